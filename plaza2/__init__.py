@@ -1,0 +1,1 @@
+"""SDK for Moscow Exchange's derivatives market (SPECTRA) over CGate."""

@@ -1,0 +1,9 @@
+"""The root of the exception tree."""
+
+
+class Plaza2Error(Exception):
+    """Anything that this package reports. The message names the cause and the next step."""
+
+
+class InputError(Plaza2Error, ValueError):
+    """An argument, a setting or a file is wrong. Nothing was sent or stored."""

@@ -1,0 +1,1 @@
+"""Field types, layouts, value codecs, the ini reader and the SPECTRA catalogue."""

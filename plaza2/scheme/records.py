@@ -1,0 +1,67 @@
+"""Whole messages to and from their fields' values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from plaza2.errors import InputError
+from plaza2.scheme.model import Message
+from plaza2.scheme.types import Kind
+from plaza2.scheme.values import decode, encode
+
+
+class Record:
+    """A row or a reply. Fields are attributes, in any letter case, and are decoded when asked for."""
+
+    __slots__ = ("_data", "_message", "_nulls")
+
+    def __init__(self, message: Message, data: bytes, nulls: bytes = b"") -> None:
+        self._message = message
+        self._data = data
+        self._nulls = nulls
+
+    def __getitem__(self, name: str) -> Any:
+        field = self._message.by_name[name.lower()]
+        if self._nulls:
+            position = self._message.fields.index(field)
+            if position < len(self._nulls) and self._nulls[position]:
+                return None
+        return decode(field.type, self._data[field.offset : field.end])
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"{self._message.name} has no field {name!r}") from None
+
+    def keys(self) -> list[str]:
+        """The field names in lower case; with this, `dict(record)` works."""
+        return list(self._message.by_name)
+
+    def __dir__(self) -> list[str]:
+        return self.keys()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Record) and dict(self) == dict(other)
+
+    def __repr__(self) -> str:
+        return f"{self._message.name}({', '.join(f'{name}={value!r}' for name, value in dict(self).items())})"
+
+
+def pack(message: Message, values: Mapping[str, Any]) -> bytes:
+    """Every byte of a message. A field that `values` lacks takes its default, or else zero."""
+    data = bytearray(message.size)
+    for field in message.fields:
+        if field.default is not None:
+            data[field.offset : field.end] = field.default
+        elif field.type.kind is Kind.DECIMAL:
+            data[field.offset : field.offset + 2] = (field.type.scale, field.type.length)
+    for name, value in values.items():
+        if (target := message.by_name.get(name.lower())) is None:
+            raise InputError(f"{message.name} has no field {name!r}")
+        try:
+            data[target.offset : target.end] = encode(target.type, value)
+        except InputError as error:
+            raise InputError(f"{message.name}.{target.name}: {error}") from None
+    return bytes(data)
