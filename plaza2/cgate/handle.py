@@ -1,0 +1,119 @@
+"""What connections, listeners and publishers share: one state machine and one way to die."""
+
+import os
+import threading
+from contextlib import ExitStack
+from typing import Any, Self
+
+from plaza2.cgate.abi import Result, State, ffi
+from plaza2.cgate.errors import check
+from plaza2.cgate.settings import Settings, Url, format_settings
+from plaza2.errors import Plaza2Error
+
+
+class Callbacks(threading.local):
+    """The handlers' side of one thread: how deep it is in them, and what they raised."""
+
+    def __init__(self) -> None:
+        self.depth = 0
+        self.errors: list[BaseException] = []
+
+
+callbacks = Callbacks()
+
+
+def run_callbacks(function: Any, *arguments: object) -> int:
+    """Make a call that may run handlers, and raise the first exception that one of them raised."""
+    state = callbacks
+    state.depth += 1
+    try:
+        result: int = function(*arguments)
+    finally:
+        state.depth -= 1
+    if state.errors and not state.depth:
+        first, *others = state.errors
+        state.errors.clear()
+        for other in others:
+            first.add_note(f"Another handler then raised {other!r}")
+        raise first
+    return result
+
+
+def refuse_in_handler(what: str) -> None:
+    if callbacks.depth:
+        raise Plaza2Error(f"CGate does not allow {what} inside a handler")
+
+
+class Handle:
+    """A library object. Leaving its `with` block destroys it, and before it whatever was made on it."""
+
+    _prefix: str
+
+    def __init__(self, calls: Any, url: Url, siblings: "list[Handle]") -> None:
+        self.url = url
+        self._calls = calls
+        self._siblings = siblings
+        self._children: list[Handle] = []
+        self._pointer: Any = None
+        self._get_state = getattr(calls, f"{self._prefix}_getstate")
+
+    def _create(self, before: tuple[object, ...] = (), after: tuple[object, ...] = ()) -> None:
+        out: Any = ffi.new("void **")
+        name = f"{self._prefix}_new"
+        check(name, getattr(self._calls, name)(*before, os.fsencode(self.url.reveal()), *after, out))
+        self._pointer = out[0]
+        self._siblings.append(self)
+
+    @property
+    def _live(self) -> Any:
+        if self._pointer is None:
+            raise Plaza2Error(f"{self.url} was used after it was destroyed")
+        return self._pointer
+
+    @property
+    def state(self) -> State:
+        out: Any = ffi.new("uint32_t *")
+        check(f"{self._prefix}_getstate", self._get_state(self._live, out))
+        return State(out[0])
+
+    def open(self, settings: Settings | None = None) -> None:
+        """Start opening. Success proves nothing more: watch `state` while the connection is processed."""
+        check(f"{self._prefix}_open", self._call("open", format_settings(settings or {}).encode()))
+
+    def close(self) -> None:
+        """Return to CLOSED, from which the object may be opened again."""
+        # The library and its manual disagree on whether closing twice is an error.
+        if (result := self._call("close")) != Result.INCORRECTSTATE:
+            check(f"{self._prefix}_close", result)
+
+    def destroy(self) -> None:
+        if self._pointer is None:
+            return
+        refuse_in_handler("destroying an object")
+        with ExitStack() as steps:
+            steps.callback(self._free)
+            steps.callback(destroy_all, self._children)
+            # Closing first lets a connection report its unanswered requests to listeners that still exist.
+            self.close()
+
+    def _free(self) -> None:
+        pointer, self._pointer = self._pointer, None
+        self._siblings.remove(self)
+        name = f"{self._prefix}_destroy"
+        check(name, run_callbacks(getattr(self._calls, name), pointer))
+
+    def _call(self, verb: str, *arguments: object) -> int:
+        return run_callbacks(getattr(self._calls, f"{self._prefix}_{verb}"), self._live, *arguments)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+
+def destroy_all(handles: list[Handle]) -> None:
+    """Newest first, and all of them even if one raises."""
+    with ExitStack() as steps:
+        for handle in handles:
+            steps.callback(handle.destroy)

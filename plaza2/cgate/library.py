@@ -1,0 +1,75 @@
+"""Finding and loading the CGate library."""
+
+import os
+import sys
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from plaza2.cgate.abi import ffi
+from plaza2.cgate.errors import LibraryError
+
+_TRY_SIMULATOR = "With no exchange access, try `plaza2 demo`, or run `plaza2 sim` and pass `--lib sim`."
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    """CGate's functions, as attributes of `calls`.
+
+    `source` says whose data they bring. A database keeps it, so that two sources never mix.
+    """
+
+    calls: Any
+    source: str = "exchange"
+    path: str = ""
+
+
+def load_library(path: str | os.PathLike[str] | None = None) -> Library:
+    """Load the library at `path` (a file or its folder), or from where the vendor installs it."""
+    name = "cgate64.dll" if sys.platform == "win32" else "libcgate.so"
+    if path is None:
+        places = [folder / name for folder in _usual_folders()]
+    else:
+        given = Path(path).expanduser()
+        places = [given / name if given.is_dir() else given]
+    for place in places:
+        if place.is_file():
+            return _load(place.resolve())
+    raise LibraryError(
+        f"The CGate library was not found. Looked for: {', '.join(map(str, places))}. "
+        f"Install CGate, or give the library's path with --lib. {_TRY_SIMULATOR}"
+    )
+
+
+def _usual_folders() -> list[Path]:
+    if sys.platform == "win32":
+        inner, search, usual = "bin", "PATH", [r"C:\Moscow Exchange\SpectraCGate\bin"]
+    else:
+        inner, search, usual = "lib", "LD_LIBRARY_PATH", ["/opt/moex/cgate/lib", "/usr/local/lib", "/usr/lib"]
+    home = [os.path.join(os.environ["CGATE_HOME"], inner)] if os.environ.get("CGATE_HOME") else []
+    return [
+        Path(folder) for folder in (*home, *usual, *os.environ.get(search, "").split(os.pathsep)) if folder
+    ]
+
+
+@cache
+def _load(path: Path) -> Library:
+    if sys.maxsize < 1 << 32:
+        raise LibraryError("This Python is a 32-bit one. Use a 64-bit Python with the 64-bit CGate.")
+    try:
+        if sys.platform == "win32":
+            os.add_dll_directory(str(path.parent))
+            # Search the library's own folder and the added ones for the libraries that it needs.
+            calls: Any = ffi.dlopen(str(path), 0x1100)
+        else:
+            calls = ffi.dlopen(str(path))
+    except OSError as error:
+        variable = "PATH" if sys.platform == "win32" else "LD_LIBRARY_PATH"
+        raise LibraryError(
+            f"{path} cannot be loaded: {error}. It must be the 64-bit build, and the libraries that "
+            f"come with it must be found: add {path.parent} to {variable}."
+        ) from None
+    if not hasattr(calls, "cg_env_open"):
+        raise LibraryError(f"{path} is not the CGate library: it has no cg_env_open.")
+    return Library(calls, path=str(path))

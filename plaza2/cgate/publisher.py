@@ -1,0 +1,47 @@
+"""A publisher: posts messages."""
+
+from typing import Any
+
+from plaza2.cgate.abi import KEY_NAME, PUB_NEEDREPLY, ffi
+from plaza2.cgate.connection import Connection
+from plaza2.cgate.descriptors import read_scheme
+from plaza2.cgate.errors import check
+from plaza2.cgate.handle import Handle, refuse_in_handler
+from plaza2.cgate.settings import Url
+from plaza2.errors import InputError
+from plaza2.scheme.model import Scheme
+
+
+class Publisher(Handle):
+    """It may post from another thread than its connection's, but not while either is being closed."""
+
+    _prefix = "cg_pub"
+
+    def __init__(self, connection: Connection, url: str | Url) -> None:
+        super().__init__(connection._calls, Url.parse(url), connection._children)
+        self._create((connection._live,))
+
+    def read_scheme(self) -> Scheme:
+        """The scheme of the present opening. The publisher must be ACTIVE."""
+        out: Any = ffi.new("cg_scheme_desc_t **")
+        check("cg_pub_getscheme", self._calls.cg_pub_getscheme(self._live, out))
+        return read_scheme(self.url.target, out[0])
+
+    def post(self, name: str, data: bytes, *, user_id: int = 0, need_reply: bool = True) -> None:
+        """Post the message `name`. `data` is all of its bytes, since a new one may hold anything."""
+        calls, pointer = self._calls, self._live
+        out: Any = ffi.new("cg_msg_data_t **")
+        check("cg_pub_msgnew", calls.cg_pub_msgnew(pointer, KEY_NAME, name.encode(), out))
+        message = out[0]
+        try:
+            if message.data_size != len(data):
+                raise InputError(f"{name} has {message.data_size} bytes, not {len(data)}")
+            ffi.memmove(message.data, data, len(data))
+            message.user_id = user_id
+            check("cg_pub_post", calls.cg_pub_post(pointer, message, PUB_NEEDREPLY if need_reply else 0))
+        finally:
+            calls.cg_pub_msgfree(pointer, message)
+
+    def close(self) -> None:
+        refuse_in_handler("closing a publisher")
+        super().close()

@@ -1,0 +1,84 @@
+"""CGate's settings strings, built so that no value can add a setting."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from plaza2.errors import InputError
+
+Settings = Mapping[str, object]
+
+_SECRET_KEYS = frozenset({"key", "local_pass", "password"})
+_KEY = r"[A-Za-z_][A-Za-z0-9_.]*"
+_PAIR = re.compile(rf'\s*({_KEY})=(?:"([^"]*)"|([^;"]*))(?:;+|\Z)')
+_URL = re.compile(r"([a-z0-9]+)://([A-Za-z0-9_.:\[\]-]*)(?:;+(.*))?", re.DOTALL)
+
+
+def format_settings(settings: Settings) -> str:
+    """`key=value` pairs joined by `;`. A value of None leaves its key out."""
+    pairs = []
+    for key, value in settings.items():
+        if value is None:
+            continue
+        text = str(value)
+        if not re.fullmatch(_KEY, key):
+            raise InputError(f"{key!r} cannot be the name of a CGate setting")
+        # Quotes protect a semicolon, but CGate has no way to protect a quote.
+        if '"' in text or not text.isprintable():
+            raise InputError(f"The value of the setting {key} holds a double quote or a control character")
+        pairs.append(f'{key}="{text}"' if ";" in text else f"{key}={text}")
+    return ";".join(pairs)
+
+
+def parse_settings(text: str) -> dict[str, str]:
+    """The pairs of a settings string. Errors quote no value, since any may be a password."""
+    settings: dict[str, str] = {}
+    position = 0
+    while position < len(text):
+        if not (match := _PAIR.match(text, position)):
+            raise InputError(f"Setting number {len(settings) + 1} is not of the form key=value")
+        if match[1] in settings:
+            raise InputError(f"The setting {match[1]} is given twice")
+        settings[match[1]] = match[3] if match[2] is None else match[2]
+        position = match.end()
+    return settings
+
+
+@dataclass(frozen=True)
+class Url:
+    """`kind://target;key=value`. It prints with its secrets hidden; `reveal` gives what CGate gets."""
+
+    kind: str
+    target: str = ""
+    settings: Settings = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        head = _URL.fullmatch(f"{self.kind}://{self.target}")
+        if not head or head[3] is not None:
+            raise InputError("A CGate address may hold only letters, digits and _ . : - before its settings")
+        format_settings(self.settings)
+
+    @classmethod
+    def parse(cls, text: "str | Url") -> "Url":
+        if isinstance(text, Url):
+            return text
+        if not (match := _URL.fullmatch(text.strip())):
+            raise InputError("A CGate address looks like p2tcp://127.0.0.1:4001;app_name=NAME")
+        return cls(match[1], match[2], parse_settings(match[3] or ""))
+
+    def with_defaults(self, **settings: object) -> "Url":
+        missing = {key: value for key, value in settings.items() if self.settings.get(key) is None}
+        return replace(self, settings={**self.settings, **missing})
+
+    def reveal(self) -> str:
+        return self._format(self.settings)
+
+    def __str__(self) -> str:
+        hidden = {key: "***" for key, value in self.settings.items() if value and key.lower() in _SECRET_KEYS}
+        return self._format({**self.settings, **hidden})
+
+    def __repr__(self) -> str:
+        return f"Url({str(self)!r})"
+
+    def _format(self, settings: Settings) -> str:
+        return ";".join(filter(None, (f"{self.kind}://{self.target}", format_settings(settings))))
