@@ -21,6 +21,15 @@ class Field:
         return self.offset + self.type.size
 
 
+@dataclass(frozen=True, slots=True)
+class Index:
+    """The first index of a table is its primary key."""
+
+    name: str
+    fields: tuple[str, ...]
+    unique: bool = False
+
+
 @dataclass(frozen=True)
 class Message:
     """A table of a stream, a command or a reply."""
@@ -30,6 +39,7 @@ class Message:
     size: int
     id: int = 0
     hints: Mapping[str, str] = field(default_factory=dict, compare=False)
+    indexes: tuple[Index, ...] = field(default=(), compare=False)
 
     @cached_property
     def by_name(self) -> Mapping[str, Field]:
@@ -43,6 +53,7 @@ class Scheme:
 
     name: str
     messages: tuple[Message, ...]
+    hints: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     def __iter__(self) -> Iterator[Message]:
         return iter(self.messages)

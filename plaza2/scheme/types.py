@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from enum import Enum
-from functools import cache
+from functools import lru_cache
 
 from plaza2.errors import InputError
 
@@ -44,7 +44,7 @@ class FieldType:
         return self.name
 
 
-@cache
+@lru_cache(maxsize=1024)
 def parse_type(name: str) -> FieldType:
     """The type that a scheme calls `name`, such as `i8`, `c25` or `d16.5`."""
     if re.fullmatch("[iu][1248]", name):
@@ -71,4 +71,7 @@ def parse_type(name: str) -> FieldType:
             raise InputError(f"type {name} needs 1 to {MAX_DIGITS} digits, and no more decimals than digits")
         size = 2 + (digits - scale + 1) // 2 + (scale + 1) // 2
         return FieldType(name, Kind.DECIMAL, size, length=digits, scale=scale)
-    raise InputError(f"{name!r} is not a PLAZA II type (i1 to i8, u1 to u8, f, a, t, cN, dN.M, sN.M, bN, zN)")
+    raise InputError(
+        f"{name[:40]!r} is not a PLAZA II type. The types, all in lower case, are "
+        "i1, i2, i4, i8, u1, u2, u4, u8, f, a, t, cN, dN.M, sN.M, bN and zN"
+    )
