@@ -1,8 +1,13 @@
 import os
+import subprocess
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from plaza2.cgate import Library, load_library
+from plaza2.sim.library import StandIn
+from tests.postgres import Postgres
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -19,3 +24,50 @@ def shared():
             pytest.fail(f"{folder} is missing")
         pytest.skip(f"{folder} is missing")
     return folder
+
+
+@pytest.fixture(scope="session")
+def relay_path(tmp_path_factory):
+    """The C library with CGate's ABI. Each xdist worker builds its own, so none sees half a file."""
+    path = tmp_path_factory.mktemp("relay") / "libcgate_relay.so"
+    source = Path(__file__).parent / "relay" / "relay.c"
+    subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True)
+    return path
+
+
+@pytest.fixture(scope="session", params=["sim", "relay"])
+def lib(request):
+    """A value for `--lib`."""
+    return "sim" if request.param == "sim" else str(request.getfixturevalue("relay_path"))
+
+
+@pytest.fixture(scope="session")
+def library(lib):
+    return Library(calls=StandIn(), source="simulator") if lib == "sim" else load_library(lib)
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """The server that tests share. None may stop it."""
+    with Postgres(fsync=False) as server:
+        yield server
+
+
+@pytest.fixture
+def own_postgres():
+    """A running server that the test may stop and start."""
+    with Postgres(fsync=False) as server:
+        yield server
+
+
+@pytest.fixture
+def pg_url(postgres):
+    return postgres.new_database()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def db_url(request, tmp_path):
+    """An empty database of each kind."""
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path / 'plaza2.db'}"
+    return request.getfixturevalue("pg_url")
