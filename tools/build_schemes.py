@@ -29,7 +29,7 @@ def build(catalogue: Entry) -> dict[str, str]:
         # ChangePassword travels over a protocol of its own, so the exchange keeps it out of the main file.
         (password if command["name"] == "ChangePassword" else messages).update(_command(command))
     files["forts_messages.ini"] = _file(version, "message", messages | system)
-    files["change_password.ini"] = _file(version, "message", password | system)
+    files["change_password_messages.ini"] = _file(version, "change_password_message", password | system)
     return files
 
 

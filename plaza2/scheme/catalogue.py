@@ -133,7 +133,7 @@ def command_scheme() -> Scheme:
 
 def password_scheme() -> Scheme:
     """ChangePassword, which travels over a protocol of its own, and its replies."""
-    return _load("change_password")
+    return _load("change_password_messages")
 
 
 def resolve_stream(typed: str) -> str:

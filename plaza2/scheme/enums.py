@@ -1,6 +1,7 @@
 """The flags and coded values of SPECTRA 9.0."""
 
 from enum import KEEP, IntEnum, IntFlag
+from typing import Any
 
 
 class Status(IntFlag, boundary=KEEP):
@@ -58,6 +59,11 @@ class Status(IntFlag, boundary=KEEP):
     BOC = 1 << 60
     PERPETUAL_FUTURES_EXECUTION_PARTIAL_VOLUNTARY = 1 << 61
     DURING_DISCRETE_AUCTION = 1 << 62
+
+    @classmethod
+    def _missing_(cls, value: object) -> Any:
+        # The field is signed, so bit 63 makes it negative, and IntFlag would then drop that bit.
+        return super()._missing_(value % (1 << 64) if isinstance(value, int) else value)
 
 
 class Side(IntEnum):

@@ -1,5 +1,6 @@
 """Scheme files in CGate's ini grammar. Keys repeat there, so configparser cannot read them."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from plaza2.scheme.model import Index, Message, Scheme, lay_out
 from plaza2.scheme.types import FieldType, Kind, parse_type
 from plaza2.scheme.values import encode
 
-# The exchange's largest files are about a twentieth of this.
+# The exchange's largest files are a small fraction of this.
 MAX_FILE_BYTES = 2 << 20
 MAX_LINE_LENGTH = 4096
 # One short line can declare a field of a megabyte, and its default takes that much memory.
@@ -207,7 +208,7 @@ def _default_value(kind: FieldType, text: str) -> object:
             return int(text)
         case Kind.DECIMAL if _NUMBER.fullmatch(text):
             return Decimal(text)
-        case Kind.FLOAT if _NUMBER.fullmatch(text):
+        case Kind.FLOAT if _NUMBER.fullmatch(text) and math.isfinite(float(text)):
             return float(text)
         case Kind.TIME:
             try:

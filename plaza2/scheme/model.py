@@ -46,6 +46,11 @@ class Message:
         """The fields by their names in lower case."""
         return {item.name.lower(): item for item in self.fields}
 
+    @cached_property
+    def positions(self) -> Mapping[str, int]:
+        """The place of each field in `fields`, by its name in lower case."""
+        return {item.name.lower(): place for place, item in enumerate(self.fields)}
+
 
 @dataclass(frozen=True)
 class Scheme:

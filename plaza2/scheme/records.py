@@ -1,12 +1,12 @@
 """Whole messages to and from their fields' values."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from plaza2.errors import InputError
 from plaza2.scheme.model import Message
 from plaza2.scheme.types import Kind
-from plaza2.scheme.values import decode, encode
+from plaza2.scheme.values import UnreadableValue, decode, encode
 
 
 class Record:
@@ -20,12 +20,22 @@ class Record:
         self._nulls = nulls
 
     def __getitem__(self, name: str) -> Any:
-        field = self._message.by_name[name.lower()]
-        if self._nulls:
-            position = self._message.fields.index(field)
-            if position < len(self._nulls) and self._nulls[position]:
-                return None
-        return decode(field.type, self._data[field.offset : field.end])
+        position = self._message.positions[name.lower()]
+        if position < len(self._nulls) and self._nulls[position]:
+            return None
+        field = self._message.fields[position]
+        try:
+            if field.end > len(self._data):
+                raise UnreadableValue(f"the message ends after {len(self._data)} bytes")
+            return decode(field.type, self._data[field.offset : field.end])
+        except UnreadableValue as error:
+            raise UnreadableValue(f"{self._message.name}.{field.name}: {error}") from None
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name.lower() in self._message.positions
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._message.positions)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -96,6 +96,8 @@ def encode(type: FieldType, value: Any) -> bytes:
             except OverflowError:
                 raise InputError("the number is outside {} to {}".format(*type.bounds)) from None
         case Kind.FLOAT:
+            if isinstance(item, int) and abs(item) > 1 << 53:
+                raise InputError("the integer is too large for a double to hold exactly")
             return _FLOAT.pack(item)
         case Kind.DECIMAL:
             return _encode_decimal(type, Decimal(item))
@@ -151,5 +153,8 @@ def _encode_time(moment: datetime | None) -> bytes:
     if moment.microsecond % 1000:
         raise InputError(f"{moment} is finer than a millisecond")
     if moment.tzinfo is not None:
-        moment = moment.astimezone(EXCHANGE_ZONE)
+        try:
+            moment = moment.astimezone(EXCHANGE_ZONE)
+        except OverflowError:
+            raise InputError(f"{moment} is outside the years 1 to 9999 in Moscow") from None
     return _TIME.pack(*moment.timetuple()[:6], moment.microsecond // 1000)
