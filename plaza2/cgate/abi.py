@@ -34,7 +34,7 @@ ffi.cdef(
 
     /* Unused pointers are taken as integers and the message as its commonest kind, which spares a
        cast per row. Members past cg_msg_t are read only once `type` has promised them. */
-    typedef uint32_t (*cg_callback_t)(uintptr_t conn, uintptr_t lsn, cg_msg_streamdata_t *msg, uintptr_t user);
+    typedef uint32_t (*cg_callback_t)(uintptr_t conn, uintptr_t lsn, cg_msg_streamdata_t *msg, uintptr_t);
 
     uint32_t cg_env_open(const char *settings);
     uint32_t cg_env_close(void);

@@ -7,6 +7,10 @@ from plaza2.cgate.environment import Environment
 from plaza2.cgate.errors import check
 from plaza2.cgate.handle import Handle, refuse_in_handler, run_callbacks
 from plaza2.cgate.settings import Url
+from plaza2.errors import InputError
+
+_TIMEOUT = int(Result.TIMEOUT)
+_MAX_WAIT = 86_400
 
 
 class Connection(Handle):
@@ -15,17 +19,16 @@ class Connection(Handle):
     _prefix = "cg_conn"
 
     def __init__(self, environment: Environment, url: str | Url) -> None:
-        super().__init__(environment.library.calls, Url.parse(url), environment._children)
+        super().__init__(environment._calls, Url.parse(url), environment._children)
         self._create()
 
     def process(self, timeout: float = 0.1) -> bool:
         """Run the handlers of what has arrived; False if nothing did. Call it at least every 10 s."""
         refuse_in_handler("processing a connection")
+        if not 0 <= timeout <= _MAX_WAIT:
+            raise InputError(f"The timeout must be from 0 to {_MAX_WAIT} seconds, not {timeout}")
         result = run_callbacks(self._calls.cg_conn_process, self._live, math.ceil(timeout * 1000), ffi.NULL)
         if result == _TIMEOUT:
             return False
         check("cg_conn_process", result)
         return True
-
-
-_TIMEOUT = int(Result.TIMEOUT)

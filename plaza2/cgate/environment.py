@@ -2,12 +2,11 @@
 
 import os
 import threading
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from plaza2.cgate.abi import ffi
 from plaza2.cgate.errors import check
-from plaza2.cgate.handle import Handle, destroy_all
+from plaza2.cgate.handle import Handle, destroy_all, refuse_in_handler
 from plaza2.cgate.library import Library
 from plaza2.cgate.settings import format_settings
 from plaza2.errors import InputError, Plaza2Error
@@ -36,7 +35,8 @@ class Environment:
         log_level: str = "notice",
         subsystems: tuple[str, ...] = SUBSYSTEMS[:2],
     ) -> None:
-        if ini is not None and not Path(ini).is_file():
+        refuse_in_handler("opening an environment")
+        if ini is not None and not os.path.isfile(ini):
             raise InputError(f"CGate's ini file {ini} does not exist")
         if log is not None and log not in ("std", "null", "p2") and not log.startswith("p2:"):
             raise InputError(f"CGate's log must be std, null, p2 or p2:SECTION, not {log!r}")
@@ -57,15 +57,22 @@ class Environment:
                 raise Plaza2Error("A process has one CGate environment, and it is open with other settings")
             users.append(self)
 
+    @property
+    def _calls(self) -> Any:
+        if self not in self._users[self.library]:
+            raise Plaza2Error("The CGate environment was used after it was closed")
+        return self.library.calls
+
     def version(self) -> tuple[int, int, int]:
         """The library's version, which is not SPECTRA's."""
         parts: Any = ffi.new("int[3]")
-        result = self.library.calls.cg_env_getcomp_ver(b"cgate", parts, parts + 1, parts + 2)
+        result = self._calls.cg_env_getcomp_ver(b"cgate", parts, parts + 1, parts + 2)
         check("cg_env_getcomp_ver", result)
         return parts[0], parts[1], parts[2]
 
     def close(self) -> None:
         """Destroy the connections made in this environment, then leave it."""
+        refuse_in_handler("closing an environment")
         try:
             destroy_all(self._children)
         finally:

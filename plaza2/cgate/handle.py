@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -16,7 +17,9 @@ class Callbacks(threading.local):
 
     def __init__(self) -> None:
         self.depth = 0
+        self.before_open = False
         self.errors: list[BaseException] = []
+        self.clean_ups: list[Callable[[], None]] = []
 
 
 callbacks = Callbacks()
@@ -25,18 +28,30 @@ callbacks = Callbacks()
 def run_callbacks(function: Any, *arguments: object) -> int:
     """Make a call that may run handlers, and raise the first exception that one of them raised."""
     state = callbacks
-    state.depth += 1
+    outer = state.depth
     try:
+        state.depth = outer + 1
         result: int = function(*arguments)
     finally:
-        state.depth -= 1
-    if state.errors and not state.depth:
-        first, *others = state.errors
-        state.errors.clear()
-        for other in others:
-            first.add_note(f"Another handler then raised {other!r}")
-        raise first
+        state.depth = outer
+        if state.errors and not outer:
+            _raise_kept(state)
     return result
+
+
+def _raise_kept(state: Callbacks) -> None:
+    errors, state.errors = state.errors, []
+    clean_ups, state.clean_ups = state.clean_ups, []
+    for clean_up in clean_ups:
+        try:
+            clean_up()
+        except BaseException as error:
+            errors.append(error)
+    # An interrupt goes first, or a caller that survives ordinary errors would swallow it.
+    first, *others = sorted(errors, key=lambda error: isinstance(error, Exception))
+    for other in others:
+        first.add_note(f"A handler also raised {other!r}")
+    raise first
 
 
 def refuse_in_handler(what: str) -> None:
@@ -82,6 +97,8 @@ class Handle:
 
     def close(self) -> None:
         """Return to CLOSED, from which the object may be opened again."""
+        if callbacks.before_open:
+            refuse_in_handler("closing before the Open event")
         # The library and its manual disagree on whether closing twice is an error.
         if (result := self._call("close")) != Result.INCORRECTSTATE:
             check(f"{self._prefix}_close", result)

@@ -32,9 +32,9 @@ def load_library(path: str | os.PathLike[str] | None = None) -> Library:
         places = [folder / name for folder in _usual_folders()]
     else:
         given = Path(path).expanduser()
-        places = [given / name if given.is_dir() else given]
+        places = [given / name if os.path.isdir(given) else given]
     for place in places:
-        if place.is_file():
+        if os.path.isfile(place):
             return _load(place.resolve())
     raise LibraryError(
         f"The CGate library was not found. Looked for: {', '.join(map(str, places))}. "
@@ -70,6 +70,8 @@ def _load(path: Path) -> Library:
             f"{path} cannot be loaded: {error}. It must be the 64-bit build, and the libraries that "
             f"come with it must be found: add {path.parent} to {variable}."
         ) from None
-    if not hasattr(calls, "cg_env_open"):
-        raise LibraryError(f"{path} is not the CGate library: it has no cg_env_open.")
+    if missing := [name for name in dir(calls) if name.startswith("cg_") and not hasattr(calls, name)]:
+        raise LibraryError(
+            f"{path} is not the CGate library: it has no {missing[0]}. Give CGate's path with --lib."
+        )
     return Library(calls, path=str(path))

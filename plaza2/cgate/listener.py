@@ -11,7 +11,7 @@ from plaza2.cgate.connection import Connection
 from plaza2.cgate.descriptors import read_scheme, text_at
 from plaza2.cgate.errors import check
 from plaza2.cgate.handle import Handle, callbacks
-from plaza2.cgate.settings import Url
+from plaza2.cgate.settings import Settings, Url
 from plaza2.errors import Plaza2Error
 from plaza2.scheme.model import Scheme
 
@@ -31,9 +31,11 @@ class Listener(Handle):
     """Calls `handler` with each event, on the thread that is inside the library.
 
     An exception in the handler closes the listener, and is raised from the call that ran it.
+    After that the handler gets only Close, until the listener is opened again.
 
-    `on_row(index, data)` is a short cut for speed. If given, it gets the rows that have no nulls in
-    place of `handler`. Its `data` is the library's memory, which it must copy before it returns.
+    `on_row(index, data)` is a short cut for speed. If given, it gets the rows that have their table's
+    size and no nulls; the others still go to `handler`. Its `data` is the library's memory, which it
+    must copy before it returns.
     """
 
     _prefix = "cg_lsn"
@@ -49,15 +51,23 @@ class Listener(Handle):
         super().__init__(connection._calls, Url.parse(url), connection._children)
         self.scheme: Scheme | None = None
         self._handler = handler
+        # The sizes of the tables, which are known only while rows are welcome.
         self._sizes: list[int] = []
+        self._opened = False
         self._failed = False
         self._callback = ffi.callback(
             "cg_callback_t", self._make_callback(on_row), error=Result.INTERNAL, onerror=self._keep_error
         )
         self._create((connection._live,), (self._callback, ffi.NULL))
 
+    def open(self, settings: Settings | None = None) -> None:
+        # Inside a handler, a failure whose closing is still to come must not be forgotten.
+        if self._close_if_failed not in callbacks.clean_ups:
+            self._failed = False
+        super().open(settings)
+
     def _make_callback(self, on_row: Callable[[int, Any], object] | None) -> Callable[..., int]:
-        handler, sizes, translate, bare = self._handler, self._sizes, self._translate, _BARE.get
+        handler, sizes, deliver, bare = self._handler, self._sizes, self._deliver, _BARE.get
         buffer = ffi.buffer
         short_cut = int(MessageType.STREAM_DATA) if on_row else -1
         take_row: Any = on_row
@@ -67,21 +77,44 @@ class Listener(Handle):
             if kind == short_cut:
                 index = message.msg_index
                 size = message.data_size
-                if size == sizes[index] and not message.num_nulls:
+                try:
+                    expected = sizes[index]
+                except IndexError:
+                    return deliver(kind, message)
+                if size == expected and not (message.num_nulls and _nulls(message)):
                     take_row(index, buffer(message.data, size))
                     return 0
-            event = bare(kind) or translate(kind, message)
-            if event is not None:
+            elif sizes and (event := bare(kind)):
                 handler(event)
-            return 0
+                return 0
+            return deliver(kind, message)
 
         return callback
 
-    def _keep_error(self, _kind: type, error: BaseException, _traceback: TracebackType | None) -> None:
-        self._failed = True
-        callbacks.errors.append(error.with_traceback(_traceback))
+    def _deliver(self, kind: int, message: Any) -> int:
+        # A failed handler has missed something. A later commit or token would pass that off as handled.
+        if self._failed and kind != MessageType.CLOSE:
+            return 0 if kind == MessageType.P2REPL_REPLSTATE else Result.INTERNAL
+        outer = callbacks.before_open
+        try:
+            callbacks.before_open = kind == MessageType.P2REPL_LIFENUM and not self._opened
+            self._handler(_BARE.get(kind) or self._translate(kind, message))
+        finally:
+            callbacks.before_open = outer
+        return 0
 
-    def _translate(self, kind: int, message: Any) -> events.Event | None:
+    def _keep_error(self, _kind: object, error: BaseException, traceback: TracebackType | None) -> None:
+        self._failed = True
+        self._sizes.clear()
+        callbacks.errors.append(error.with_traceback(traceback))
+        callbacks.clean_ups.append(self._close_if_failed)
+
+    def _close_if_failed(self) -> None:
+        """The manual says that a failed callback closes its listener; a vendor sample says it does not."""
+        if self._failed and self._pointer is not None:
+            self.close()
+
+    def _translate(self, kind: int, message: Any) -> events.Event:
         match kind:
             case MessageType.STREAM_DATA:
                 return self._row(message)
@@ -92,19 +125,20 @@ class Listener(Handle):
                 request: Any = ffi.cast("cg_msg_data_t *", message)
                 return events.Timeout(request.user_id)
             case MessageType.OPEN:
-                self._failed = False
+                self._opened = True
                 self.scheme = self._read_scheme()
                 self._sizes[:] = [table.size for table in self.scheme or ()]
                 return events.Open(self.scheme)
             case MessageType.CLOSE:
+                self._opened = False
+                self._sizes.clear()
                 return events.Close(int.from_bytes(_payload(message)[:4], "little"))
             case MessageType.P2REPL_LIFENUM:
                 return events.LifeNum(*_unpack(_LIFENUM, message))
             case MessageType.P2REPL_CLEARDELETED:
                 return events.ClearDeleted(*_unpack(_CLEARDELETED, message))
             case MessageType.P2REPL_REPLSTATE:
-                # After a failed handler the token may cover a transaction that was never handled.
-                return None if self._failed else events.ReplState(text_at(message.data))
+                return events.ReplState(text_at(message.data))
         return events.Other(kind)
 
     def _read_scheme(self) -> Scheme | None:
@@ -115,20 +149,25 @@ class Listener(Handle):
         return None if result or not out[0] else read_scheme(self.url.target, out[0])
 
     def _row(self, message: Any) -> events.StreamData:
-        if self.scheme is None or message.msg_index >= len(self.scheme.messages):
+        if self.scheme is None or message.msg_index >= len(self._sizes):
             raise Plaza2Error(f"{self.url} sent a row of a table that its scheme does not have")
         table = self.scheme.messages[message.msg_index]
         data = _payload(message)
         if len(data) != table.size:
             # Padding may be missing, and so may all but the service fields of a deleted row.
             deleted = any(data[16:24]) and len(data) >= 24
-            if not deleted and len(data) < max(field.end for field in table.fields):
+            if not deleted and len(data) < max((field.end for field in table.fields), default=0):
                 raise Plaza2Error(
                     f"{self.url} sent {len(data)} bytes for {table.name}, which has {table.size}"
                 )
             data = data[: table.size].ljust(table.size, b"\0")
-        nulls = bytes(ffi.buffer(message.nulls, message.num_nulls)) if message.nulls else b""
-        return events.StreamData(message.msg_index, table, data, nulls if any(nulls) else b"")
+        return events.StreamData(message.msg_index, table, data, _nulls(message))
+
+
+def _nulls(message: Any) -> bytes:
+    """A byte a field, or nothing if no field is null."""
+    nulls = bytes(ffi.buffer(message.nulls, message.num_nulls)) if message.nulls else b""
+    return nulls if nulls.strip(b"\0") else b""
 
 
 def _payload(message: Any) -> bytes:

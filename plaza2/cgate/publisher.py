@@ -29,6 +29,8 @@ class Publisher(Handle):
 
     def post(self, name: str, data: bytes, *, user_id: int = 0, need_reply: bool = True) -> None:
         """Post the message `name`. `data` is all of its bytes, since a new one may hold anything."""
+        if not 0 <= user_id <= 0xFFFFFFFF:
+            raise InputError(f"A user_id must be from 0 to {0xFFFFFFFF}, not {user_id}")
         calls, pointer = self._calls, self._live
         out: Any = ffi.new("cg_msg_data_t **")
         check("cg_pub_msgnew", calls.cg_pub_msgnew(pointer, KEY_NAME, name.encode(), out))

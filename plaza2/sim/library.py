@@ -6,10 +6,9 @@ behaviour in C, such as a forbidden call in a callback or a dead pointer, raises
 """
 
 import re
-import struct
 from typing import Any, TypeVar
 
-from plaza2.sim.frames import Up
+from plaza2.sim.frames import POST, Up
 from plaza2.sim.library_link import (
     ACTIVE,
     DONE,
@@ -29,7 +28,6 @@ from plaza2.sim.library_memory import address, ffi, store, text_of
 
 _T = TypeVar("_T")
 _CONNECTION = re.compile(rb"([^:]+)://([^:;]+):(\d+)")
-_POST = struct.Struct("<III")
 _KEY_ID, _KEY_NAME = 1, 2
 _NEEDREPLY = 1
 
@@ -186,7 +184,7 @@ class StandIn:
         if flags & _NEEDREPLY:
             with publisher.link.posting:
                 publisher.pending.append(message.user_id)
-        head = _POST.pack(message.msg_id, message.user_id, flags)
+        head = POST.pack(message.msg_id, message.user_id, flags)
         body = bytes(ffi.buffer(message.head.data, message.head.data_size))
         return publisher.link.send(publisher.handle, Up.POST, head + body)
 

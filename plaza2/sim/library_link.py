@@ -2,11 +2,10 @@
 
 import selectors
 import socket
-import struct
 import threading
 from typing import Any
 
-from plaza2.sim.frames import HEADER, Down, Up, frame
+from plaza2.sim.frames import HEADER, MESSAGE, Down, Up, frame
 from plaza2.sim.library_memory import Descriptors, ffi
 
 # The numbers are stated here again, so that a wrong constant in the binding shows.
@@ -19,7 +18,6 @@ MSG_TIMEOUT, MSG_REPLSTATE = 0x1001, 0x1115
 
 _BUFFER = 1 << 20
 _FRAMES_PER_CALL = 64
-_MESSAGE = struct.Struct("<IIqI")
 _SERVICE = ffi.new("char[]", b"FORTS_SRV")
 
 
@@ -220,9 +218,9 @@ class Endpoint:
                 self.announce_close(BY_ERROR if self.state == FAILED else SNAPSHOT_DONE)
 
     def _message(self, start: int, end: int) -> Any:
-        kind, index, number, num_nulls = _MESSAGE.unpack_from(self.link.buffer, start)
-        nulls = self.link.memory + (start + _MESSAGE.size)
-        size = end - start - _MESSAGE.size - num_nulls
+        kind, index, number, num_nulls = MESSAGE.unpack_from(self.link.buffer, start)
+        nulls = self.link.memory + (start + MESSAGE.size)
+        size = end - start - MESSAGE.size - num_nulls
         head = (kind, size, nulls + num_nulls if size else ffi.NULL, 0)
         known = self.scheme.messages[index] if self.scheme and index < len(self.scheme.messages) else None
         name = known.name if known else ffi.NULL

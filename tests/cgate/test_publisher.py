@@ -1,0 +1,91 @@
+"""Posting, replies and timeouts."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from plaza2.cgate import InvalidArgumentError, events
+from plaza2.cgate.abi import KEY_NAME, ffi
+from plaza2.errors import InputError
+from plaza2.scheme.records import pack
+from tests.cgate.parts import COMMANDS, ORDER
+from tests.scripted import COMMIT, DATA, TIMEOUT, Post
+
+BODY = bytes(range(ORDER.size))
+
+
+def test_a_publisher_reads_the_servers_scheme(desk):
+    assert desk.publisher.read_scheme().messages == COMMANDS
+
+
+def test_a_new_message_is_not_blank(desk, library):
+    out = ffi.new("cg_msg_data_t **")
+    assert library.calls.cg_pub_msgnew(desk.publisher._live, KEY_NAME, b"DelOrder", out) == 0
+    assert bytes(ffi.buffer(out[0].data, out[0].data_size)) == b"\xaa" * ORDER.size
+    assert library.calls.cg_pub_msgfree(desk.publisher._live, out[0]) == 0
+
+
+def test_a_post_writes_every_byte_padding_included(desk, peer):
+    desk.publisher.post("DelOrder", pack(ORDER, {"broker_code": "A", "order_id": 5}), user_id=2**32 - 1)
+    assert peer.post() == Post(461, 2**32 - 1, 1, b"A" + bytes(7) + b"\5" + bytes(11))
+    desk.publisher.post("DelOrder", BODY, need_reply=False)
+    assert peer.post() == Post(461, 0, 0, BODY)
+
+
+@pytest.mark.parametrize(
+    ("name", "body", "user_id", "kind"),
+    [
+        ("DelOrder", BODY[:-1], 1, InputError),
+        ("DelOrder", BODY + b"\0", 1, InputError),
+        ("DelOrder", BODY, -1, InputError),
+        ("DelOrder", BODY, 2**32, InputError),
+        ("Unknown", BODY, 1, InvalidArgumentError),
+    ],
+    ids=["short", "long", "negative id", "huge id", "unknown name"],
+)
+def test_a_bad_post_sends_nothing(desk, peer, name, body, user_id, kind):
+    with pytest.raises(kind):
+        desk.publisher.post(name, body, user_id=user_id)
+    desk.publisher.post("DelOrder", BODY, user_id=9)
+    assert peer.post().user_id == 9
+
+
+def test_replies_and_timeouts_carry_the_user_id(desk):
+    desk.replies.server.message(DATA, b"\1\2\3\4", index=1, number=2**32 - 1)
+    desk.replies.server.message(TIMEOUT, number=8)
+    assert desk.replies.take() == [
+        events.Data(177, "FORTS_MSG177", 2**32 - 1, b"\1\2\3\4"),
+        events.Timeout(8),
+    ]
+
+
+def test_destroying_a_connection_times_out_what_is_unanswered(desk, connection):
+    for user_id in (1, 2, 3):
+        desk.publisher.post("DelOrder", BODY, user_id=user_id, need_reply=user_id != 3)
+    desk.replies.server.message(DATA, bytes(4), index=1, number=1)
+    desk.replies.take()
+    connection.destroy()
+    assert desk.replies.events == [events.Timeout(2), events.Close(0)]
+
+
+def test_a_handler_may_post(desk, stream, peer):
+    stream.react = lambda event: event == events.Commit() and desk.publisher.post("DelOrder", BODY, user_id=4)
+    stream.server.message(COMMIT)
+    stream.take()
+    assert peer.post() == Post(461, 4, 1, BODY)
+
+
+def test_a_second_thread_may_post_while_replies_are_read(desk, peer):
+    def post():
+        for user_id in range(300):
+            desk.publisher.post("DelOrder", BODY, user_id=user_id)
+
+    with ThreadPoolExecutor(1) as pool:
+        posting = pool.submit(post)
+        for user_id in range(300):
+            assert peer.post() == Post(461, user_id, 1, BODY)
+            desk.replies.server.message(DATA, bytes(4), index=1, number=user_id)
+            assert [reply.user_id for reply in desk.replies.take()] == [user_id]
+        posting.result()
+    desk.replies.connection.close()
+    assert desk.replies.events == [events.Close(0)]
