@@ -1,0 +1,52 @@
+"""`plaza2 sim`: run the simulated exchange until it is told to stop."""
+
+import signal
+
+import click
+
+
+@click.command("sim")
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=4001,
+    show_default=True,
+    help="Port on 127.0.0.1; 0 takes any free one.",
+)
+@click.option("--seed", type=int, default=1, show_default=True, help="The same seed gives the same orders.")
+@click.option(
+    "--rate",
+    type=click.FloatRange(min=0),
+    default=20.0,
+    show_default=True,
+    help="Orders placed or cancelled each second; 0 keeps the market still.",
+)
+def sim(port: int, seed: int, rate: float) -> None:
+    """Run a simulated exchange on this machine."""
+    import asyncio
+
+    from plaza2.sim.process import connection_url
+    from plaza2.sim.server import Server
+
+    async def serve() -> None:
+        loop, stopped = asyncio.get_running_loop(), asyncio.Event()
+        # Not the loop's own signal handlers, which Windows lacks.
+        previous = {
+            number: signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopped.set))
+            for number in (signal.SIGINT, signal.SIGTERM)
+        }
+        try:
+            async with Server(port=port, seed=seed, rate=rate) as server:
+                url = connection_url(server.ports[0])
+                click.echo(
+                    f"The simulated exchange is at {url}\n"
+                    "Mirror it from another terminal:\n"
+                    f'  plaza2 sync --lib sim --connect "{url}" --stream FORTS_TRADE_REPL\n'
+                    "Ctrl-C stops it."
+                )
+                await stopped.wait()
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    asyncio.run(serve())

@@ -1,0 +1,183 @@
+"""One client's socket: the frames that it sends, and its listeners' turns to write."""
+
+import asyncio
+import logging
+from collections import deque
+from dataclasses import dataclass, field
+from typing import cast
+
+from plaza2.sim.commands import Commands
+from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Up
+from plaza2.sim.opening import Refusal, read_request, split_url
+from plaza2.sim.outlet import Outlet
+from plaza2.sim.streams import Streams
+from plaza2.sim.subscription import Quirks, Subscription
+from plaza2.sim.wire import NEEDREPLY, State, Type, message_frame, scheme_frame, state_frame
+
+MAX_HANDLES = 1024
+MAX_SETTINGS = 16_384
+REMEMBERED_OPENS = 10_000
+# One client writes about this much, and then the others have their turn.
+_TURN_BYTES = 1 << 17
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Exchange:
+    """What all links share, whichever router they came through."""
+
+    backlog: int
+    streams: Streams = field(default_factory=Streams)
+    commands: Commands = field(default_factory=Commands)
+    quirks: Quirks = field(default_factory=Quirks)
+    uplink: bool = True
+    opens: deque[tuple[str, str]] = field(default_factory=lambda: deque(maxlen=REMEMBERED_OPENS))
+
+
+class Link(asyncio.Protocol):
+    def __init__(self, exchange: Exchange, links: set["Link"]) -> None:
+        self._exchange = exchange
+        self._links = links
+        self._transport: asyncio.Transport | None = None
+        self._dropped = self._greeted = self._paused = self._awake = False
+        self._input = bytearray()
+        self._outlets: dict[int, Outlet] = {}
+        # Both give a publisher's name: by its own handle, and by that of its reply listener.
+        self._publishers: dict[int, str] = {}
+        self._reply_listeners: dict[int, str] = {}
+        links.add(self)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if self._dropped:
+            self._transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.drop()
+
+    def drop(self) -> None:
+        self._dropped = True
+        self._links.discard(self)
+        self._close_all()
+        if self._transport:
+            self._transport.abort()
+
+    def report_uplink(self) -> None:
+        if not self._exchange.uplink:
+            self._close_all()
+        if self._greeted and self._transport:
+            self._transport.write(state_frame(0, State.ACTIVE if self._exchange.uplink else State.OPENING))
+
+    def data_received(self, data: bytes) -> None:
+        self._input += data
+        while len(self._input) >= HEADER.size and not self._dropped:
+            size, handle, kind = HEADER.unpack_from(self._input)
+            if size > MAX_PAYLOAD:
+                self.drop()
+            if len(self._input) < HEADER.size + size:
+                break
+            payload = bytes(self._input[HEADER.size : HEADER.size + size])
+            del self._input[: HEADER.size + size]
+            self._receive(handle, kind, payload)
+        self.flush()
+
+    def _receive(self, handle: int, kind: int, payload: bytes) -> None:
+        if kind == Up.HELLO and not self._greeted:
+            self._greeted = True
+            self.report_uplink()
+        elif kind in (Up.LISTEN, Up.PUBLISH) and self._greeted and handle:
+            self._open(handle, kind, payload)
+        elif kind == Up.CLOSE:
+            self._close(handle)
+        elif kind == Up.POST and len(payload) >= POST.size:
+            self._post(handle, payload)
+        else:
+            self.drop()
+
+    def _open(self, handle: int, kind: int, payload: bytes) -> None:
+        self._close(handle)
+        if len(self._outlets) >= MAX_HANDLES or len(payload) > MAX_SETTINGS:
+            self.drop()
+            return
+        outlet = self._outlets[handle] = Outlet(handle, self._exchange.backlog, self._wake)
+        url, _, settings = payload.decode(errors="replace").partition("\0")
+        protocol, target, options = split_url(url)
+        if kind == Up.LISTEN:
+            self._exchange.opens.append((target, f"{url}|{settings}"))
+        try:
+            if not self._exchange.uplink:
+                raise Refusal("the router has no uplink")
+            if (kind, protocol) == (Up.LISTEN, "p2repl"):
+                if (stream := self._exchange.streams.find(target)) is None:
+                    raise Refusal("there is no such stream")
+                request = read_request(settings)
+                Subscription(outlet, stream, options.get("tables"), request, self._exchange.quirks)
+            elif (kind, protocol) == (Up.LISTEN, "p2mqreply"):
+                if not options.get("ref") or options["ref"] not in self._publishers.values():
+                    raise Refusal("ref names no open publisher")
+                self._reply_listeners[handle] = options["ref"]
+                outlet.put([self._command_scheme(handle), message_frame(handle, Type.OPEN)])
+            elif (kind, protocol) == (Up.PUBLISH, "p2mq"):
+                self._publishers[handle] = options.get("name", "")
+                outlet.put([self._command_scheme(handle), state_frame(handle, State.ACTIVE)])
+            else:
+                raise Refusal("the simulator does not serve this kind")
+        except Refusal as refusal:
+            _log.info("Refused %r: %s", f"{protocol}://{target}", refusal)
+            outlet.close(State.ERROR)
+
+    def _command_scheme(self, handle: int) -> bytes:
+        return scheme_frame(handle, self._exchange.commands.messages)
+
+    def _post(self, handle: int, payload: bytes) -> None:
+        # A post may cross the news that its publisher has failed. It is lost, as it would really be.
+        if handle not in self._publishers:
+            return
+        message_id, user_id, flags = POST.unpack_from(payload)
+        reply = self._exchange.commands.execute(message_id, payload[POST.size :])
+        if reply and flags & NEEDREPLY:
+            index, body = reply
+            for listener, name in self._reply_listeners.items():
+                if name == self._publishers[handle]:
+                    self._outlets[listener].put([message_frame(listener, Type.DATA, body, index, user_id)])
+
+    def _close(self, handle: int) -> None:
+        self._publishers.pop(handle, None)
+        self._reply_listeners.pop(handle, None)
+        if outlet := self._outlets.pop(handle, None):
+            outlet.close()
+
+    def _close_all(self) -> None:
+        for handle in tuple(self._outlets):
+            self._close(handle)
+
+    def pause_writing(self) -> None:
+        self._paused = True
+
+    def resume_writing(self) -> None:
+        self._paused = False
+        self._wake()
+
+    def _wake(self) -> None:
+        if not self._awake and not self._paused:
+            self._awake = True
+            asyncio.get_running_loop().call_soon(self._woken)
+
+    def _woken(self) -> None:
+        self._awake = False
+        self.flush()
+
+    def flush(self) -> None:
+        """Write one turn of what waits, a chunk from each outlet in rotation."""
+        if self._paused or self._transport is None or self._transport.is_closing():
+            return
+        output = bytearray()
+        busy = list(self._outlets.values())
+        while busy and len(output) < _TURN_BYTES:
+            chunks = [(outlet, chunk) for outlet in busy if (chunk := outlet.take()) is not None]
+            output += b"".join(chunk for _, chunk in chunks)
+            busy = [outlet for outlet, _ in chunks]
+        self._transport.write(output)
+        if busy:
+            self._wake()

@@ -1,0 +1,115 @@
+"""The invented instruments and accounts of the simulated market."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+from plaza2.scheme.values import EXCHANGE_ZONE
+
+SESSION_ID = 7001
+LOGIN = "simuser"
+# The firm whose login this is. Its orders and positions are "own"; the other firm is the rest of the market.
+BROKER = "PZ01"
+BROKER_ACCOUNT = f"{BROKER}000"
+BROKER_NAME = "Брокер «Речной причал»"
+CLIENTS = {
+    f"{BROKER}A01": "ООО «Северный ветер»",
+    f"{BROKER}A02": "Blue Heron Fund",
+    f"{BROKER}007": "АО «Тихая гавань»",
+}
+OUTSIDERS = ("XX99001", "XX99002", "XX99003", "XX99004")
+
+
+@dataclass(frozen=True, eq=False)
+class Contract:
+    """A base contract. `step_price` is the roubles that one price step is worth."""
+
+    id: int
+    code: str
+    name: str
+    step: Decimal
+    step_price: Decimal
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """`price` is the settlement price, and orders keep within `limit` of it.
+
+    A calendar spread has `legs`, near then far. An option has a `future` and a `strike`.
+    """
+
+    isin_id: int
+    isin: str
+    short_isin: str
+    name: str
+    contract: Contract
+    expiry: datetime
+    price: Decimal
+    limit: Decimal
+    legs: tuple["Instrument", ...] = ()
+    future: "Instrument | None" = None
+    strike: Decimal = Decimal(0)
+    put: bool = False
+
+    def roubles(self, price: Decimal) -> Decimal:
+        return round(price / self.contract.step * self.contract.step_price, 2)
+
+    @property
+    def margin(self) -> Decimal:
+        return self.roubles(2 * self.limit)
+
+    @property
+    def fee(self) -> Decimal:
+        return round(self.margin / 5000, 2)
+
+
+_INDEX = Contract(1, "VOLGA", "Индекс «Волга»", Decimal(10), Decimal("12.5"))
+_AMBER = Contract(2, "AMBER", "Amber, 10 grams", Decimal("0.01"), Decimal("7.5"))
+_CEDAR = Contract(3, "CEDAR", "Акции «Кедровый бор»", Decimal(1), Decimal(1))
+CONTRACTS = (_INDEX, _AMBER, _CEDAR)
+
+# Far off, so that the codes never have to change.
+_MARCH = datetime(2035, 3, 15, 18, 50, tzinfo=EXCHANGE_ZONE)
+_JUNE = datetime(2035, 6, 21, 18, 50, tzinfo=EXCHANGE_ZONE)
+
+
+def _future(
+    isin_id: int, code: str, contract: Contract, expiry: datetime, price: str, limit: str
+) -> Instrument:
+    isin = f"{contract.code}-{expiry.month}.{expiry:%y}"
+    return Instrument(
+        isin_id, isin, code, f"Фьючерс {isin}", contract, expiry, Decimal(price), Decimal(limit)
+    )
+
+
+_NEAR = _future(4242, "VGH5", _INDEX, _MARCH, "101250", "7000")
+_FAR = _future(4243, "VGM5", _INDEX, _JUNE, "101280", "7000")
+
+
+def _option(isin_id: int, code: str, strike: int, price: int, *, put: bool) -> Instrument:
+    isin = f"{_NEAR.isin}M150335{'P' if put else 'C'}A{strike}"
+    name = f"Опцион {'пут' if put else 'колл'} {strike} на {_NEAR.isin}"
+    prices = Decimal(price), Decimal(1500)
+    return Instrument(isin_id, isin, code, name, _INDEX, _MARCH, *prices, (), _NEAR, Decimal(strike), put)
+
+
+INSTRUMENTS = (
+    _NEAR,
+    _FAR,
+    _future(4250, "AMH5", _AMBER, _MARCH, "74.35", "6"),
+    _future(4260, "CDH5", _CEDAR, _MARCH, "28640", "2500"),
+    # Priced so near zero that it also trades at negative prices.
+    Instrument(
+        4300,
+        "VOLGA-3.35-6.35",
+        "VGH5VGM5",
+        "Календарный спред VOLGA-3.35-6.35",
+        _INDEX,
+        _MARCH,
+        _FAR.price - _NEAR.price,
+        Decimal(1000),
+        legs=(_NEAR, _FAR),
+    ),
+    _option(5001, "VG100000BC5", 100_000, 3400, put=False),
+    _option(5002, "VG100000BO5", 100_000, 2150, put=True),
+)

@@ -1,0 +1,165 @@
+"""The exchange's streams: their tables and life numbers, and who is told when they change."""
+
+import re
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from plaza2.errors import InputError
+from plaza2.scheme import catalogue
+from plaza2.scheme.model import Message, lay_out
+from plaza2.sim.frames import MAX_PAYLOAD, MESSAGE
+from plaza2.sim.tables import SERVICE_FIELDS, Row, Table
+from plaza2.sim.wire import DONT_CLEAR_STORAGE, MAX_REVISION
+
+Change = tuple[str, Mapping[str, Any]]
+Layout = Mapping[str, Sequence[tuple[str, str]]]
+
+LOG_STREAMS = ("FORTS_TRADE_REPL", "FORTS_ORDLOG_REPL", "FORTS_DEALS_REPL")
+# A matching engine's number is an i1.
+_LAST_PARTITION = 127
+_NAME = re.compile(r"\w+", re.ASCII)
+
+
+class Clear(NamedTuple):
+    below: int
+
+
+# A table's name, and what happened to it.
+Entry = tuple[str, Row | Clear]
+
+
+class Follower(Protocol):
+    """What a stream needs of an open listener."""
+
+    def send(self, entries: Sequence[Entry], in_transaction: bool = True) -> None: ...
+    def start_life(self, flags: int, online_again: bool) -> None: ...
+    def fail(self, mid_transaction: bool = False) -> None: ...
+
+
+class Stream:
+    def __init__(self, name: str, messages: Iterable[Message]) -> None:
+        self.name = name
+        self.tables = {message.name.lower(): Table(message) for message in messages}
+        # Unlike between streams, as on the exchange, and with room below for a lower one.
+        self.life = 10_000 + zlib.crc32(name.encode()) % 80_000
+        self.refused = False
+        self.followers: list[Follower] = []
+
+    def table(self, name: str) -> Table:
+        if name.lower() not in self.tables:
+            raise InputError(f"{self.name} has no table {name!r}; it has {', '.join(self.tables)}")
+        return self.tables[name.lower()]
+
+    def commit(self, changes: Iterable[Change], *, lenient: bool = False) -> None:
+        """One transaction, all of it or none. If `lenient`, values with no place are left out."""
+        wanted = [
+            (self.table(name), {field.lower(): value for field, value in values.items()})
+            for name, values in changes
+        ]
+        taken = {values.get("replid") or 0 for _, values in wanted}
+        revisions: dict[Table, int] = {}
+        built = []
+        for table, values in wanted:
+            if "replid" not in values:
+                if values.get("replact"):
+                    raise InputError(f"To delete a row of {table.message.name}, give its replid")
+                values["replid"] = table.new_id(taken)
+            revisions[table] = revisions.get(table, table.revision) + 1
+            build = table.build_what_fits if lenient else table.build
+            built.append((table, build(values, revisions[table])))
+        for table, row in built:
+            table.store(row)
+        self._tell([(table.message.name, row) for table, row in built])
+
+    def clear(self, table_name: str, below: int, in_transaction: bool = False) -> None:
+        if not 0 <= below <= MAX_REVISION:
+            raise InputError(f"A revision is from 0 to {MAX_REVISION}, not {below}")
+        table = self.table(table_name)
+        table.clear(below)
+        self._tell([(table.message.name, Clear(below))], in_transaction)
+
+    def _tell(self, entries: Sequence[Entry], in_transaction: bool = True) -> None:
+        for follower in tuple(self.followers):
+            follower.send(entries, in_transaction)
+
+    def new_life(self, keep_rows: bool, number: int | None, flags: int, online_again: bool) -> None:
+        number = self.life + 1 if number is None else number
+        if number == self.life or not 0 < number < 1 << 32 or not 0 <= flags < 1 << 32:
+            raise InputError(
+                f"A new life needs 32-bit flags, and a 32-bit number other than 0 and {self.life}"
+            )
+        self.life = number
+        if not keep_rows:
+            self.tables = {name: Table(table.message) for name, table in self.tables.items()}
+        elif not flags & DONT_CLEAR_STORAGE:
+            for table in self.tables.values():
+                table.renumber()
+        for follower in tuple(self.followers):
+            follower.start_life(flags, online_again)
+
+    def fail_listeners(self, mid_transaction: bool = False) -> None:
+        for follower in tuple(self.followers):
+            follower.fail(mid_transaction)
+
+    def reshape(self, messages: Sequence[Message]) -> None:
+        self.fail_listeners()
+        old, self.tables = self.tables, {}
+        for message in messages:
+            table = self.tables[message.name.lower()] = old.get(message.name.lower()) or Table(message)
+            table.reshape(message)
+
+
+class Streams:
+    """Every stream, each made when it is first asked for."""
+
+    def __init__(self) -> None:
+        self._streams: dict[str, Stream] = {}
+
+    def find(self, name: str) -> Stream | None:
+        if name in self._streams:
+            return self._streams[name]
+        base, _, number = name.partition("_MATCH")
+        if base not in catalogue.STREAMS:
+            return None
+        if name != base:
+            numbered = re.fullmatch("0|[1-9][0-9]{0,2}", number) and int(number) <= _LAST_PARTITION
+            if not numbered or not catalogue.is_partitioned(base):
+                return None
+            # The whole market trades on matching engine 1, so the plain name means that partition.
+            if number == "1":
+                return self.find(base)
+        stream = self._streams[name] = Stream(name, catalogue.stream_scheme(base))
+        return stream
+
+    def __getitem__(self, name: str) -> Stream:
+        if (stream := self.find(name)) is None:
+            raise InputError(f"The simulator has no stream {name!r}; `plaza2 scheme list` names them")
+        return stream
+
+    def set_scheme(self, name: str, layout: Layout) -> None:
+        if not _NAME.fullmatch(name) or not layout or len({table.lower() for table in layout}) < len(layout):
+            raise InputError("A scheme needs a stream's name and at least one table, each named once")
+        messages = [_checked(lay_out(table, fields)) for table, fields in layout.items()]
+        if stream := self.find(name):
+            stream.reshape(messages)
+        else:
+            self._streams[name] = Stream(name, messages)
+
+    def clear_logs(self) -> None:
+        """Drop every row of the order and deal logs, as the exchange does at night."""
+        for stream in self._streams.values():
+            if stream.name.startswith(LOG_STREAMS):
+                for name, table in stream.tables.items():
+                    stream.clear(name, table.revision + 1)
+
+
+def _checked(message: Message) -> Message:
+    fields = message.by_name
+    if len(fields) < len(message.fields) or not all(map(_NAME.fullmatch, (message.name, *fields))):
+        raise InputError(f"{message.name!r} and its fields need distinct names of letters, digits and _")
+    if any(name not in fields or fields[name].type.name != "i8" for name in SERVICE_FIELDS):
+        raise InputError(f"{message.name} needs the fields replID, replRev and replAct, each an i8")
+    if MESSAGE.size + len(fields) + message.size > MAX_PAYLOAD:
+        raise InputError(f"A row of {message.name} does not fit in a frame of 1 MiB")
+    return message
