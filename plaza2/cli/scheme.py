@@ -2,6 +2,7 @@
 
 import os
 from difflib import get_close_matches
+from typing import Any
 
 import click
 
@@ -23,7 +24,7 @@ def scheme() -> None:
 @json_option
 def list_schemes(as_json: bool) -> None:
     """List the streams and commands of SPECTRA 9.0."""
-    streams = [
+    streams: list[dict[str, Any]] = [
         {
             "name": name,
             "tables": [table.name for table in catalogue.stream_scheme(name)],
@@ -44,7 +45,9 @@ def list_schemes(as_json: bool) -> None:
     if as_json:
         print_json({"streams": streams, "commands": commands})
         return
-    for title, entries in (("Streams", streams), ("Commands", commands)):
+    # Some streams have dozens of tables, too many to name on a line.
+    counted = [stream | {"tables": len(stream["tables"])} for stream in streams]
+    for title, entries in (("Streams", counted), ("Commands", commands)):
         columns = [key.replace("_", " ") for key in entries[0]]
         print_table(columns, ([_cell(value) for value in entry.values()] for entry in entries), title)
 
