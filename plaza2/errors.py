@@ -7,3 +7,7 @@ class Plaza2Error(Exception):
 
 class InputError(Plaza2Error, ValueError):
     """An argument, a setting or a file is wrong. Nothing was sent or stored."""
+
+
+class WaitTimeout(Plaza2Error, TimeoutError):
+    """What was waited for did not happen in time."""

@@ -1,0 +1,62 @@
+"""How to reach the exchange."""
+
+import itertools
+import os
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+
+from plaza2.cgate.environment import Environment
+from plaza2.cgate.library import Library, load_library
+from plaza2.cgate.settings import Url
+from plaza2.errors import InputError
+
+DEFAULT_ROUTER = "p2tcp://127.0.0.1:4001"
+
+_numbers = itertools.count(1)
+
+
+@dataclass(frozen=True)
+class Gateway:
+    """The library, the routers in order of preference, and the environment's settings.
+
+    `key` and `router_password` default to the variables PLAZA2_KEY and PLAZA2_ROUTER_PASSWORD.
+    `retry_delay` is the first pause, in seconds, before something is opened again.
+    """
+
+    lib: str | os.PathLike[str] | Library | None = None
+    connect: str | Sequence[str] = field(default=DEFAULT_ROUTER, repr=False)
+    _: KW_ONLY
+    key: str | None = field(default_factory=lambda: os.environ.get("PLAZA2_KEY"), repr=False)
+    router_password: str | None = field(
+        default_factory=lambda: os.environ.get("PLAZA2_ROUTER_PASSWORD"), repr=False
+    )
+    ini: str | os.PathLike[str] | None = None
+    log: str | None = None
+    log_level: str = "notice"
+    retry_delay: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.routers():
+            raise InputError("Give at least one connection string")
+        if not 0 < self.retry_delay <= 60:
+            raise InputError("The retry delay must be above 0 and at most 60 seconds")
+
+    def library(self) -> Library:
+        return self.lib if isinstance(self.lib, Library) else load_library(self.lib)
+
+    def routers(self) -> list[Url]:
+        """A router wants each client's name to be unique, so a missing one is made anew at each call."""
+        name = f"plaza2_{os.getpid()}_{next(_numbers)}"
+        urls = [self.connect] if isinstance(self.connect, str) else self.connect
+        password = self.router_password or None
+        return [Url.parse(url).with_defaults(app_name=name, local_pass=password) for url in urls]
+
+    def environment(self, *extra_subsystems: str) -> Environment:
+        return Environment(
+            self.library(),
+            key=self.key or None,
+            ini=self.ini,
+            log=self.log,
+            log_level=self.log_level,
+            subsystems=("mq", "replclient", *extra_subsystems),
+        )
