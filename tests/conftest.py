@@ -6,8 +6,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from plaza2.cgate import Library, load_library
+from plaza2.sim import Simulator
 from plaza2.sim.library import StandIn
 from tests.postgres import Postgres
+
+pytest.register_assert_rewrite("tests.mirror")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -71,3 +74,23 @@ def db_url(request, tmp_path):
     if request.param == "sqlite":
         return f"sqlite:///{tmp_path / 'plaza2.db'}"
     return request.getfixturevalue("pg_url")
+
+
+@pytest.fixture
+def sim():
+    """An exchange with empty tables."""
+    with Simulator(market=False) as simulator:
+        yield simulator
+
+
+@pytest.fixture
+def market():
+    """An exchange with a market that moves on `step`."""
+    with Simulator() as simulator:
+        yield simulator
+
+
+@pytest.fixture(scope="session")
+def relay(relay_path):
+    """The C library alone, for tests in which the kind of library plays no part."""
+    return load_library(relay_path)

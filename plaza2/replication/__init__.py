@@ -1,0 +1,1 @@
+"""Listener events to committed changes and checkpoints; keeping streams open."""

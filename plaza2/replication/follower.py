@@ -1,0 +1,162 @@
+"""Keeping one stream open, and its changes flowing to a destination."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from plaza2.backoff import Backoff
+from plaza2.cgate import CGateError, Connection, Listener, State
+from plaza2.errors import Plaza2Error
+from plaza2.replication.changes import Change, Interrupted
+from plaza2.replication.rules import Replicator
+from plaza2.replication.stream import Checkpoint, Stream
+from plaza2.scheme import catalogue
+
+log = logging.getLogger("plaza2.replication")
+
+OPEN_SECONDS = 30
+# How long after a new life a second ONLINE is waited for, in retry delays. Reopening brings one for sure.
+ONLINE_PATIENCE = 3
+# Failures in a row after which the stored life number is suspected of being above the server's.
+FAILURES_BEFORE_PROBE = 2
+MAX_TRANSACTION_BYTES = 1 << 30
+
+
+class Destination(Protocol):
+    def checkpoint(self) -> Checkpoint | None:
+        """Where to open the stream. None while the destination cannot take it."""
+
+    def accept(self, changes: Sequence[Change]) -> bool:
+        """Take the changes, if any. False closes the stream until `checkpoint` answers again."""
+
+
+@dataclass
+class _Opening:
+    listener: Listener
+    rules: Replicator
+    held: Checkpoint
+    deadline: float | None
+    # The checkpoint was kept back to learn the server's life number.
+    probe: bool
+    delivered: bool = False
+    progressed: bool = False
+
+
+class Follower:
+    """A session's member that always reopens from the destination's checkpoint."""
+
+    def __init__(self, stream: Stream, destination: Destination, retry_delay: float) -> None:
+        self.stream = stream
+        self.problem: str | None = None
+        self._destination = destination
+        self._retry_delay = retry_delay
+        self._backoff = Backoff(retry_delay)
+        self._opening: _Opening | None = None
+        self._failures = 0
+        self._life_confirmed = False
+        self._needs_everything = False
+
+    def tend(self, connection: Connection | None) -> None:
+        if self._opening is not None:
+            self._watch(self._opening)
+        elif connection is not None and not self._backoff.remaining:
+            self._open(connection)
+
+    def drop(self) -> None:
+        self._close(None)
+
+    def _open(self, connection: Connection) -> None:
+        if (stored := self._destination.checkpoint()) is None:
+            return
+        wanted = {name: last for name, last in stored.revisions.items() if last and self.stream.wants(name)}
+        held = Checkpoint(stored.life, wanted)
+        resumable = not (held.life is None or self._needs_everything)
+        resumable &= not catalogue.reloads_from_zero(self.stream.name)
+        probe = resumable and self._failures >= FAILURES_BEFORE_PROBE
+        settings: dict[str, object] = {"mode": "snapshot+online"}
+        if claimed := resumable and not probe:
+            settings["lifenum"] = held.life
+            settings.update((f"rev.{name}", last) for name, last in wanted.items())
+        rules = Replicator(held, claimed=claimed)
+        try:
+            listener = Listener(connection, self.stream.url, rules.handle, on_row=rules.row)
+            self._opening = _Opening(listener, rules, held, time.monotonic() + OPEN_SECONDS, probe)
+            listener.open(settings)
+        except CGateError as error:
+            self._fail(f"{self.stream.name} did not open: {error}.")
+
+    def _watch(self, opening: _Opening) -> None:
+        name, rules = self.stream.name, opening.rules
+        if self._probe_was_needless(opening):
+            # The life number was not the trouble. If resuming fails again, the stream is reloaded.
+            self._close(None)
+            self._life_confirmed, self._failures = True, FAILURES_BEFORE_PROBE - 1
+        elif not self._deliver(opening):
+            self._close(None)
+        elif rules.needs_everything:
+            log.info("%s must be loaded again from its start", name)
+            self._close(None)
+            self._needs_everything = True
+            self._backoff.failed()
+        elif opening.listener.state in (State.CLOSED, State.ERROR):
+            self._fail(
+                f"{name} was closed by the server." if opening.progressed else self._refusal("was refused")
+            )
+        elif rules.open_bytes > MAX_TRANSACTION_BYTES:
+            raise Plaza2Error(
+                f"A transaction of {name} is over the limit of {MAX_TRANSACTION_BYTES >> 20} MiB"
+            )
+        elif rules.scheme is not None and not rules.reborn:
+            opening.deadline = None
+        elif opening.deadline is None:
+            opening.deadline = time.monotonic() + ONLINE_PATIENCE * self._retry_delay
+        elif time.monotonic() > opening.deadline:
+            if rules.reborn:
+                self._close(None)
+            else:
+                self._fail(self._refusal(f"did not open in {OPEN_SECONDS} s"))
+
+    def _probe_was_needless(self, opening: _Opening) -> bool:
+        rules = opening.rules
+        unchanged = rules.scheme is not None and rules.life == opening.held.life
+        return opening.probe and unchanged and not opening.delivered and not self._life_confirmed
+
+    def _refusal(self, what: str) -> str:
+        tables = " and that it has the chosen tables" if self.stream.tables else ""
+        return (
+            f"{self.stream.name} {what}. The router is up, so check the stream's name, that this login may "
+            f"receive it{tables}; CGate's own log has the reason."
+        )
+
+    def _deliver(self, opening: _Opening) -> bool:
+        changes = opening.rules.take()
+        if changes:
+            if not opening.progressed and (opening.delivered or len(changes) > 1):
+                opening.progressed = True
+                self.problem, self._failures = None, 0
+                self._life_confirmed = self._needs_everything = False
+                self._backoff.succeeded()
+            opening.delivered = True
+        return self._destination.accept(changes)
+
+    def _fail(self, problem: str) -> None:
+        opening = self._opening
+        self._close(problem)
+        if opening is not None and opening.probe and not opening.progressed:
+            self._life_confirmed, self._failures = False, FAILURES_BEFORE_PROBE - 1
+        elif opening is None or not opening.progressed:
+            self._failures += 1
+        log.log(logging.DEBUG if problem == self.problem else logging.WARNING, "%s Trying again.", problem)
+        self.problem = problem
+        self._backoff.failed()
+
+    def _close(self, problem: str | None) -> None:
+        opening, self._opening = self._opening, None
+        if opening is None:
+            return
+        opening.listener.destroy()
+        if not self._probe_was_needless(opening):
+            self._deliver(opening)
+        self._destination.accept([Interrupted(problem)])

@@ -1,0 +1,76 @@
+"""A stream followed with no database: its checkpoint lives in memory."""
+
+from collections.abc import Callable, Sequence
+
+from plaza2.cgate.session import Session
+from plaza2.replication.changes import Change, Cleared, Interrupted, Rows, Started, WentOnline
+from plaza2.replication.follower import Follower
+from plaza2.replication.stream import Checkpoint, Stream
+
+
+class Subscription:
+    """Hands each change to `on_change`, on the polling thread and under the session's lock.
+
+    While `is_full()` the stream is closed; it goes on afterwards from where it was.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        stream: Stream,
+        on_change: Callable[[Change], object],
+        *,
+        start: Checkpoint | None = None,
+        is_full: Callable[[], bool] = bool,
+    ) -> None:
+        self.stream = stream
+        self.online = False
+        self.life = start.life if start else None
+        self.revisions = {name.lower(): last for name, last in start.revisions.items()} if start else {}
+        self._spelling = {name.lower(): name for name in start.revisions} if start else {}
+        self._session = session
+        self._on_change = on_change
+        self._is_full = is_full
+        self._closed = False
+        self._follower = Follower(stream, self, session.gateway.retry_delay)
+        session._add(self._follower)
+
+    def close(self) -> None:
+        self._closed, self.online = True, False
+        self._session._remove(self._follower)
+
+    def checkpoint(self) -> Checkpoint | None:
+        if self._is_full():
+            return None
+        return Checkpoint(self.life, {self._spelling[name]: last for name, last in self.revisions.items()})
+
+    def accept(self, changes: Sequence[Change]) -> bool:
+        try:
+            for change in changes:
+                if not self._closed:
+                    self._advance(change)
+                    self._on_change(change)
+        except BaseException:
+            # The rest of these changes is lost to the handler, so it must not be given later ones.
+            self.close()
+            raise
+        return not self._is_full()
+
+    def _advance(self, change: Change) -> None:
+        match change:
+            case Started(scheme=scheme, life=life, resumed=resumed):
+                self.life, self.online = life, False
+                self._spelling = {name: table.name for name, table in scheme.by_name.items()}
+                self.revisions = {
+                    name: self.revisions[name] if name in resumed else 0 for name in self._spelling
+                }
+            case Rows():
+                for rows in change.by_table():
+                    name = rows.table.name.lower()
+                    self.revisions[name] = max(self.revisions[name], int(rows.column("replrev").max()))
+            case Cleared(everything=True):
+                self.revisions[change.table] = 0
+            case WentOnline():
+                self.online = True
+            case Interrupted():
+                self.online = False

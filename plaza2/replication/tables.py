@@ -1,0 +1,74 @@
+"""A stream's tables, kept current in memory."""
+
+from collections.abc import Iterator, Mapping
+from typing import Self
+
+from plaza2.cgate.session import Session
+from plaza2.replication.changes import Change, Cleared, Row, Rows, Started, WentOnline
+from plaza2.replication.stream import Stream
+from plaza2.replication.subscription import Subscription
+
+
+class LiveTables(Mapping[str, Mapping[int, Row]]):
+    """`tables["position"]` maps each replID to its row. It changes only between whole transactions.
+
+    A table that is loaded from its start keeps showing its old rows until the new ones are whole.
+    `version` grows with every change.
+    """
+
+    def __init__(self, session: Session, stream: str) -> None:
+        self.version = 0
+        self._session = session
+        self._shown: dict[str, dict[int, Row]] = {}
+        self._filling: dict[str, dict[int, Row]] = {}
+        self._subscription = Subscription(session, Stream.parse(stream), self._apply)
+
+    @property
+    def online(self) -> bool:
+        """Whether the tables are whole and current."""
+        return self._subscription.online
+
+    def wait_online(self, timeout: float | None = None) -> Self:
+        self._session.wait(lambda: self.online, timeout, self._subscription.stream.name)
+        return self
+
+    def close(self) -> None:
+        self._subscription.close()
+
+    def __getitem__(self, table: str) -> Mapping[int, Row]:
+        return self._shown[table.lower()]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._shown)
+
+    def __len__(self) -> int:
+        return len(self._shown)
+
+    def _apply(self, change: Change) -> None:
+        self.version += 1
+        match change:
+            case Started(scheme=scheme, resumed=resumed):
+                self._filling = {
+                    name: self._filling[name] if name in resumed else {} for name in scheme.by_name
+                }
+            case Rows():
+                for rows in change.by_table():
+                    table = self._filling[rows.table.name.lower()]
+                    keys, acts = rows.column("replid").tolist(), rows.column("replact").tolist()
+                    for key, deleted, row in zip(keys, acts, rows, strict=True):
+                        if deleted:
+                            table.pop(key, None)
+                        else:
+                            table[key] = row
+            case Cleared(table=name, below=below):
+                table = self._filling[name]
+                for key in [key for key, row in table.items() if change.everything or row["replrev"] < below]:
+                    del table[key]
+            case WentOnline():
+                for name, table in self._filling.items():
+                    # The same dictionary is refilled, since the user may be holding it.
+                    shown = self._shown.setdefault(name, table)
+                    if shown is not table:
+                        shown.clear()
+                        shown.update(table)
+                self._shown = self._filling = {name: self._shown[name] for name in self._filling}
