@@ -1,0 +1,1 @@
+"""Changes to SQL: the mirror, its archive, migrations and the fast paths."""

@@ -1,0 +1,110 @@
+"""What PostgreSQL and SQLite each do in their own way."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
+
+from plaza2.scheme.arrays import Matrix
+from plaza2.scheme.model import Field
+from plaza2.scheme.types import FieldType
+from plaza2.scheme.values import Value
+from plaza2.storage.columns import Columns, quote
+from plaza2.storage.ledger import Ledger
+
+# Rows converted at once: few enough to stay in the processor's cache.
+CHUNK_ROWS = 4096
+
+
+class Backend(ABC):
+    """One connection to the database, used by one thread."""
+
+    def __init__(self, connection: sa.Connection, schema: str | None) -> None:
+        self.connection = connection
+        self.schema = schema
+        self.ledger = Ledger(schema)
+
+    def run(self, sql: str) -> sa.CursorResult[Any]:
+        """Run SQL that has no parameters, so that nothing in a name is taken for one."""
+        return self.connection.exec_driver_sql(sql, execution_options={"no_parameters": True})
+
+    def sql_name(self, name: str) -> str:
+        return f"{quote(self.schema)}.{quote(name)}" if self.schema else quote(name)
+
+    def table_sql(self, table: sa.Table) -> str:
+        return self.sql_name(table.name) if table.schema else quote(table.name)
+
+    def column_names(self, name: str) -> list[str]:
+        """The columns of a table or view, in order. None if it does not exist."""
+        inspector = sa.inspect(self.connection)
+        if not inspector.has_table(name, self.schema):
+            return []
+        return [column["name"] for column in inspector.get_columns(name, self.schema)]
+
+    def close(self) -> None:
+        self.connection.invalidate()
+        self.connection.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self._attended(), self.connection.begin():
+            yield
+
+    @abstractmethod
+    def _attended(self) -> AbstractContextManager[object]:
+        """What surrounds each transaction."""
+
+    @abstractmethod
+    def lock_stream(self, stream: str) -> bool:
+        """Become the stream's one writer, if no other is."""
+
+    @abstractmethod
+    def lock_setup(self) -> None:
+        """Keep other writers from creating our tables until this transaction ends."""
+
+    @abstractmethod
+    def notify(self, stream: str) -> None:
+        """Tell listeners about this transaction when it commits."""
+
+    @abstractmethod
+    def interrupt(self) -> None:
+        """From another thread: make the running statement fail."""
+
+    @abstractmethod
+    def insert(self, table: sa.Table) -> postgresql.Insert | sqlite.Insert:
+        """An INSERT that can take ON CONFLICT."""
+
+    @abstractmethod
+    def parameter(self, value: Value) -> Value:
+        """A value as the driver must get it."""
+
+    @abstractmethod
+    def delete(self, table: sa.Table, keys: list[int]) -> None:
+        """Delete the rows with these replIDs."""
+
+    @abstractmethod
+    def load(self, table: sa.Table, fields: Mapping[str, Field], data: Matrix, *, new: bool) -> list[slice]:
+        """The fast path: insert or update rows of distinct replIDs, which `new` says are not there yet.
+
+        Returns the parts of `data` that it left out because of an unreadable value.
+        """
+
+    @abstractmethod
+    def widen(self, table: str, old: Columns, new: Mapping[str, FieldType]) -> None:
+        """Give columns their `new` types, keeping rows, indexes, grants and views."""
+
+    @abstractmethod
+    def redefine_view(self, name: str, columns: list[str], select: str, change: Callable[[], None]) -> None:
+        """Make the `change` to the tables under a view of ours, and create or replace the view."""
+
+
+def chunks(data: Matrix) -> Iterator[slice]:
+    return (slice(start, start + CHUNK_ROWS) for start in range(0, len(data), CHUNK_ROWS))
+
+
+def upsert_clause(names: list[str]) -> str:
+    assignments = ", ".join(f"{quote(name)} = excluded.{quote(name)}" for name in names if name != "replid")
+    return f"ON CONFLICT (replid) DO UPDATE SET {assignments}"

@@ -1,0 +1,11 @@
+"""Faults of storage that waiting does not mend."""
+
+from plaza2.errors import Plaza2Error
+
+
+class StorageError(Plaza2Error):
+    """The database cannot be used as it is."""
+
+
+class SchemeConflict(StorageError):
+    """A stream's scheme changed in a way that its tables cannot follow. Nothing was dropped."""

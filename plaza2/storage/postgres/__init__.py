@@ -1,0 +1,1 @@
+"""PostgreSQL: locks, binary COPY, and type changes under views."""

@@ -1,0 +1,73 @@
+"""Noticing that the server's answer was lost on the way."""
+
+import contextlib
+import logging
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import sqlalchemy as sa
+
+log = logging.getLogger("plaza2.storage")
+
+# No statement is too slow as long as the server works on it. This bounds only a wait on an idle server.
+LOST_ANSWER_SECONDS = 10.0
+
+_SESSION = "FROM pg_stat_activity WHERE pid = :pid AND backend_start = :started"
+
+
+class Watchdog:
+    """Asks, on a second connection, about a session that has been busy for long.
+
+    If the server finished long ago, the session is ended at both ends, which frees its lock and wakes the
+    writer. The checkpoint then tells whether the commit happened.
+    """
+
+    def __init__(self, connection: sa.Connection) -> None:
+        driver: Any = connection.connection.driver_connection
+        identity = "SELECT pid, backend_start AS started FROM pg_stat_activity WHERE pid = pg_backend_pid()"
+        self._identity = dict(connection.execute(sa.text(identity)).mappings().one())
+        self._engine = connection.engine
+        self._socket = socket.socket(fileno=socket.dup(driver.fileno()))
+        self._busy_since: float | None = None
+        self._closed = threading.Event()
+        threading.Thread(target=self._run, name="plaza2-watchdog", daemon=True).start()
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        self._busy_since = time.monotonic()
+        try:
+            yield
+        finally:
+            self._busy_since = None
+
+    def cut(self) -> None:
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._socket.close()
+
+    def _run(self) -> None:
+        while not self._closed.wait(LOST_ANSWER_SECONDS / 5):
+            since = self._busy_since
+            if since is not None and time.monotonic() - since > LOST_ANSWER_SECONDS:
+                # If the server cannot be reached at all, TCP keep-alive ends the wait.
+                with contextlib.suppress(sa.exc.SQLAlchemyError):
+                    self._inquire()
+
+    def _inquire(self) -> None:
+        with self._engine.begin() as connection:
+            idle = (
+                f"SELECT state LIKE 'idle%' AND extract(epoch FROM now() - state_change) > :limit {_SESSION}"
+            )
+            answer = connection.execute(
+                sa.text(idle), {**self._identity, "limit": LOST_ANSWER_SECONDS}
+            ).first()
+            if answer is None or answer[0]:
+                log.warning("PostgreSQL's answer never came. Connecting again.")
+                self.cut()
+                connection.execute(sa.text(f"SELECT pg_terminate_backend(pid) {_SESSION}"), self._identity)

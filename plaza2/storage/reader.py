@@ -1,0 +1,58 @@
+"""Reading a mirror back, as the Python values that the stream had."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from plaza2.scheme.types import FieldType, Kind
+from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.storage.backend import Backend
+from plaza2.storage.database import Database, describe_failure
+from plaza2.storage.definitions import mirror_table
+from plaza2.storage.errors import StorageError
+from plaza2.storage.ledger import TableState
+
+
+@contextmanager
+def reading(database: Database) -> Iterator[Backend]:
+    """One consistent view of a database that a sync has filled."""
+    unfilled = StorageError(f"{database.name} has no mirror yet. Run `plaza2 sync`, or choose another --db.")
+    if database.path is not None and not database.path.exists():
+        raise unfilled
+    try:
+        backend = database.connect(writing=False)
+        try:
+            with backend.connection.begin():
+                if not backend.ledger.exists(backend.connection):
+                    raise unfilled
+                backend.ledger.check(backend.connection, None)
+                yield backend
+        finally:
+            backend.close()
+    except Exception as error:
+        if (failure := describe_failure(error)) is None:
+            raise
+        raise StorageError(f"Cannot read {database.name}: {failure}.") from None
+
+
+def read_rows(backend: Backend, state: TableState) -> Iterator[dict[str, Any]]:
+    """A table's rows in order of replID."""
+    table = mirror_table(backend.schema, state.name, state.columns)
+    query = table.select().order_by(table.c.replid).execution_options(yield_per=5000)
+    for row in backend.connection.execute(query):
+        yield {
+            name: _value(kind, item) for (name, kind), item in zip(state.columns.items(), row, strict=True)
+        }
+
+
+def _value(kind: FieldType, stored: Any) -> Any:
+    if stored is None:
+        return None
+    if kind.kind is Kind.DECIMAL:
+        return Decimal(stored)
+    if kind.kind is Kind.TIME:
+        moment = datetime.fromisoformat(stored) if isinstance(stored, str) else stored
+        return moment.replace(tzinfo=EXCHANGE_ZONE)
+    return stored

@@ -1,0 +1,1 @@
+"""SQLite: locks, bulk inserts and type changes."""

@@ -1,0 +1,125 @@
+"""The SQLite backend."""
+
+import re
+import sqlite3
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import cast
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import sqlite
+
+from plaza2.scheme.arrays import Matrix
+from plaza2.scheme.model import Field
+from plaza2.scheme.types import FieldType, Kind
+from plaza2.scheme.values import UnreadableValue, Value
+from plaza2.storage.backend import Backend, chunks, upsert_clause
+from plaza2.storage.columns import Columns, as_text, quote
+from plaza2.storage.sqlite import rows
+
+BUSY_SECONDS = 2.0
+# Every statement hands the interpreter's lock back and forth, so each carries many rows.
+ROWS_PER_STATEMENT = 256
+
+
+class SqliteBackend(Backend):
+    """`turn` is shared by a process's writers, which SQLite would otherwise make poll for its one lock."""
+
+    def __init__(self, connection: sa.Connection, turn: threading.Lock, *, writing: bool) -> None:
+        super().__init__(connection, None)
+        self._turn = turn
+        self._driver = cast(sqlite3.Connection, connection.connection.driver_connection)
+        # The driver would leave table changes out of transactions, so they are begun here.
+        self._driver.isolation_level = None
+        sa.event.listen(
+            connection, "begin", lambda _: self._driver.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
+        )
+        if writing:
+            with turn:
+                self._driver.execute("PRAGMA journal_mode = WAL")
+                self._driver.execute("PRAGMA synchronous = FULL")
+
+    def _attended(self) -> AbstractContextManager[object]:
+        return self._turn
+
+    def lock_stream(self, stream: str) -> bool:
+        """`Database.reserve` has done it, with a file lock that outlives connections."""
+        return True
+
+    def lock_setup(self) -> None:
+        """Every writing transaction holds the whole file."""
+
+    def notify(self, stream: str) -> None:
+        """SQLite has no listeners."""
+
+    def interrupt(self) -> None:
+        self._driver.interrupt()
+
+    def insert(self, table: sa.Table) -> sqlite.Insert:
+        return sqlite.insert(table)
+
+    def parameter(self, value: Value) -> Value:
+        return as_text(value)
+
+    def delete(self, table: sa.Table, keys: list[int]) -> None:
+        for start in range(0, len(keys), 900):
+            self.connection.execute(table.delete().where(table.c.replid.in_(keys[start : start + 900])))
+
+    def load(self, table: sa.Table, fields: Mapping[str, Field], data: Matrix, *, new: bool) -> list[slice]:
+        head = f"INSERT INTO {self.table_sql(table)} ({', '.join(map(quote, fields))}) VALUES"
+        line = f"({', '.join('?' * len(fields))})"
+        tail = "" if new else upsert_clause(list(fields))
+        many = min(
+            ROWS_PER_STATEMENT, self._driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // len(fields)
+        )
+        left_out = []
+        for part in chunks(data):
+            try:
+                values = rows.encode(fields.values(), data[part])
+            except UnreadableValue:
+                left_out.append(part)
+                continue
+            for count in (many, min(many, 16), 1):
+                taken = len(values) // count * count
+                if taken:
+                    statement = f"{head} {', '.join([line] * count)} {tail}"
+                    self._driver.executemany(statement, values[:taken].reshape(taken // count, -1).tolist())
+                    values = values[taken:]
+        return left_out
+
+    def widen(self, table: str, old: Columns, new: Mapping[str, FieldType]) -> None:
+        if retyped := [name for name, kind in new.items() if kind.kind is not old[name].kind]:
+            self._turn_into_text(table, retyped)
+        for name, kind in new.items():
+            if kind.kind is Kind.DECIMAL and kind.scale > old[name].scale:
+                zeros = ("" if old[name].scale else ".") + "0" * (kind.scale - old[name].scale)
+                self.run(f"UPDATE {quote(table)} SET {quote(name)} = {quote(name)} || '{zeros}'")
+
+    def _turn_into_text(self, table: str, names: list[str]) -> None:
+        """SQLite cannot change a column's type, so the table is made again from its own statements.
+
+        Alembic's batch mode would lose triggers and indexes on expressions.
+        """
+        query = "SELECT sql FROM sqlite_master WHERE tbl_name = ? AND sql NOT NULL ORDER BY type != 'table'"
+        create, *others = self.connection.exec_driver_sql(query, (table,)).scalars()
+        for name in names:
+            column = f"(?:{re.escape(name)}|{re.escape(quote(name))})"
+            create = re.sub(rf"([(,]\s*{column}\s+)INTEGER", r"\1TEXT", create, count=1)
+        # Otherwise users' views would follow the old table to its new name.
+        self.run("PRAGMA legacy_alter_table = ON")
+        self.run(f"ALTER TABLE {quote(table)} RENAME TO plaza2_retyped")
+        self.run("PRAGMA legacy_alter_table = OFF")
+        self.run(create)
+        self.run(f"INSERT INTO {quote(table)} SELECT * FROM plaza2_retyped")
+        self.run("DROP TABLE plaza2_retyped")
+        for statement in others:
+            self.run(statement)
+
+    def redefine_view(self, name: str, columns: list[str], select: str, change: Callable[[], None]) -> None:
+        change()
+        triggers = "SELECT sql FROM sqlite_master WHERE tbl_name = ? AND type = 'trigger'"
+        kept = self.connection.exec_driver_sql(triggers, (name,)).scalars().all()
+        self.run(f"DROP VIEW IF EXISTS {quote(name)}")
+        for statement in (f"CREATE VIEW {quote(name)} AS {select}", *kept):
+            self.run(statement)

@@ -1,0 +1,133 @@
+"""One mirrored table: its rows, clean-ups and reloads."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import sqlalchemy as sa
+
+from plaza2.cgate.abi import MAX_REVISION
+from plaza2.replication.changes import Cleared, TableRows
+from plaza2.scheme.model import Message
+from plaza2.storage.backend import Backend, upsert_clause
+from plaza2.storage.columns import quote, stored_fields
+from plaza2.storage.definitions import archive_table, mirror_table, private_name
+from plaza2.storage.history import EXPIRED, RESET
+from plaza2.storage.ledger import BIG_INTEGER, MOMENT, TableState, now
+from plaza2.storage.loader import Loader
+
+
+def remove(
+    backend: Backend,
+    state: TableState,
+    table: sa.Table,
+    condition: sa.ColumnElement[bool],
+    life: int | None,
+    reason: str,
+) -> None:
+    """Delete rows from `table`, the mirror or its stand-in, keeping them if the table is archived."""
+    if state.archived:
+        archive = archive_table(backend.schema, state.name, state.columns)
+        marks = sa.literal(life, BIG_INTEGER), sa.literal(now(), MOMENT), sa.literal(reason)
+        rows = sa.select(*marks, *table.columns).where(condition).order_by(table.c.replrev)
+        names = ["archive_lifenum", "archived_at", "archive_reason", *state.columns]
+        backend.connection.execute(archive.insert().from_select(names, rows))
+    backend.connection.execute(table.delete().where(condition))
+
+
+def void(backend: Backend, state: TableState, life: int | None) -> None:
+    """Empty a table because its stream's life `life` has ended."""
+    if backend.column_names(state.name):
+        mirror = mirror_table(backend.schema, state.name, state.columns)
+        remove(backend, state, mirror, sa.true(), life, RESET)
+    state.forget_revisions()
+
+
+def has_rows(backend: Backend, state: TableState) -> bool:
+    mirror = mirror_table(backend.schema, state.name, state.columns)
+    return backend.connection.scalar(sa.select(mirror.c.replid).limit(1)) is not None
+
+
+class TableWriter:
+    """Follows a table for one opening of its stream.
+
+    With `aside`, rows go to a temporary stand-in, and neither readers nor the checkpoint see them until
+    `publish`. The mirror itself is never dropped or truncated, so what users built on it stays.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        state: TableState,
+        message: Message,
+        life: int,
+        notice: Callable[[str, str, str], None],
+        *,
+        aside: bool,
+        fast: bool,
+    ) -> None:
+        self.state = state
+        self._backend = backend
+        self._message = message
+        self._life = life
+        self._notice = notice
+        self._fast = fast
+        self._mirror = target = mirror_table(backend.schema, state.name, state.columns)
+        self._progress = state
+        # Rows of the old mirror below this revision have expired, if the life is still the same.
+        self._expired_below = 0
+        if aside:
+            target = mirror_table(None, private_name("reload", state.name), state.columns, temporary=True)
+            backend.run(f"DROP TABLE IF EXISTS {target.name}")
+            target.create(backend.connection)
+            self._progress = replace(state)
+            self._progress.forget_revisions()
+        self._loader = self._make_loader(target)
+
+    def _make_loader(self, table: sa.Table) -> Loader:
+        def on_unreadable(detail: str) -> None:
+            self._notice(self.state.name, "unreadable", detail)
+
+        return Loader(self._backend, table, self.state.columns, self._message, on_unreadable, fast=self._fast)
+
+    def write(self, rows: TableRows) -> None:
+        self._loader.apply(rows)
+        revisions, progress = rows.column("replrev"), self._progress
+        progress.revision = max(progress.revision, int(revisions.max()))
+        progress.oldest = min(progress.oldest, int(revisions.min()))
+
+    def clear(self, change: Cleared) -> None:
+        progress, table = self._progress, self._loader.table
+        self._expired_below = max(self._expired_below, change.below)
+        if change.everything or progress.oldest < change.below:
+            condition = sa.true() if change.everything else table.c.replrev < change.below
+            remove(self._backend, self.state, table, condition, self._life, EXPIRED)
+            self._loader.forget_keys()
+            oldest = self._backend.connection.scalar(sa.select(sa.func.min(table.c.replrev)))
+            progress.oldest = MAX_REVISION if oldest is None else oldest
+        if change.everything:
+            progress.revision = progress.cleared_below = 0
+        else:
+            progress.cleared_below = max(progress.cleared_below or 0, change.below)
+
+    def publish(self) -> None:
+        """The snapshot is whole: make the mirror equal to the stand-in, if there is one."""
+        backend, state, mirror, staged = self._backend, self.state, self._mirror, self._loader.table
+        if staged is not mirror:
+            if self._expired_below > state.oldest:
+                remove(backend, state, mirror, mirror.c.replrev < self._expired_below, self._life, EXPIRED)
+            gone = ~sa.exists().where(staged.c.replid == mirror.c.replid)
+            remove(backend, state, mirror, gone, self._life, RESET)
+            names = list(stored_fields(self._message))
+            listed = ", ".join(map(quote, names))
+            target = backend.table_sql(mirror)
+            differs = "IS DISTINCT FROM" if backend.schema else "IS NOT"
+            changed = " OR ".join(f"old.{name} {differs} excluded.{name}" for name in map(quote, names))
+            backend.run(
+                f"INSERT INTO {target} AS old ({listed}) SELECT {listed} FROM {staged.name} WHERE true "
+                f"{upsert_clause(names)} WHERE {changed}"
+            )
+            backend.run(f"DROP TABLE {staged.name}")
+            progress, self._progress, self._loader = self._progress, state, self._make_loader(mirror)
+            state.revision, state.oldest = progress.revision, progress.oldest
+            state.cleared_below = progress.cleared_below
+        state.cleared_below = state.cleared_below or 0
