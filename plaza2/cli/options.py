@@ -31,10 +31,20 @@ def setting(*names: str, **attributes: Any) -> Callable[[F], F]:
 
 
 def stacked(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
-    return lambda function: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), function)
+    return lambda function: functools.reduce(
+        lambda inner, outer: outer(inner), reversed(decorators), function
+    )
 
 
 json_option = setting("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+stream_option = setting(
+    "--stream",
+    "streams",
+    metavar="NAME[:TABLE,...]",
+    multiple=True,
+    help="A stream, such as FORTS_TRADE_REPL or trade, and optionally its tables. Repeat it for more.",
+)
 
 database_options = stacked(
     setting("--db", metavar="URL", default=DEFAULT_DB, show_default=True, help="A SQLAlchemy URL."),
@@ -53,7 +63,9 @@ _GATEWAY_OPTIONS = stacked(
     setting("--cgate-ini", metavar="FILE", help="CGate's logging configuration."),
     setting("--cgate-log", metavar="WHERE", help="Where CGate logs: std, null, p2 or p2:SECTION."),
     setting("--cgate-log-level", metavar="LEVEL", default="notice", help="At info CGate logs the key."),
-    setting("--retry-delay", type=SECONDS, metavar="S", default=1.0, help="The first pause before reopening."),
+    setting(
+        "--retry-delay", type=SECONDS, metavar="S", default=1.0, help="The first pause before reopening."
+    ),
 )
 
 

@@ -1,0 +1,47 @@
+"""The `plaza2` command, and the exit code of each kind of error."""
+
+import logging
+from typing import Any
+
+import click
+
+from plaza2.cli.config import commands_of, config_option
+from plaza2.cli.demo import demo
+from plaza2.cli.logs import log_options
+from plaza2.cli.output import printable
+from plaza2.cli.scheme import scheme
+from plaza2.cli.sim import sim
+from plaza2.cli.sync import sync
+from plaza2.errors import InputError, Plaza2Error
+
+FAILED = 1
+BAD_INPUT = 2
+
+
+class _Root(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception as error:
+            message = str(error)
+            if not isinstance(error, Plaza2Error | OSError):
+                logging.getLogger("plaza2").debug("Where it failed:", exc_info=error)
+                message = (
+                    f"A fault in plaza2: {error!r}. Run with --log-level debug, and report what it prints."
+                )
+            click.echo(f"Error: {printable(message)}", err=True)
+            ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+@click.group(
+    cls=_Root, commands=[demo, scheme, sim, sync], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(package_name="plaza2")
+def main() -> None:
+    """Moscow Exchange's derivatives market (SPECTRA) over CGate. New here? Run `plaza2 demo`."""
+
+
+for _command in commands_of(main):
+    _command.params += [config_option(main), *log_options()]
