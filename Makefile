@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(READY)
 	$(BIN)/plaza2 demo
 
 test: $(READY)
 	$(BIN)/pytest -q -n 3
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks $(SECTIONS)
 
 lint: $(READY)
 	$(BIN)/ruff check

@@ -1,0 +1,49 @@
+"""What the benchmarks share."""
+
+import multiprocessing
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import median
+from typing import TypeVar
+
+T = TypeVar("T")
+
+PROCESSES = multiprocessing.get_context("spawn")
+ROUNDS = 3
+
+
+def ratio(
+    work: str, measure: Callable[[], tuple[float, float]], baseline: str, target: str, unit: str
+) -> str:
+    """`measure` gives our rate and the baseline's. The round with the median ratio is shown."""
+    rounds = sorted((measure() for _ in range(ROUNDS)), key=lambda rates: rates[0] / rates[1])
+    ratios = [ours / theirs for ours, theirs in rounds]
+    ours, theirs = rounds[len(rounds) // 2]
+    return (
+        f"{work}: {ours:,.0f} {unit}/s, {median(ratios):.2f} of {baseline} at {theirs:,.0f} "
+        f"(rounds {ratios[0]:.2f} to {ratios[-1]:.2f}; target {target})"
+    )
+
+
+def in_new_process(function: Callable[..., T], *arguments: object) -> T:
+    with ProcessPoolExecutor(1, PROCESSES) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes() -> float:
+    """Of this process since it began its program. getrusage would count its parent's too."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+@contextmanager
+def compiled_relay() -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/libcgate_relay.so"
+        source = Path(__file__).parents[1] / "tests" / "relay" / "relay.c"
+        subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True)
+        yield path
