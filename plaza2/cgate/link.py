@@ -41,6 +41,9 @@ class Link:
         self._turn = 0
         self._deadline = 0.0
         self._key_accepted = False
+        self._routers_checked = False
+        # What has been said since the link last worked, so that a long outage does not flood the log.
+        self._reported: set[str] = set()
 
     def keep(self) -> None:
         if self.connection is None and not self._backoff.remaining:
@@ -52,6 +55,7 @@ class Link:
             if not self.active:
                 log.info("Connected to %s", self._router.target)
                 self.active, self.problem = True, None
+                self._reported.clear()
                 self._backoff.succeeded()
         elif state is not State.OPENING:
             self._give_up(f"The connection to the router at {self._router.target} was lost.")
@@ -80,13 +84,19 @@ class Link:
             f"The router at {self._router.target} has no link to the exchange. Check its login and network."
         )
 
-    def _open(self) -> None:
+    def _create(self, router: Url) -> Connection:
         try:
-            self.connection = Connection(self._environment, self._router)
+            return Connection(self._environment, router)
         except CGateError as error:
-            raise InputError(
-                f"CGate does not accept the connection string {self._router}: {error}"
-            ) from error
+            raise InputError(f"CGate does not accept the connection string {router}: {error}") from error
+
+    def _open(self) -> None:
+        if not self._routers_checked:
+            # A slip in a reserve's string must show now, and not on the day when the first router fails.
+            for reserve in self._routers[1:]:
+                self._create(reserve).destroy()
+            self._routers_checked = True
+        self.connection = self._create(self._router)
         try:
             self.connection.open()
         except CGateError as error:
@@ -112,5 +122,6 @@ class Link:
             self._on_loss()
 
     def _report(self, problem: str) -> None:
-        log.log(logging.DEBUG if problem == self.problem else logging.WARNING, "%s Trying again.", problem)
+        log.log(logging.DEBUG if problem in self._reported else logging.WARNING, "%s Trying again.", problem)
+        self._reported.add(problem)
         self.problem = problem

@@ -98,7 +98,6 @@ class Follower:
         elif rules.needs_everything:
             log.info("%s must be loaded again from its start", name)
             self._close(None)
-            self._needs_everything = True
             self._backoff.failed()
         elif opening.listener.state in (State.CLOSED, State.ERROR):
             self._fail(
@@ -136,8 +135,11 @@ class Follower:
             if not opening.progressed and (opening.delivered or len(changes) > 1):
                 opening.progressed = True
                 self.problem, self._failures = None, 0
-                self._life_confirmed = self._needs_everything = False
+                self._life_confirmed = False
                 self._backoff.succeeded()
+            # Within one life, the old checkpoint stands until the reload is whole, and must not be used.
+            if opening.rules.online or opening.rules.life != opening.held.life:
+                self._needs_everything = False
             opening.delivered = True
         return self._destination.accept(changes)
 
@@ -159,4 +161,5 @@ class Follower:
         opening.listener.destroy()
         if not self._probe_was_needless(opening):
             self._deliver(opening)
+        self._needs_everything |= opening.rules.needs_everything
         self._destination.accept([Interrupted(problem)])

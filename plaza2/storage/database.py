@@ -34,8 +34,11 @@ class Database:
             raise InputError("In the database's URL, write an @ in the password as %40")
         if schema is not None and not (schema.isprintable() and 0 < len(schema.encode()) <= MAX_NAME_BYTES):
             raise InputError(f"A schema's name must be 1 to {MAX_NAME_BYTES} bytes of printable text")
+        if schema is not None and schema.startswith("pg_"):
+            raise InputError("PostgreSQL keeps names that begin with pg_ to itself. Choose another schema.")
         self.path: Path | None = None
-        self._schema = schema
+        # Alembic would split a plain name at its dots.
+        self._schema = None if schema is None else sa.quoted_name(schema, quote=None)
         self._turn = threading.Lock()
         # The query may hold a password too.
         self.name = parsed.set(query={}).render_as_string(hide_password=True)
@@ -99,6 +102,9 @@ class Database:
 
 def describe_failure(error: BaseException) -> str | None:
     """The first line of a database's error, without its statement or rows. None for any other error."""
+    # SQLAlchemy's own complaint about a connection that has just been lost.
+    if isinstance(error, sa.exc.PendingRollbackError):
+        return "the connection was lost"
     cause = error.orig if isinstance(error, sa.exc.DBAPIError) else error
     if not (isinstance(cause, sqlite3.Error) or type(cause).__module__.startswith("psycopg")):
         return None

@@ -15,7 +15,7 @@ from plaza2.storage.columns import table_name
 from plaza2.storage.database import DEFAULT_URL, Database
 from plaza2.storage.errors import SchemeConflict
 from plaza2.storage.mirror import MirrorOptions
-from plaza2.storage.writer import Writer
+from plaza2.storage.writer import HoldUp, Writer
 
 log = logging.getLogger("plaza2.storage")
 
@@ -61,6 +61,7 @@ class Sync:
         self._options = MirrorOptions(self._gateway.library().source, archive, _fast)
         self._session: Session | None = None
         self._parts: list[tuple[Writer, Follower]] = []
+        self._hold_up = HoldUp()
         self._stopping = False
 
     @property
@@ -99,8 +100,9 @@ class Sync:
                 resources.callback(self._finish_writers)
                 session = self._session = resources.enter_context(Session(self._gateway))
                 for stream in self._streams:
-                    writer = Writer(self._database, stream, self._options, self._gateway.retry_delay)
-                    follower = Follower(stream, writer, self._gateway.retry_delay)
+                    delay = self._gateway.retry_delay
+                    writer = Writer(self._database, stream, self._options, delay, self._hold_up)
+                    follower = Follower(stream, writer, delay)
                     self._parts = [*self._parts, (writer, follower)]
                     session._add(follower)
                 reached = self._loop(session, until_online, timeout, on_poll)
@@ -122,6 +124,7 @@ class Sync:
         working = [writer for writer, _ in self._parts]
         reached = False
         while not self._stopping:
+            self._hold_up.renew()
             session.poll()
             for writer in [writer for writer in working if writer.failure is not None]:
                 working.remove(writer)
@@ -146,6 +149,4 @@ class Sync:
     def _finish_writers(self) -> None:
         for writer, _ in self._parts:
             writer.finish()
-        deadline = time.monotonic() + CLOSING_SECONDS
-        for writer, _ in self._parts:
-            writer.join(max(1.0, deadline - time.monotonic()))
+        Writer.join_all([writer for writer, _ in self._parts], CLOSING_SECONDS)

@@ -2,9 +2,11 @@
 
 import contextlib
 import logging
+import sqlite3
 import threading
+import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from plaza2.backoff import Backoff
 from plaza2.errors import Plaza2Error
@@ -19,10 +21,31 @@ log = logging.getLogger("plaza2.storage")
 
 MAX_QUEUE_BYTES = 32 << 20
 MAX_COMMIT_BYTES = 4 << 20
+# After a commit this large the stream is in flood, and the next one may wait a little to be larger.
+FLOOD_BYTES = 256 << 10
+LINGER_SECONDS = 0.04
 # How long a full queue may hold up the connection before the stream is closed instead.
 FULL_QUEUE_SECONDS = 2.0
+# The same for all streams together, since CGate must be called every 10 s.
+HOLD_UP_SECONDS = 5.0
 STANDBY_SECONDS = 0.25
 PING_SECONDS = 2.0
+
+
+class HoldUp:
+    """The time for which the writers of one connection may keep it waiting between two polls."""
+
+    def __init__(self) -> None:
+        self._spent = 0.0
+
+    def renew(self) -> None:
+        self._spent = 0.0
+
+    def wait(self, changed: threading.Condition, condition: Callable[[], bool]) -> bool:
+        started = time.monotonic()
+        came = changed.wait_for(condition, min(FULL_QUEUE_SECONDS, HOLD_UP_SECONDS - self._spent))
+        self._spent += time.monotonic() - started
+        return came
 
 
 class Writer:
@@ -31,7 +54,12 @@ class Writer:
     """
 
     def __init__(
-        self, database: Database, stream: Stream, options: MirrorOptions, retry_delay: float
+        self,
+        database: Database,
+        stream: Stream,
+        options: MirrorOptions,
+        retry_delay: float,
+        hold_up: HoldUp | None = None,
     ) -> None:
         self.stream = stream
         # As of the last commit.
@@ -42,6 +70,7 @@ class Writer:
         self._database = database
         self._options = options
         self._backoff = Backoff(retry_delay)
+        self._hold_up = hold_up
         self._changed = threading.Condition()
         self._queue: deque[tuple[Sequence[Change], int]] = deque()
         self._queued_bytes = 0
@@ -73,7 +102,8 @@ class Writer:
             self._changed.notify_all()
             if was_full:
                 return False
-            if not self._changed.wait_for(lambda: self._queued_bytes <= MAX_QUEUE_BYTES, FULL_QUEUE_SECONDS):
+            hold_up = self._hold_up or HoldUp()
+            if not hold_up.wait(self._changed, lambda: self._queued_bytes <= MAX_QUEUE_BYTES):
                 log.warning(
                     "The database is slow. %s waits, and goes on from its checkpoint.", self.stream.name
                 )
@@ -88,16 +118,30 @@ class Writer:
 
     def join(self, patience: float) -> None:
         """Wait for `finish`, but give up on a database that commits nothing for `patience` seconds."""
-        left = None
-        while self._thread.is_alive() and left != self._queued_bytes:
-            left = self._queued_bytes
-            self._thread.join(patience)
-        if self._thread.is_alive() and (backend := self._backend) is not None:
+        Writer.join_all([self], patience)
+
+    @staticmethod
+    def join_all(writers: "Sequence[Writer]", patience: float) -> None:
+        """`join` for several at once, so that the wait does not grow with their number."""
+
+        def still_running(seconds: float) -> list[Writer]:
+            deadline = time.monotonic() + seconds
+            for writer in writers:
+                writer._thread.join(max(0.0, deadline - time.monotonic()))
+            return [writer for writer in writers if writer._thread.is_alive()]
+
+        running, left = list(writers), None
+        while running and left != (left := sum(writer._queued_bytes for writer in writers)):
+            running = still_running(patience)
+        for writer in running:
             log.warning(
-                "The database does not answer. %s goes on from its checkpoint next time.", self.stream.name
+                "The database does not answer. %s goes on from its checkpoint next time.", writer.stream.name
             )
-            backend.interrupt()
-            self._thread.join(1)
+            if (backend := writer._backend) is not None:
+                # The writer may be closing it at this very moment.
+                with contextlib.suppress(sqlite3.ProgrammingError):
+                    backend.interrupt()
+        still_running(1)
 
     def _run(self) -> None:
         while not self._finishing:
@@ -121,6 +165,9 @@ class Writer:
         self._backend = backend = self._database.connect()
         mirror = Mirror(backend, self.stream, self._options)
         try:
+            # The connection may have come long after `join` gave up, and the stream is then another's.
+            if self._finishing:
+                return
             while not mirror.claim():
                 self._report(f"Another plaza2 holds the lock of {self.stream.name}.", "Standing by.")
                 if self._pause(STANDBY_SECONDS):
@@ -149,6 +196,8 @@ class Writer:
                 self._checkpoint = mirror.checkpoint()
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: self._queue or self._finishing, PING_SECONDS)
+                if size > FLOOD_BYTES:
+                    self._changed.wait_for(lambda: self._queued_bytes >= MAX_COMMIT_BYTES, LINGER_SECONDS)
                 changes: list[Change] = []
                 size = 0
                 while self._queue and size < MAX_COMMIT_BYTES:

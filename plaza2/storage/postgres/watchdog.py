@@ -16,6 +16,11 @@ log = logging.getLogger("plaza2.storage")
 LOST_ANSWER_SECONDS = 10.0
 
 _SESSION = "FROM pg_stat_activity WHERE pid = :pid AND backend_start = :started"
+_COPIED = "(SELECT bytes_processed FROM pg_stat_progress_copy WHERE pid = :pid)"
+_QUESTION = (
+    "SELECT state LIKE 'idle%' AS idle, state_change, extract(epoch FROM now() - state_change) AS seconds, "
+    "wait_event = 'ClientRead' AS waits, {copied} AS copied " + _SESSION
+)
 
 
 class Watchdog:
@@ -32,6 +37,8 @@ class Watchdog:
         self._engine = connection.engine
         self._socket = socket.socket(fileno=socket.dup(driver.fileno()))
         self._busy_since: float | None = None
+        self._copy_place: object = None
+        self._copy_since = 0.0
         self._closed = threading.Event()
         threading.Thread(target=self._run, name="plaza2-watchdog", daemon=True).start()
 
@@ -61,13 +68,19 @@ class Watchdog:
 
     def _inquire(self) -> None:
         with self._engine.begin() as connection:
-            idle = (
-                f"SELECT state LIKE 'idle%' AND extract(epoch FROM now() - state_change) > :limit {_SESSION}"
-            )
-            answer = connection.execute(
-                sa.text(idle), {**self._identity, "limit": LOST_ANSWER_SECONDS}
-            ).first()
-            if answer is None or answer[0]:
+            counts_copy = (connection.dialect.server_version_info or ()) >= (14,)
+            question = _QUESTION.format(copied=_COPIED if counts_copy else "NULL")
+            answer = connection.execute(sa.text(question), self._identity).first()
+            if answer is None or self._is_stuck(answer):
                 log.warning("PostgreSQL's answer never came. Connecting again.")
                 self.cut()
                 connection.execute(sa.text(f"SELECT pg_terminate_backend(pid) {_SESSION}"), self._identity)
+
+    def _is_stuck(self, answer: sa.Row[Any]) -> bool:
+        if answer.idle:
+            return bool(answer.seconds > LOST_ANSWER_SECONDS)
+        # In a COPY the server counts as active even while it waits for us. Only its count of bytes tells.
+        place = (answer.state_change, answer.copied) if answer.waits and answer.copied is not None else None
+        if place is None or place != self._copy_place:
+            self._copy_place, self._copy_since = place, time.monotonic()
+        return time.monotonic() - self._copy_since > LOST_ANSWER_SECONDS
