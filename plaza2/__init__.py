@@ -10,24 +10,57 @@ if TYPE_CHECKING:
     from plaza2.replication.changes import Cleared, Row
     from plaza2.replication.tables import LiveTables
     from plaza2.replication.transactions import Transaction, transactions
+    from plaza2.scheme.enums import OrderType, Side
     from plaza2.storage.errors import SchemeConflict, StorageError
     from plaza2.storage.sync import StreamProgress, Sync
+    from plaza2.trading.command import Command
+    from plaza2.trading.inquiry import OrderReport, check_order
+    from plaza2.trading.journal import JournalEntry, unsettled
+    from plaza2.trading.orders import InstrumentKind, Move, MoveRegime
+    from plaza2.trading.outcomes import (
+        CommandError,
+        Flooded,
+        NotSent,
+        OutcomeUnknown,
+        Pending,
+        Rejected,
+        Reply,
+    )
+    from plaza2.trading.trader import Trader
 
 __all__ = [
     "Cleared",
+    "Command",
+    "CommandError",
+    "Flooded",
     "Gateway",
     "InputError",
+    "InstrumentKind",
+    "JournalEntry",
     "LiveTables",
+    "Move",
+    "MoveRegime",
+    "NotSent",
+    "OrderReport",
+    "OrderType",
+    "OutcomeUnknown",
+    "Pending",
     "Plaza2Error",
+    "Rejected",
+    "Reply",
     "Row",
     "SchemeConflict",
     "Session",
+    "Side",
     "StorageError",
     "StreamProgress",
     "Sync",
+    "Trader",
     "Transaction",
     "WaitTimeout",
+    "check_order",
     "transactions",
+    "unsettled",
 ]
 
 # Names load on first use, so that a program pays only for the parts that it needs.
@@ -40,6 +73,21 @@ _HOMES = {
     "replication.transactions": ("Transaction", "transactions"),
     "storage.errors": ("SchemeConflict", "StorageError"),
     "storage.sync": ("StreamProgress", "Sync"),
+    "scheme.enums": ("OrderType", "Side"),
+    "trading.command": ("Command",),
+    "trading.inquiry": ("OrderReport", "check_order"),
+    "trading.journal": ("JournalEntry", "unsettled"),
+    "trading.orders": ("InstrumentKind", "Move", "MoveRegime"),
+    "trading.outcomes": (
+        "CommandError",
+        "Flooded",
+        "NotSent",
+        "OutcomeUnknown",
+        "Pending",
+        "Rejected",
+        "Reply",
+    ),
+    "trading.trader": ("Trader",),
 }
 
 if not TYPE_CHECKING:

@@ -33,6 +33,7 @@ class Gateway:
     ini: str | os.PathLike[str] | None = None
     log: str | None = None
     log_level: str = "notice"
+    subsystems: tuple[str, ...] = ("mq", "replclient")
     retry_delay: float = 1.0
 
     def __post_init__(self) -> None:
@@ -51,12 +52,12 @@ class Gateway:
         password = self.router_password or None
         return [Url.parse(url).with_defaults(app_name=name, local_pass=password) for url in urls]
 
-    def environment(self, *extra_subsystems: str) -> Environment:
+    def environment(self) -> Environment:
         return Environment(
             self.library(),
             key=self.key or None,
             ini=self.ini,
             log=self.log,
             log_level=self.log_level,
-            subsystems=("mq", "replclient", *extra_subsystems),
+            subsystems=self.subsystems,
         )

@@ -11,6 +11,7 @@ from plaza2.cgate.connection import Connection
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.link import Link
 from plaza2.errors import Plaza2Error, WaitTimeout
+from plaza2.turns import turn
 
 log = logging.getLogger("plaza2.connection")
 
@@ -40,7 +41,7 @@ class Session:
     that thread running, read live objects inside `with session.lock`.
     """
 
-    def __init__(self, gateway: Gateway | None = None, *, _subsystems: tuple[str, ...] = ()) -> None:
+    def __init__(self, gateway: Gateway | None = None) -> None:
         self.gateway = gateway or Gateway()
         self.lock = threading.RLock()
         self._polled = threading.Condition(self.lock)
@@ -48,9 +49,12 @@ class Session:
         self._leaving: list[Member] = []
         self._thread: threading.Thread | None = None
         self._closed = False
+        # The last burst ended with more still waiting.
+        self._flooded = False
         self._error: BaseException | None = None
         routers = self.gateway.routers()
-        self._environment = self.gateway.environment(*_subsystems)
+        self._environment = self.gateway.environment()
+        self._closing = ExitStack()
         self._link = Link(self._environment, routers, self.gateway.retry_delay, self._drop_members)
 
     @property
@@ -118,6 +122,9 @@ class Session:
         with self.lock:
             self._members = [*self._members, member]
 
+    def _on_close(self, callback: Callable[[], object]) -> None:
+        self._closing.callback(callback)
+
     def _remove(self, member: Member) -> None:
         with self.lock:
             if member in self._members:
@@ -130,10 +137,12 @@ class Session:
             time.sleep(timeout)
             return
         try:
-            if connection.process(timeout):
-                until = time.perf_counter() + BURST_SECONDS
-                while time.perf_counter() < until and connection.process(0):
-                    pass
+            if self._flooded or connection.process(timeout):
+                self._flooded = False
+                with turn():
+                    until = time.perf_counter() + BURST_SECONDS
+                    while not self._flooded and connection.process(0):
+                        self._flooded = time.perf_counter() > until
         except Plaza2Error as error:
             # The code does not tell a dead router from one failed listener. Their states do.
             log.warning("%s", error)
@@ -159,6 +168,7 @@ class Session:
     def _release(self) -> None:
         with self._environment, ExitStack() as steps:
             steps.callback(self._link.close)
+            steps.callback(self._closing.close)
             self._drop_members()
 
     def __enter__(self) -> Self:

@@ -182,10 +182,13 @@ def _unknown(name: str) -> InputError:
     return InputError(f"{name[:100]!r} is not a known stream. {advice}`plaza2 scheme list` names them all.")
 
 
+def folder() -> Path:
+    """Where the scheme files are: inside the package in a wheel, and beside it in a source tree."""
+    package = Path(__file__).parents[1]
+    return package / "schemes" if (package / "schemes").is_dir() else package.parent / "schemes"
+
+
 @cache
 def _load(stem: str) -> Scheme:
-    package = Path(__file__).parents[1]
-    # A wheel holds the folder inside the package; a source tree holds it alongside.
-    folder = package / "schemes" if (package / "schemes").is_dir() else package.parent / "schemes"
-    (scheme,) = read_schemes(folder / f"{stem}.ini").values()
+    (scheme,) = read_schemes(folder() / f"{stem}.ini").values()
     return scheme

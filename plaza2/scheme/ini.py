@@ -132,6 +132,7 @@ class _Parser:
     def _message(self, name: str, section: _Section) -> Message:
         fields: dict[str, tuple[str, str]] = {}
         defaults, hints = {}, {}
+        blank = set()
         message_id = None
         for line, key, value in section.entries:
             with self._at(line):
@@ -143,6 +144,8 @@ class _Parser:
                         fields[field_name.lower()] = (field_name, kind.name)
                         if default:
                             defaults[field_name] = self._default(field_name, kind, default)
+                        elif value.endswith('""'):
+                            blank.add(field_name.lower())
                     case "msgid":
                         if message_id is not None:
                             raise InputError(f"table {name} already has a msgid")
@@ -159,6 +162,7 @@ class _Parser:
             if not fields:
                 raise InputError(f"table {name} has no field= line")
         message = lay_out(name, fields.values(), id=message_id or 0, defaults=defaults, hints=hints)
+        message = replace(message, blank_defaults=frozenset(blank))
         indexes = []
         for line, key, value in section.entries:
             if key.lower() == "index":

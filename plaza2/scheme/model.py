@@ -40,6 +40,8 @@ class Message:
     id: int = 0
     hints: Mapping[str, str] = field(default_factory=dict, compare=False)
     indexes: tuple[Index, ...] = field(default=(), compare=False)
+    # The fields to which a scheme file gives the default "". CGate reports them as having none.
+    blank_defaults: frozenset[str] = field(default=frozenset(), compare=False)
 
     @cached_property
     def by_name(self) -> Mapping[str, Field]:

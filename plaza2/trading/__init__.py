@@ -1,0 +1,1 @@
+"""Commands and their replies: checks, rate limits, cancel-on-disconnect and the journal."""

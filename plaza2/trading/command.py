@@ -1,0 +1,63 @@
+"""A command by the exchange's names, before it has any bytes."""
+
+import itertools
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+# Each order that a command would create: the field with its ext_id, and one that is non-zero if it exists.
+_NEW_ORDERS = {
+    "AddOrder": (("ext_id", None),),
+    "IcebergAddOrder": (("ext_id", None),),
+    "IcebergMoveOrder": (("ext_id", None),),
+    "MoveOrder": (("ext_id1", None), ("ext_id2", "order_id2")),
+}
+_CANCELS = frozenset({"DelOrder", "DelUserOrders", "IcebergDelOrder"})
+_SECRET_FIELDS = ("old_pwd", "new_pwd")
+
+# Ours are from 2^30 up, clear of the small numbers that people choose. A random start keeps processes apart.
+_OUR_EXT_IDS = 1 << 30
+_ext_ids = itertools.count(secrets.randbelow(_OUR_EXT_IDS))
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Command:
+    """`fields` are by their names in lower case."""
+
+    name: str
+    fields: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, name: str, fields: Mapping[str, Any]) -> "Command":
+        """Drops the fields that are None, and gives each new order an ext_id unless it has one."""
+        given = {key.lower(): value for key, value in fields.items() if value is not None}
+        for key, condition in _NEW_ORDERS.get(name, ()):
+            if given.get(key, 0) == 0 and (condition is None or given.get(condition)):
+                given[key] = _OUR_EXT_IDS + next(_ext_ids) % _OUR_EXT_IDS
+        return cls(name, given)
+
+    @property
+    def places_orders(self) -> bool:
+        return self.name in _NEW_ORDERS
+
+    @property
+    def cancels(self) -> bool:
+        return self.name in _CANCELS
+
+    @property
+    def ext_ids(self) -> tuple[int, ...]:
+        """Of the orders that it would create."""
+        return tuple(self.fields[key] for key, _ in _NEW_ORDERS.get(self.name, ()) if self.fields.get(key))
+
+    @property
+    def ext_id(self) -> int | None:
+        return next(iter(self.ext_ids), None)
+
+    @property
+    def shown_fields(self) -> dict[str, Any]:
+        """The fields with passwords hidden."""
+        return {key: "***" if key in _SECRET_FIELDS else value for key, value in self.fields.items()}
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(f'{key}={value!r}' for key, value in self.shown_fields.items())})"

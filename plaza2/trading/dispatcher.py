@@ -1,0 +1,320 @@
+"""Posting commands within the exchange's limits, and seeing each to exactly one outcome."""
+
+import itertools
+import logging
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from plaza2.cgate import CGateError, Publisher, State, events
+from plaza2.errors import InputError
+from plaza2.scheme.catalogue import TRADING_COMMANDS
+from plaza2.scheme.model import Scheme
+from plaza2.trading.checks import Encoder, find_command
+from plaza2.trading.command import Command
+from plaza2.trading.journal import Journal
+from plaza2.trading.limiter import Limiter, Slot
+from plaza2.trading.outcomes import CommandError, Flooded, NotSent, OutcomeUnknown, Pending, Rejected, Reply
+from plaza2.trading.replies import Flood, Replies
+
+log = logging.getLogger("plaza2.trading")
+
+OTHER_RATE = 1000
+MAX_WAITING = 100_000
+# Only an order goes stale quickly. Any other command may wait at least this long.
+OTHER_WAIT_SECONDS = 60.0
+# The library reports a timeout itself. Ours is for when it does not.
+TIMEOUT_GRACE_SECONDS = 0.5
+HEARTBEAT = "CODHeartbeat"
+
+
+@dataclass(frozen=True)
+class Policy:
+    rate: int
+    reply_timeout: float
+    max_wait: float
+    flood_retries: int
+    heartbeat: float | None
+
+
+@dataclass(slots=True)
+class _Request:
+    pending: Pending
+    encoder: Encoder
+    data: bytes
+
+    send_by: float
+    reply_by: float = 0.0
+    attempts: int = 0
+    slot: Slot | None = None
+    entry: str | None = None
+
+
+class Dispatcher:
+    """The sender of one channel. A command goes out on its caller's thread if nothing holds it back, and
+    otherwise on the dispatcher's own. Futures are completed outside the lock, since they run users' code.
+    """
+
+    def __init__(
+        self, policy: Policy, journal: Journal | None, on_unknown: Callable[[OutcomeUnknown], None]
+    ) -> None:
+        self.scheme: Scheme | None = None
+        self._policy = policy
+        self._journal = journal
+        self._on_unknown = on_unknown
+        self._lock = threading.Lock()
+        self._wake = threading.Condition(self._lock)
+        self._publisher: Publisher | None = None
+        self._replies: Replies | None = None
+        self._encoders: dict[str, Encoder] = {}
+        trading, self._other_limiter = Limiter(policy.rate), Limiter(OTHER_RATE)
+        # In order of priority: cancels, orders, the rest.
+        self._lanes: list[tuple[deque[_Request], Limiter]] = [
+            (deque(), limiter) for limiter in (trading, trading, self._other_limiter)
+        ]
+        self._posted: dict[int, _Request] = {}
+        self._ended: list[tuple[Pending, Reply | Exception]] = []
+        self._user_ids = itertools.count()
+        self._hold_until = 0.0
+        self._next_heartbeat = 0.0 if policy.heartbeat else math.inf
+        self._sleeping_until = 0.0
+        self._closed = False
+        self.thread = threading.Thread(target=self._run, name="plaza2-dispatcher", daemon=True)
+        self.thread.start()
+
+    @property
+    def ready(self) -> bool:
+        return self._publisher is not None
+
+    @property
+    def idle(self) -> bool:
+        return not (self._posted or any(queue for queue, _ in self._lanes))
+
+    def encoder(self, name: str) -> Encoder:
+        encoders = self._encoders
+        if name not in encoders:
+            encoders[name] = Encoder(find_command(name, self.scheme))
+        return encoders[name]
+
+    def submit(self, pending: Pending, encoder: Encoder, data: bytes) -> None:
+        command, now = pending.command, time.monotonic()
+        patience = self._policy.max_wait
+        request = _Request(
+            pending,
+            encoder,
+            data,
+            now + (patience if command.places_orders else max(patience, OTHER_WAIT_SECONDS)),
+        )
+        queue, limiter = self._lane(command)
+        with self._lock:
+            if self._closed or len(queue) >= MAX_WAITING:
+                reason = "the trader is closed" if self._closed else f"{MAX_WAITING:,} commands are waiting"
+                self._end(request, NotSent(command, reason))
+            elif (
+                queue
+                or self._lanes[0][0]
+                or self._ready_at(limiter, now) > now
+                or not self._post(request, limiter)
+            ):
+                queue.append(request)
+                self._wake.notify()
+            elif request.reply_by < self._sleeping_until:
+                self._wake.notify()
+        self._announce()
+
+    def close(self) -> None:
+        """Fail what has not been posted. What has been is still seen to its outcome."""
+        with self._lock:
+            self._closed = True
+            for queue, _ in self._lanes:
+                while queue:
+                    request = queue.popleft()
+                    self._end(request, NotSent(request.pending.command, "the trader was closed"))
+            self._wake.notify()
+        self._announce()
+
+    def opened(self, publisher: Publisher, scheme: Scheme) -> None:
+        with self._lock:
+            if scheme != self.scheme:
+                self.scheme, self._replies, self._encoders = scheme, Replies(scheme), {}
+            self._publisher = publisher
+            self._wake.notify()
+
+    def halt(self) -> None:
+        with self._lock:
+            self._publisher = None
+
+    def lost(self) -> None:
+        with self._lock:
+            while self._posted:
+                request = self._posted.pop(next(iter(self._posted)))
+                self._end(
+                    request, OutcomeUnknown(request.pending.command, "the link was lost after it was posted")
+                )
+            self._wake.notify()
+        self._announce()
+
+    def answered(self, answers: list[events.Data | events.Timeout]) -> None:
+        with self._lock:
+            now = time.monotonic()
+            for answer in answers:
+                request = self._posted.pop(answer.user_id, None)
+                if request is None or request.slot is None or self._replies is None:
+                    log.debug("A late answer to request %s was passed over", answer.user_id)
+                    continue
+                request.slot.answered(now)
+                outcome = self._replies.read(request.pending.command, answer)
+                if isinstance(outcome, Flood):
+                    self._hold(request, outcome, now)
+                else:
+                    self._end(request, outcome)
+            if self._closed or any(queue for queue, _ in self._lanes):
+                self._wake.notify()
+        self._announce()
+
+    def _lane(self, command: Command) -> tuple[deque[_Request], Limiter]:
+        return self._lanes[0 if command.cancels else 1 if command.name in TRADING_COMMANDS else 2]
+
+    def _ready_at(self, limiter: Limiter, now: float) -> float:
+        return max(self._hold_until, limiter.ready_at(now)) if self._publisher else math.inf
+
+    def _hold(self, request: _Request, flood: Flood, now: float) -> None:
+        command = request.pending.command
+        self._hold_until = max(self._hold_until, now + flood.penalty)
+        if request.attempts > self._policy.flood_retries or self._closed:
+            self._end(request, Flooded(command, flood.text))
+            return
+        log.warning("The exchange is refusing commands for %.0f ms (reply 99)", flood.penalty * 1000)
+        self._record(request, "flood")
+        queue, _ = self._lane(command)
+        # Back to its old place, ahead of everything that was given later.
+        place = next((n for n, other in enumerate(queue) if other.send_by > request.send_by), len(queue))
+        queue.insert(place, request)
+
+    def _post(self, request: _Request, limiter: Limiter) -> bool:
+        """False if the request must go on waiting, because the publisher has failed."""
+        pending, publisher = request.pending, self._publisher
+        command = pending.command
+        if publisher is None or publisher.state is not State.ACTIVE:
+            self._publisher = None
+            return False
+        if not pending.running() and not pending.set_running_or_notify_cancel():
+            return True
+        try:
+            # The scheme may have changed while it waited.
+            if (encoder := self.encoder(command.name)).message is not request.encoder.message:
+                request.encoder, request.data = encoder, encoder.encode(command)
+            if self._journal is not None:
+                request.entry = self._journal.before_post(command)
+        except (InputError, OSError) as error:
+            reason = f"the journal cannot be written ({error})" if isinstance(error, OSError) else str(error)
+            self._end(request, NotSent(command, reason))
+            return True
+        user_id = next(self._user_ids) % 0xFFFFFFFF + 1
+        now = time.monotonic()
+        request.attempts += 1
+        request.slot = limiter.take(now)
+        request.reply_by = now + self._policy.reply_timeout + TIMEOUT_GRACE_SECONDS
+        # Noted first, so that an interrupt in the middle of the post still ends in an outcome.
+        self._posted[user_id] = request
+        need_reply = command.name != HEARTBEAT
+        try:
+            publisher.post(command.name, request.data, user_id=user_id, need_reply=need_reply)
+        except (CGateError, InputError) as error:
+            # No code of cg_pub_post promises that nothing left.
+            doubt = isinstance(error, CGateError) and error.call == "cg_pub_post"
+            self._end(self._posted.pop(user_id), (OutcomeUnknown if doubt else NotSent)(command, str(error)))
+        else:
+            if not need_reply:
+                self._end(self._posted.pop(user_id), Reply(command, request.encoder.message, request.data))
+        return True
+
+    def _end(self, request: _Request, outcome: Reply | CommandError) -> None:
+        pending = request.pending
+        if request.entry is not None:
+            match outcome:
+                case Reply():
+                    self._record(request, "accepted", reply=dict(outcome))
+                case Rejected():
+                    self._record(request, "rejected", code=outcome.code)
+                case _:
+                    self._record(request, "unknown" if isinstance(outcome, OutcomeUnknown) else "not sent")
+        if pending.running() or pending.set_running_or_notify_cancel():
+            self._ended.append((pending, outcome))
+
+    def _record(self, request: _Request, outcome: str, **details: Any) -> None:
+        entry, request.entry = request.entry, None
+        if self._journal is not None and entry is not None:
+            try:
+                self._journal.outcome(entry, outcome, **details)
+            except (OSError, ValueError) as error:
+                log.error("The journal cannot be written: %s", error)
+
+    def _announce(self) -> None:
+        if not self._ended:
+            return
+        with self._lock:
+            ended, self._ended = self._ended, []
+        for pending, outcome in ended:
+            if isinstance(outcome, Reply):
+                pending.set_result(outcome)
+                continue
+            if isinstance(outcome, OutcomeUnknown):
+                self._on_unknown(outcome)
+            pending.set_exception(outcome)
+
+    def _run(self) -> None:
+        while not (self._closed and not self._posted):
+            with self._lock:
+                now = time.monotonic()
+                self._sleeping_until = min(self._expire(now), self._beat(now), self._send_next(now), now + 1)
+                if not self._ended and self._sleeping_until > now:
+                    self._wake.wait(self._sleeping_until - now)
+            self._announce()
+
+    def _expire(self, now: float) -> float:
+        """Like the two below, it returns when it next has something to do."""
+        due = math.inf
+        for queue, _ in self._lanes:
+            while queue and queue[0].send_by < now:
+                request = queue.popleft()
+                cause = "for the rate limit" if self._publisher else "for the link to the exchange"
+                self._end(request, NotSent(request.pending.command, f"it waited too long {cause}"))
+            due = min(due, queue[0].send_by if queue else due)
+        while self._posted:
+            user_id, request = next(iter(self._posted.items()))
+            if request.reply_by > now:
+                return min(due, request.reply_by)
+            self._end(
+                self._posted.pop(user_id), OutcomeUnknown(request.pending.command, "no reply came in time")
+            )
+        return due
+
+    def _send_next(self, now: float) -> float:
+        due = math.inf
+        for queue, limiter in self._lanes:
+            if queue:
+                due = min(due, self._ready_at(limiter, now))
+                if due <= now:
+                    if self._post(queue[0], limiter):
+                        queue.popleft()
+                    break
+        return due
+
+    def _beat(self, now: float) -> float:
+        due = max(self._next_heartbeat, self._ready_at(self._other_limiter, now))
+        if due > now or self._publisher is None or self._policy.heartbeat is None:
+            return due
+        try:
+            self._other_limiter.take(now).answered(now)
+            data = self.encoder(HEARTBEAT).encode(Command(HEARTBEAT, {}))
+            self._publisher.post(HEARTBEAT, data, need_reply=False)
+        except (CGateError, InputError) as error:
+            log.warning("A cancel-on-disconnect heartbeat was not sent: %s", error)
+        # A little early at the top of the range, and never early at the bottom.
+        self._next_heartbeat = time.monotonic() + min(self._policy.heartbeat, 9.5)
+        return self._next_heartbeat

@@ -1,0 +1,191 @@
+"""The seven order commands, in a trader's words."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+from enum import IntEnum, IntFlag
+from typing import Any, Generic, TypeAlias, TypeVar
+
+from plaza2.errors import InputError
+from plaza2.scheme.enums import OrderType, Side
+from plaza2.trading.checks import Caps, Encoder, find_command
+from plaza2.trading.command import Command
+
+T = TypeVar("T")
+Price: TypeAlias = Decimal | int | str
+
+
+class MoveRegime(IntEnum):
+    KEEP_QTY = 0
+    SET_QTY = 1
+    # Cancels the orders instead if what is left of either differs from the quantity given.
+    IF_QTY_EQUALS = 2
+    SET_QTY_LESS_FILLED = 3
+
+
+class InstrumentKind(IntFlag):
+    FUTURES = 1
+    OPTIONS = 2
+    SPREADS = 4
+    ALL = 7
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    """The second order of a paired move."""
+
+    order_id: int
+    price: Price
+    qty: int | None = None
+    ext_id: int | None = None
+
+
+class Orders(ABC, Generic[T]):
+    """Keyword arguments beyond those named are further fields of the command, by the exchange's names."""
+
+    @abstractmethod
+    def send(self, command: str, /, **fields: Any) -> T:
+        """Any command by its name. A field that is None or left out takes its default."""
+
+    def add_order(
+        self,
+        *,
+        isin_id: int,
+        client: str,
+        side: Side,
+        qty: int,
+        price: Price,
+        type: OrderType = OrderType.DAY,
+        ext_id: int | None = None,
+        comment: str | None = None,
+        expires: date | None = None,
+        **more: Any,
+    ) -> T:
+        """The reply has `order_id`. With `expires` the order lives over several sessions."""
+        order = {"isin_id": isin_id, "client_code": client, "dir": side, "type": type, "price": price}
+        return self.send(
+            "AddOrder", **order, amount=qty, ext_id=ext_id, comment=comment, date_exp=expires, **more
+        )
+
+    def cancel_order(self, order_id: int, *, isin_id: int, client: str, **more: Any) -> T:
+        """The reply has `amount`, the quantity that was cancelled."""
+        return self.send("DelOrder", order_id=order_id, isin_id=isin_id, client_code=client, **more)
+
+    def move_order(
+        self,
+        order_id: int,
+        *,
+        isin_id: int,
+        client: str,
+        price: Price,
+        qty: int | None = None,
+        ext_id: int | None = None,
+        second: Move | None = None,
+        regime: MoveRegime | None = None,
+        **more: Any,
+    ) -> T:
+        """Replace one order, or two. The reply has the new `order_id1` and `order_id2`, or 0 for one
+        that was not placed. With no `qty` the quantities stay as they are.
+        """
+        given = [qty is not None, *([second.qty is not None] if second else [])]
+        if regime is None:
+            regime = MoveRegime.SET_QTY if any(given) else MoveRegime.KEEP_QTY
+        if given != [regime != MoveRegime.KEEP_QTY] * len(given):
+            raise InputError("Give a quantity for each order that is moved, or with KEEP_QTY for none")
+        second = second or Move(0, 0)
+        return self.send(
+            "MoveOrder",
+            **{"isin_id": isin_id, "client_code": client, "regime": regime},
+            **{"order_id1": order_id, "price1": price, "amount1": qty or 0, "ext_id1": ext_id},
+            **{"order_id2": second.order_id, "price2": second.price, "amount2": second.qty or 0},
+            ext_id2=second.ext_id or 0,
+            **more,
+        )
+
+    def cancel_all(
+        self,
+        *,
+        client: str | None = None,
+        isin_id: int | None = None,
+        side: Side | None = None,
+        base_contract: str | None = None,
+        ext_id: int | None = None,
+        kinds: InstrumentKind = InstrumentKind.ALL,
+        **more: Any,
+    ) -> T:
+        """Cancel the orders that match. The reply has `num_orders`; the exchange fines a zero.
+
+        With `ext_id` the exchange ignores `isin_id`, `side` and `base_contract`.
+        """
+        # To the exchange an empty filter means every order, so one must never come from a slip.
+        if any(value in ("", 0) for value in (client, isin_id, side, base_contract, ext_id)):
+            raise InputError("An empty or zero filter would cancel everything. Leave it out to mean that.")
+        return self.send(
+            "DelUserOrders",
+            **{"code": client or "", "isin_id": isin_id or 0, "base_contract_code": base_contract or ""},
+            **{"buy_sell": side or 3, "ext_id": ext_id, "instrument_mask": kinds, "non_system": 0, **more},
+        )
+
+    def add_iceberg(
+        self,
+        *,
+        isin_id: int,
+        client: str,
+        side: Side,
+        qty: int,
+        visible: int,
+        price: Price,
+        variance: int | None = None,
+        type: OrderType = OrderType.DAY,
+        ext_id: int | None = None,
+        comment: str | None = None,
+        expires: date | None = None,
+        **more: Any,
+    ) -> T:
+        """`qty` in all, shown about `visible` at a time. The reply has `iceberg_order_id`."""
+        return self.send(
+            "IcebergAddOrder",
+            **{"isin_id": isin_id, "client_code": client, "dir": side, "type": type, "price": price},
+            **{"iceberg_amount": qty, "disclose_const_amount": visible, "variance_amount": variance},
+            **{"ext_id": ext_id, "comment": comment, "date_exp": expires},
+            **more,
+        )
+
+    def cancel_iceberg(self, order_id: int, *, isin_id: int, **more: Any) -> T:
+        return self.send("IcebergDelOrder", order_id=order_id, isin_id=isin_id, **more)
+
+    def move_iceberg(
+        self, order_id: int, *, isin_id: int, price: Price, ext_id: int | None = None, **more: Any
+    ) -> T:
+        """Only the price can change. The reply has the new `order_id`."""
+        return self.send(
+            "IcebergMoveOrder", order_id=order_id, isin_id=isin_id, price=price, ext_id=ext_id, **more
+        )
+
+
+class Drafts(Orders[Command]):
+    """Builds and checks commands and sends nothing. `defaults` fill the fields that a command has.
+
+    It goes by the catalogue. Send a draft with `trader.send(draft.name, **draft.fields)`.
+    """
+
+    def __init__(self, caps: Caps | None = None, **defaults: Any) -> None:
+        self._caps = caps or Caps()
+        self._defaults = {name: value for name, value in defaults.items() if value is not None}
+        self._encoders: dict[str, Encoder] = {}
+
+    def send(self, command: str, /, **fields: Any) -> Command:
+        if command not in self._encoders:
+            self._encoders[command] = Encoder(find_command(command))
+        return self.prepare(self._encoders[command], fields)[0]
+
+    def prepare(self, encoder: Encoder, fields: dict[str, Any]) -> tuple[Command, bytes]:
+        message = encoder.message
+        for name, value in self._defaults.items():
+            if fields.get(name) is None and name in message.by_name:
+                fields = {name: value, **{key: item for key, item in fields.items() if key != name}}
+        draft = Command.of(message.name, fields)
+        data = encoder.encode(draft)
+        self._caps.check(draft)
+        return draft, data

@@ -1,0 +1,103 @@
+"""How a command can end: accepted, rejected, unknown, or never sent."""
+
+import asyncio
+import threading
+from collections.abc import Generator
+from concurrent.futures import Future
+from typing import Any
+
+from plaza2.errors import Plaza2Error
+from plaza2.scheme.model import Message
+from plaza2.scheme.records import Record
+from plaza2.trading.codes import meaning
+from plaza2.trading.command import Command
+
+
+class Reply(Record):
+    """The exchange accepted `command`. The reply's fields are attributes."""
+
+    __slots__ = ("command",)
+
+    def __init__(self, command: Command, message: Message, data: bytes) -> None:
+        super().__init__(message, data)
+        self.command = command
+
+    @property
+    def ext_id(self) -> int | None:
+        return self.command.ext_id
+
+
+class CommandError(Plaza2Error):
+    def __init__(self, command: Command, text: str) -> None:
+        super().__init__(text)
+        self.command = command
+        self.ext_id = command.ext_id
+
+
+class Rejected(CommandError):
+    """The exchange refused the command. `text` is its own, and `meaning` is ours."""
+
+    def __init__(self, command: Command, code: int, text: str, explained: str | None = None) -> None:
+        self.code, self.text, self.meaning = code, text, explained or meaning(code)
+        said = f" The exchange says: {text}" if text else ""
+        super().__init__(
+            command, f"{command.name} was rejected with code {code}: {self.meaning.rstrip('.')}.{said}"
+        )
+
+
+class Flooded(Rejected):
+    """Every attempt got reply 99, so the command was not processed."""
+
+    def __init__(self, command: Command, text: str) -> None:
+        super().__init__(command, 99, text, "over the login's rate of commands; lower the order rate")
+
+
+class NotSent(CommandError):
+    """The exchange has not processed the command, so it is safe to send it again."""
+
+    def __init__(self, command: Command, reason: str) -> None:
+        super().__init__(command, f"{command.name} was not sent: {reason}")
+
+
+class OutcomeUnknown(CommandError):
+    """The command may or may not have been processed. It is never sent again.
+
+    `cancellation` is the cancel by ext_id, for each order, if the trader was told to send one.
+    """
+
+    def __init__(self, command: Command, reason: str) -> None:
+        self.reason = reason
+        self.cancellation: list[Pending] = []
+        if command.ext_ids:
+            advice = f"Do not send it again before checking ext_id {' and '.join(map(str, command.ext_ids))}."
+        elif command.cancels:
+            advice = "Take the orders as still active; cancelling again is safe."
+        else:
+            advice = "Look for its effect in the streams before sending it again."
+        super().__init__(command, f"The outcome of {command.name} is unknown: {reason}. {advice}")
+
+
+class Pending(Future[Reply]):
+    """A command on its way. Block on `result()`, keep it as a future, or `await` it.
+
+    `cancel()` succeeds only while the command has not been posted. It does not cancel an order.
+    """
+
+    def __init__(self, command: Command, served_by: tuple[threading.Thread | None, ...]) -> None:
+        super().__init__()
+        self.command = command
+        self._served_by = served_by
+
+    @property
+    def ext_id(self) -> int | None:
+        return self.command.ext_id
+
+    def result(self, timeout: float | None = None) -> Reply:
+        if not self.done() and threading.current_thread() in self._served_by:
+            raise Plaza2Error(
+                "A callback cannot wait for a reply, since its thread is the one that brings it"
+            )
+        return super().result(timeout)
+
+    def __await__(self) -> Generator[Any, None, Reply]:
+        return asyncio.wrap_future(self).__await__()

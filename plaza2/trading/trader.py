@@ -1,0 +1,168 @@
+"""Sending commands over a session."""
+
+import os
+import threading
+import time
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from plaza2.cgate.session import Session
+from plaza2.errors import InputError, Plaza2Error
+from plaza2.scheme import catalogue
+from plaza2.trading.channel import Channel
+from plaza2.trading.checks import Caps
+from plaza2.trading.dispatcher import Dispatcher, Policy
+from plaza2.trading.journal import Journal
+from plaza2.trading.orders import Drafts, Orders
+from plaza2.trading.outcomes import OutcomeUnknown, Pending
+
+MAX_RATE = 3000
+_PASSWORD_FILE = "change_password_messages.ini"
+
+
+class Trader(Orders[Pending]):
+    """Sends commands. Each method checks its arguments, raising InputError, and returns a `Pending`.
+
+    It starts the session's thread, and waits up to `connect_timeout` for the exchange. Times are seconds.
+
+    rate: the login's limit on order commands in a second.
+    max_wait: how long an order may wait for the limit or the link before it fails unsent.
+    flood_retries: how often a command is sent again after reply 99.
+    heartbeat: the interval of cancel-on-disconnect heartbeats, from 1 to 10. By default there are none.
+    cancel_unknown: after an unknown outcome, cancel by ext_id. The exchange fines that if it finds nothing.
+    broker_code, compliance_id: defaults for the commands that have these fields.
+    max_qty, clients: caps on order commands.
+    password_scheme: the vendor's change_password_messages.ini, if it is not beside the library.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        *,
+        rate: int = 30,
+        reply_timeout: float = 60.0,
+        max_wait: float = 5.0,
+        flood_retries: int = 3,
+        heartbeat: float | None = None,
+        cancel_unknown: bool = False,
+        journal: str | os.PathLike[str] | None = None,
+        broker_code: str | None = None,
+        compliance_id: str | None = None,
+        max_qty: int | None = None,
+        clients: Collection[str] | None = None,
+        connect_timeout: float | None = 30.0,
+        password_scheme: str | os.PathLike[str] | None = None,
+    ) -> None:
+        if not 1 <= rate <= MAX_RATE:
+            raise InputError(f"The order rate must be from 1 to {MAX_RATE} a second")
+        if heartbeat is not None and not 1 <= heartbeat <= 10:
+            raise InputError("The exchange wants heartbeats 1 to 10 s apart")
+        if not (0 < reply_timeout <= 3600 and max_wait > 0 and flood_retries >= 0):
+            raise InputError(
+                "reply_timeout must be above 0 and within an hour, max_wait above 0, flood_retries 0 or more"
+            )
+        if isinstance(clients, str):
+            raise InputError("clients must be a list of client codes")
+        self._session = session
+        self._policy = Policy(rate, reply_timeout, max_wait, flood_retries, heartbeat)
+        self._drafts = Drafts(Caps(max_qty, clients), broker_code=broker_code, compliance_id=compliance_id)
+        self._cancel_unknown = cancel_unknown
+        self._connect_timeout = connect_timeout
+        self._password_scheme = password_scheme
+        self._journal = None if journal is None else Journal(journal)
+        self._opening = threading.Lock()
+        self._channels: dict[str, tuple[Dispatcher, Channel]] = {}
+        try:
+            self._commands = self._open("p2mq", self._policy, {})
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def ready(self) -> bool:
+        """Whether the channel for commands is open now. While it is not, commands wait."""
+        return self._commands.ready
+
+    def send(self, command: str, /, **fields: Any) -> Pending:
+        dispatcher = self._passwords() if command.lower() == "changepassword" else self._commands
+        encoder = dispatcher.encoder(command)
+        draft, data = self._drafts.prepare(encoder, fields)
+        pending = Pending(draft, (self._session._thread, dispatcher.thread))
+        dispatcher.submit(pending, encoder, data)
+        return pending
+
+    def close(self, wait: float | None = None) -> None:
+        """Let the commands in hand reach their outcomes, for at most `wait` seconds, and close.
+
+        What is then still waiting fails unsent, and what was posted becomes unknown.
+        """
+        deadline = time.monotonic() + (
+            self._policy.max_wait + self._policy.reply_timeout if wait is None else wait
+        )
+        serving = [self._session._thread, *(dispatcher.thread for dispatcher, _ in self._channels.values())]
+        try:
+            while threading.current_thread() not in serving and time.monotonic() < deadline:
+                if all(dispatcher.idle for dispatcher, _ in self._channels.values()):
+                    break
+                try:
+                    self._session.poll()
+                except Plaza2Error:
+                    break
+        finally:
+            for dispatcher, channel in self._channels.values():
+                dispatcher.close()
+                dispatcher.halt()
+                dispatcher.lost()
+                self._session._remove(channel)
+            if self._journal is not None:
+                self._journal.close()
+
+    def _open(self, kind: str, policy: Policy, settings: dict[str, object]) -> Dispatcher:
+        if kind not in self._channels:
+            dispatcher = Dispatcher(policy, self._journal, self._on_unknown)
+            settings = {"timeout": round(policy.reply_timeout * 1000), **settings}
+            channel = Channel(kind, settings, dispatcher, self._session.gateway.retry_delay)
+            self._channels = {**self._channels, kind: (dispatcher, channel)}
+            self._session._add(channel)
+            self._session._on_close(dispatcher.close)
+        dispatcher, _ = self._channels[kind]
+        self._session.start().wait(
+            lambda: dispatcher.scheme, self._connect_timeout, "the channel for commands"
+        )
+        return dispatcher
+
+    def _passwords(self) -> Dispatcher:
+        gateway = self._session.gateway
+        if "mqpwd" not in gateway.subsystems:
+            raise InputError('ChangePassword needs Gateway(subsystems=("mq", "replclient", "mqpwd"))')
+        # The library compares this scheme with a copy of its own, so the vendor's file is preferred.
+        vendors = Path(gateway.library().path or ".").parent.parent / "scheme" / "latest" / _PASSWORD_FILE
+        path = self._password_scheme or (
+            vendors if vendors.is_file() else catalogue.folder() / _PASSWORD_FILE
+        )
+        if not Path(path).is_file() or "|" in str(path):
+            raise InputError(f"The password scheme {path} is not a file, or has a | in its path")
+        policy = Policy(**{**vars(self._policy), "heartbeat": None})
+        with self._opening:
+            return self._open("p2mqpwd", policy, {"scheme": f"|FILE|{path}|change_password_message"})
+
+    def _on_unknown(self, error: OutcomeUnknown) -> None:
+        if not self._cancel_unknown:
+            return
+        fields = error.command.fields
+        for ext_id in error.command.ext_ids:
+            # An iceberg's move names no client, which a cap on clients refuses.
+            with suppress(InputError):
+                error.cancellation.append(
+                    self.cancel_all(
+                        ext_id=ext_id, client=fields.get("client_code"), broker_code=fields.get("broker_code")
+                    )
+                )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        self.close(None if error_type is None else 0)
