@@ -19,11 +19,12 @@ _TIME_PATTERN = np.frombuffer(b"0000-00-00 00:00:00.000", np.uint8)
 _TIME_PARTS = [(0, "<u2", 0, 4), *((2 + n, "u1", 5 + 3 * n, 2) for n in range(5)), (8, "<u2", 20, 3)]
 
 
-def encode(fields: Collection[Field], data: Matrix) -> NDArray[np.object_]:
-    """A line of values for each line of `data`. Raises UnreadableValue."""
-    out = np.empty((len(data), len(fields)), np.object_)
+def encode(fields: Collection[Field], data: Matrix) -> list[object]:
+    """The values of each line of `data` in turn, in one list. Raises UnreadableValue."""
+    out: list[object] = [None] * (len(data) * len(fields))
     for place, field in enumerate(fields):
-        out[:, place] = _ENCODERS[field.type.kind](data, field)
+        values = _ENCODERS[field.type.kind](data, field)
+        out[place :: len(fields)] = values.tolist() if isinstance(values, np.ndarray) else [values] * len(data)
     return out
 
 
