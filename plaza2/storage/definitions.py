@@ -1,8 +1,8 @@
 """Making a table, its archive and its view fit the scheme that the server reports."""
 
 import hashlib
+import itertools
 import logging
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -10,7 +10,7 @@ from plaza2.scheme.model import Message
 from plaza2.scheme.types import FieldType
 from plaza2.storage import history
 from plaza2.storage.backend import Backend
-from plaza2.storage.columns import Columns, column_type, sql_type, stored_fields, widest
+from plaza2.storage.columns import Columns, column_type, quote, sql_type, stored_fields, widest
 from plaza2.storage.database import MAX_NAME_BYTES
 from plaza2.storage.errors import SchemeConflict
 from plaza2.storage.ledger import TableState
@@ -38,24 +38,29 @@ def private_name(purpose: str, name: str) -> str:
 
 def adapt(backend: Backend, state: TableState, table: Message) -> None:
     """Create, add and widen what `table` needs, and note the result in `state`. Nothing is dropped."""
-    name, archive = state.name, f"{state.name}_archive"
-    for identifier in (archive, *table.by_name):
+    for identifier in (f"{state.name}_archive", *table.by_name):
         if len(identifier.encode()) > MAX_NAME_BYTES:
             raise SchemeConflict(
                 f"The name {identifier} is too long for SQL. Leave {table.name} out of the sync."
             )
-    in_mirror, in_archive = backend.column_names(name), backend.column_names(archive)
+    _fit(backend, state, table)
+
+
+def repair(backend: Backend, state: TableState) -> None:
+    """Follow what users renamed or dropped, in a table that the server may not be sending."""
+    _fit(backend, state, None)
+
+
+def _fit(backend: Backend, state: TableState, table: Message | None) -> None:
+    name, archive, view = state.name, f"{state.name}_archive", f"{state.name}_history"
+    in_mirror, in_archive = backend.column_names(name), _archive_column_names(backend, state)
     if in_mirror and not state.columns:
-        raise SchemeConflict(
-            f"The table {name} exists, and plaza2 did not make it. Rename it, or use another database."
-        )
+        raise _name_taken(name, "use another database")
     if not in_mirror:
         state.forget_revisions()
-    # A column that the user has renamed or dropped everywhere starts afresh.
-    old = {
-        column: kind for column, kind in state.columns.items() if column in in_mirror or column in in_archive
-    }
-    state.columns = new = _merge(name, old, table, archived=bool(in_archive))
+    present = {name: in_mirror, archive: in_archive}
+    old = _surviving(state.columns, {*in_mirror, *in_archive})
+    state.columns = new = old if table is None else _merge(backend, old, table, present)
     widened = {column: new[column] for column, kind in old.items() if new[column] != kind}
 
     def change() -> None:
@@ -66,30 +71,86 @@ def adapt(backend: Backend, state: TableState, table: Message) -> None:
     if not (in_archive or state.archived):
         change()
         return
-    view, key = f"{name}_history", history.identity(name, new)
+    if _is_strangers_view(backend, view):
+        if state.archived:
+            raise _name_taken(view, f"give --no-archive {name}")
+        change()
+        return
     complete = set(new) <= set(in_mirror) & set(in_archive)
     if complete and not widened and backend.column_names(view) == list(new):
         return
+    key = history.identity(name, new)
     query = history.history_query(backend.sql_name(name), backend.sql_name(archive), list(new), key)
     backend.redefine_view(view, list(new), query, change)
-    _index(backend, archive_table(backend.schema, name, new).c[key[0]])
-    if backend.schema is None and key[0] != "replid":
-        # SQLite has no hash join to fall back on.
-        _index(backend, mirror_table(None, name, new).c[key[0]])
+    _index(backend, archive_table(backend.schema, name, new), key.indexed)
+    if key.is_log:
+        # SQLite has no hash join, and PostgreSQL makes none while it believes the night's empty mirror.
+        _index(backend, mirror_table(backend.schema, name, new), key.indexed)
 
 
-def _merge(name: str, old: Columns, table: Message, *, archived: bool) -> dict[str, FieldType]:
+def _name_taken(name: str, otherwise: str) -> SchemeConflict:
+    return SchemeConflict(f"The table {name} exists, and plaza2 did not make it. Rename it, or {otherwise}.")
+
+
+def _archive_column_names(backend: Backend, state: TableState) -> list[str]:
+    """None if there is no archive. A user's own table of that name is not one."""
+    names = backend.column_names(f"{state.name}_archive")
+    if not names or {column.name for column in history.archive_columns()} <= set(names):
+        return names
+    if state.archived:
+        raise _name_taken(f"{state.name}_archive", f"give --no-archive {state.name}")
+    return []
+
+
+def _is_strangers_view(backend: Backend, name: str) -> bool:
+    inspector = sa.inspect(backend.connection)
+    if name in inspector.get_view_names(backend.schema):
+        return "later.archive_id" not in inspector.get_view_definition(name, backend.schema)
+    if backend.schema is None:
+        taken = sa.text("SELECT 1 FROM sqlite_master WHERE name = :name COLLATE NOCASE")
+        return backend.connection.scalar(taken, {"name": name}) is not None
+    return inspector.has_table(name, backend.schema)
+
+
+def _retired_name(column: str, columns: Columns) -> str:
+    """What a column is to be renamed to when its field has changed beyond widening."""
+    names = (f"{column[:50]}_old{number if number > 1 else ''}" for number in itertools.count(1))
+    return next(name for name in names if name not in columns)
+
+
+def _surviving(columns: Columns, present: set[str]) -> dict[str, FieldType]:
+    """A retired column stays ours, so that its values reach the archive. A dropped one starts afresh."""
+    found = {}
+    for column, kind in columns.items():
+        if column in present:
+            found[column] = kind
+        elif (retired := _retired_name(column, columns)) in present:
+            found[retired] = kind
+    return found
+
+
+def _merge(
+    backend: Backend, old: Columns, table: Message, present: dict[str, list[str]]
+) -> dict[str, FieldType]:
     merged = dict(old)
+    changes, remedy = [], []
     for column, field in stored_fields(table).items():
         needed = column_type(field)
-        if (kind := widest(old.get(column, needed), needed)) is None:
-            also = f", the same in {name}_archive," if archived else ""
-            raise SchemeConflict(
-                f"The field {field.name} of {table.name} changed from {old[column]} to {field.type}, which "
-                f"{name}.{column} cannot hold. Nothing was dropped. To go on, run `ALTER TABLE {name} RENAME "
-                f"COLUMN {column} TO {column}_old`{also} and start again."
-            )
-        merged[column] = kind
+        if (kind := widest(old.get(column, needed), needed)) is not None:
+            merged[column] = kind
+            continue
+        changes.append(f"The field {field.name} of {table.name} changed from {old[column]} to {field.type}.")
+        remedy += [
+            f"ALTER TABLE {backend.sql_name(name)} RENAME COLUMN {quote(column)} "
+            f"TO {quote(_retired_name(column, old))};"
+            for name, columns in present.items()
+            if column in columns
+        ]
+    if changes:
+        raise SchemeConflict(
+            f"{' '.join(changes)} {next(iter(present))} cannot hold both. Nothing was dropped. To keep the "
+            f"old values beside the new, run `{' '.join(remedy)}` and start again."
+        )
     return merged
 
 
@@ -112,6 +173,6 @@ def _alter(backend: Backend, table: sa.Table, present: list[str], old: Columns, 
             operations.add_column(table.name, sa.Column(column.name, column.type), schema=backend.schema)
 
 
-def _index(backend: Backend, column: sa.ColumnElement[Any]) -> None:
-    index = sa.Index(private_name("key", f"{column.table.name}.{column.name}"), column)
-    index.create(backend.connection, checkfirst=True)
+def _index(backend: Backend, table: sa.Table, columns: list[str]) -> None:
+    name = private_name("key", ".".join([table.name, *columns]))
+    sa.Index(name, *(table.c[column] for column in columns)).create(backend.connection, checkfirst=True)

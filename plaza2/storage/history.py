@@ -1,7 +1,7 @@
 """The archive of a table, and the view that joins it to the mirror."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -13,19 +13,27 @@ EXPIRED = "expired"
 RESET = "reset"
 
 _BY_DEFAULT = ("orders_log", "multileg_orders_log", "user_deal", "user_multileg_deal")
-_DEAL = ("id_deal", "sess_id", "isin_id")
-_ORDER_EVENT = (
-    *("public_order_id", "private_order_id", "sess_id", "isin_id", "public_action", "private_action"),
-    *(
-        "id_deal",
-        "public_amount",
-        "public_amount_rest",
-        "private_amount_rest",
-        "price",
-        "moment",
-        "moment_ns",
-    ),
-)
+
+
+class Identity(NamedTuple):
+    """The columns by which a row that was sent again is known.
+
+    `indexed` must be equal, which lets the database use an index or a hash. In `others` a NULL matches
+    anything, since a field may have come or gone between the two copies.
+    """
+
+    indexed: list[str]
+    others: list[str]
+
+    @property
+    def is_log(self) -> bool:
+        return self.indexed != ["replid"]
+
+    def match(self, one: str, other: str) -> str:
+        """SQL for two rows being the same, given the aliases of their tables."""
+        equal = [f"{one}.{name} = {other}.{name}" for name in map(quote, self.indexed)]
+        alike = [f"({one}.{name} = {other}.{name}) IS NOT FALSE" for name in map(quote, self.others)]
+        return " AND ".join(equal + alike)
 
 
 def archived_by_default(stream: str, table: str) -> bool:
@@ -41,29 +49,24 @@ def archive_columns() -> list[sa.Column[Any]]:
     ]
 
 
-def identity(table: str, columns: Collection[str]) -> list[str]:
-    """The columns by which a row that was sent again is known, the most telling first.
+def identity(table: str, columns: Collection[str]) -> Identity:
+    """A log's replID is no use here: after a table or a life starts again, it may name another row."""
+    if table.endswith("deal") and "id_deal" in columns:
+        return Identity(["id_deal"], [name for name in ("sess_id", "isin_id") if name in columns])
+    indexed = ["replid"]
+    if table.endswith("orders_log") and "public_order_id" in columns:
+        # An order event has no number of its own, so every field counts.
+        indexed = [name for name in ("public_order_id", "moment_ns") if name in columns]
+    return Identity(indexed, [name for name in columns if name not in (*indexed, "replid", "replrev")])
 
-    replID is no use for this: after a table or a life starts again, it may name another row.
-    """
-    for ending, key in (("deal", _DEAL), ("orders_log", _ORDER_EVENT)):
-        if table.endswith(ending) and key[0] in columns:
-            return [name for name in key if name in columns]
-    return ["replid", *(name for name in columns if name not in ("replid", "replrev"))]
 
-
-def history_query(mirror: str, archive: str, columns: list[str], key: list[str]) -> str:
+def history_query(mirror: str, archive: str, columns: list[str], key: Identity) -> str:
     """The mirror, and each expired row that has no later copy. `mirror` and `archive` are SQL."""
-    lead, *rest = map(quote, key)
-    # Plain equality on the first column lets the database use an index or a hash.
-    same = " AND ".join(
-        [f"later.{lead} = old.{lead}"]
-        + [f"(later.{name} = old.{name} OR later.{name} IS NULL OR old.{name} IS NULL)" for name in rest]
-    )
+    same = key.match("later", "old")
     names = ", ".join(map(quote, columns))
     return (
         f"SELECT {names} FROM {mirror} UNION ALL SELECT {names} FROM {archive} old "
         f"WHERE archive_reason = '{EXPIRED}' AND NOT EXISTS (SELECT 1 FROM {mirror} later WHERE {same}) "
-        f"AND NOT EXISTS (SELECT 1 FROM {archive} later WHERE {same} "
-        f"AND later.archive_reason = '{EXPIRED}' AND later.archive_id > old.archive_id)"
+        f"AND NOT EXISTS (SELECT 1 FROM {archive} later WHERE later.archive_id > old.archive_id "
+        f"AND later.archive_reason = '{EXPIRED}' AND {same})"
     )

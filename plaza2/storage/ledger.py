@@ -40,6 +40,10 @@ class TableState:
         self.revision, self.oldest, self.cleared_below = 0, MAX_REVISION, None
 
 
+def _columns_text(state: TableState) -> str:
+    return json.dumps({name: kind.name for name, kind in state.columns.items()})
+
+
 class Ledger:
     def __init__(self, schema: str | None) -> None:
         self.metadata = metadata = sa.MetaData(schema=schema)
@@ -114,12 +118,15 @@ class Ledger:
         return states
 
     def save_definition(self, connection: sa.Connection, stream: str, state: TableState) -> None:
-        columns = json.dumps({name: kind.name for name, kind in state.columns.items()})
-        values: dict[str, Any] = {**vars(state), "columns": columns, "stream": stream}
+        values: dict[str, Any] = {**vars(state), "columns": _columns_text(state), "stream": stream}
         if not connection.execute(
             self.tables.update().where(self.tables.c.name == state.name), values
         ).rowcount:
             connection.execute(self.tables.insert(), values)
+
+    def save_columns(self, connection: sa.Connection, state: TableState) -> None:
+        values = {"columns": _columns_text(state)}
+        connection.execute(self.tables.update().where(self.tables.c.name == state.name), values)
 
     def save_revisions(self, connection: sa.Connection, state: TableState) -> None:
         values = {"revision": state.revision, "oldest": state.oldest, "cleared_below": state.cleared_below}

@@ -10,8 +10,8 @@ from plaza2.replication.changes import Cleared, TableRows
 from plaza2.scheme.model import Message
 from plaza2.storage.backend import Backend, upsert_clause
 from plaza2.storage.columns import quote, stored_fields
-from plaza2.storage.definitions import archive_table, mirror_table, private_name
-from plaza2.storage.history import EXPIRED, RESET
+from plaza2.storage.definitions import archive_table, mirror_table, private_name, repair
+from plaza2.storage.history import EXPIRED, RESET, identity
 from plaza2.storage.ledger import BIG_INTEGER, MOMENT, TableState, now
 from plaza2.storage.loader import Loader
 
@@ -37,6 +37,9 @@ def remove(
 def void(backend: Backend, state: TableState, life: int | None) -> None:
     """Empty a table because its stream's life `life` has ended."""
     if backend.column_names(state.name):
+        # The table may be outside the selection, where nothing else has looked at it.
+        repair(backend, state)
+        backend.ledger.save_columns(backend.connection, state)
         mirror = mirror_table(backend.schema, state.name, state.columns)
         remove(backend, state, mirror, sa.true(), life, RESET)
     state.forget_revisions()
@@ -98,9 +101,8 @@ class TableWriter:
     def clear(self, change: Cleared) -> None:
         progress, table = self._progress, self._loader.table
         self._expired_below = max(self._expired_below, change.below)
-        if change.everything or progress.oldest < change.below:
-            condition = sa.true() if change.everything else table.c.replrev < change.below
-            remove(self._backend, self.state, table, condition, self._life, EXPIRED)
+        if progress.oldest < change.below:
+            remove(self._backend, self.state, table, table.c.replrev < change.below, self._life, EXPIRED)
             self._loader.forget_keys()
             oldest = self._backend.connection.scalar(sa.select(sa.func.min(table.c.replrev)))
             progress.oldest = MAX_REVISION if oldest is None else oldest
@@ -113,9 +115,12 @@ class TableWriter:
         """The snapshot is whole: make the mirror equal to the stand-in, if there is one."""
         backend, state, mirror, staged = self._backend, self.state, self._mirror, self._loader.table
         if staged is not mirror:
-            if self._expired_below > state.oldest:
-                remove(backend, state, mirror, mirror.c.replrev < self._expired_below, self._life, EXPIRED)
             gone = ~sa.exists().where(staged.c.replid == mirror.c.replid)
+            if self._expired_below == MAX_REVISION or self._began_again(staged):
+                remove(backend, state, mirror, sa.true(), self._life, EXPIRED)
+            elif self._expired_below > state.oldest:
+                expired = gone & (mirror.c.replrev < self._expired_below)
+                remove(backend, state, mirror, expired, self._life, EXPIRED)
             remove(backend, state, mirror, gone, self._life, RESET)
             names = list(stored_fields(self._message))
             listed = ", ".join(map(quote, names))
@@ -131,3 +136,18 @@ class TableWriter:
             state.revision, state.oldest = progress.revision, progress.oldest
             state.cleared_below = progress.cleared_below
         state.cleared_below = state.cleared_below or 0
+
+    def _began_again(self, staged: sa.Table) -> bool:
+        """Whether an archived log was emptied while we were away, which a load from zero is never told.
+
+        Its revisions have then gone back, or a replID of ours names another row.
+        """
+        backend, key = self._backend, identity(self.state.name, self.state.columns)
+        if not (self.state.archived and key.is_log):
+            return False
+        newest = backend.connection.scalar(sa.select(sa.func.max(self._mirror.c.replrev))) or 0
+        reused = (
+            f"SELECT 1 FROM {backend.table_sql(self._mirror)} old JOIN {staged.name} later USING (replid) "
+            f"WHERE NOT ({key.match('old', 'later')}) LIMIT 1"
+        )
+        return newest > self._progress.revision or backend.run(reused).first() is not None
