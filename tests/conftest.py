@@ -10,6 +10,9 @@ from plaza2.sim import Simulator
 from plaza2.sim.library import StandIn
 from tests.postgres import Postgres
 
+# Tests start hundreds of processes, and none of them should compile its imports anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 pytest.register_assert_rewrite("tests.mirror")
 
 settings.register_profile(

@@ -9,21 +9,16 @@ pytest.register_assert_rewrite("tests.faults.parts")
 
 
 @pytest.fixture
-def launch(relay_path, tmp_path, tmp_path_factory):
+def launch(relay_path, tmp_path):
     """Starts `plaza2 sync` as a process on the C library. Its `output()` is what it has printed so far."""
     numbers = itertools.count()
-    # Where bytecode is not kept, each of the many starts would spend seconds on compiling.
-    cache = {
-        "PYTHONDONTWRITEBYTECODE": "",
-        "PYTHONPYCACHEPREFIX": str(tmp_path_factory.getbasetemp() / "pyc"),
-    }
     with ExitStack() as processes:
 
         def launch(sim, db_url, *streams, more=()):
             log = tmp_path / f"sync{next(numbers)}.log"
             arguments = ["sync", "--lib", relay_path, "--db", db_url, *more]
             arguments += [f"--connect={url}" for url in sim.urls] + [f"--stream={name}" for name in streams]
-            process = processes.enter_context(started(log, *arguments, env=cache))
+            process = processes.enter_context(started(log, *arguments))
             process.output = log.read_text
             return process
 

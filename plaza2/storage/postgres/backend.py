@@ -17,8 +17,9 @@ from plaza2.scheme.values import UnreadableValue, Value
 from plaza2.storage.backend import Backend, chunks, upsert_clause
 from plaza2.storage.columns import Columns, column_type, quote, sql_type
 from plaza2.storage.postgres import copy
-from plaza2.storage.postgres.views import views_set_aside
+from plaza2.storage.postgres.views import attachments_set_aside, refusal_explained, views_set_aside
 from plaza2.storage.postgres.watchdog import Watchdog
+from plaza2.turns import turn
 
 CHANNEL = "plaza2"
 # Nothing vacuums a temporary table, so it is truncated after this many rows.
@@ -55,7 +56,7 @@ class PostgresBackend(Backend):
                 except sa.exc.DBAPIError:
                     # Older servers, and those on Windows, lack some of them.
                     savepoint.rollback()
-            self._watchdog = Watchdog(connection)
+        self._watchdog = Watchdog(connection)
         super().__init__(connection, schema)
         self._inboxes: dict[str, int] = {}
 
@@ -130,7 +131,9 @@ class PostgresBackend(Backend):
             stream.write(copy.HEADER)
             for part in chunks(data):
                 try:
-                    stream.write(copy.encode(fields.values(), data[part]))
+                    with turn():
+                        tuples = copy.encode(fields.values(), data[part])
+                    stream.write(tuples)
                 except UnreadableValue:
                     left_out.append(part)
             stream.write(copy.TRAILER)
@@ -138,7 +141,12 @@ class PostgresBackend(Backend):
 
     def widen(self, table: str, old: Columns, new: Mapping[str, FieldType]) -> None:
         operations = Operations(MigrationContext.configure(self.connection))
-        with views_set_aside(self, self.sql_name(table)):
+        target = self.sql_name(table)
+        with (
+            refusal_explained(f"{', '.join(new)} of {table} widened"),
+            attachments_set_aside(self, target),
+            views_set_aside(self, target, new),
+        ):
             for name, kind in new.items():
                 operations.alter_column(table, name, type_=sql_type(kind), schema=self.schema)
 
@@ -148,5 +156,8 @@ class PostgresBackend(Backend):
             change()
             self.run(f"CREATE OR REPLACE VIEW {self.sql_name(name)} AS {select}")
         else:
-            with views_set_aside(self, self.sql_name(name), select):
+            with (
+                refusal_explained(f"{name} made again"),
+                views_set_aside(self, self.sql_name(name), before, select),
+            ):
                 change()

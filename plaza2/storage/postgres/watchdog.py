@@ -33,7 +33,8 @@ class Watchdog:
     def __init__(self, connection: sa.Connection) -> None:
         driver: Any = connection.connection.driver_connection
         identity = "SELECT pid, backend_start AS started FROM pg_stat_activity WHERE pid = pg_backend_pid()"
-        self._identity = dict(connection.execute(sa.text(identity)).mappings().one())
+        with connection.begin():
+            self._identity = dict(connection.execute(sa.text(identity)).mappings().one())
         self._engine = connection.engine
         self._socket = socket.socket(fileno=socket.dup(driver.fileno()))
         self._busy_since: float | None = None

@@ -17,18 +17,18 @@ from plaza2.scheme.values import UnreadableValue, Value
 from plaza2.storage.backend import Backend, chunks, upsert_clause
 from plaza2.storage.columns import Columns, as_text, quote
 from plaza2.storage.sqlite import rows
+from plaza2.turns import turn
 
 BUSY_SECONDS = 2.0
-# Every statement hands the interpreter's lock back and forth, so each carries many rows.
-ROWS_PER_STATEMENT = 256
+ROWS_PER_STATEMENT = 1024
 
 
 class SqliteBackend(Backend):
-    """`turn` is shared by a process's writers, which SQLite would otherwise make poll for its one lock."""
+    """`write_lock` is shared by a process's writers, which SQLite would otherwise make poll for its one lock."""
 
-    def __init__(self, connection: sa.Connection, turn: threading.Lock, *, writing: bool) -> None:
+    def __init__(self, connection: sa.Connection, write_lock: threading.Lock, *, writing: bool) -> None:
         super().__init__(connection, None)
-        self._turn = turn
+        self._write_lock = write_lock
         self._driver = cast(sqlite3.Connection, connection.connection.driver_connection)
         # The driver would leave table changes out of transactions, so they are begun here.
         self._driver.isolation_level = None
@@ -36,12 +36,14 @@ class SqliteBackend(Backend):
             connection, "begin", lambda _: self._driver.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
         )
         if writing:
-            with turn:
+            with write_lock:
+                # A batch fits the cache, so its pages are written once, at the commit.
+                self._driver.execute("PRAGMA cache_size = -16384")
                 self._driver.execute("PRAGMA journal_mode = WAL")
                 self._driver.execute("PRAGMA synchronous = FULL")
 
     def _attended(self) -> AbstractContextManager[object]:
-        return self._turn
+        return self._write_lock
 
     def lock_stream(self, stream: str) -> bool:
         """`Database.reserve` has done it, with a file lock that outlives connections."""
@@ -68,33 +70,45 @@ class SqliteBackend(Backend):
 
     def load(self, table: sa.Table, fields: Mapping[str, Field], data: Matrix, *, new: bool) -> list[slice]:
         head = f"INSERT INTO {self.table_sql(table)} ({', '.join(map(quote, fields))}) VALUES"
-        line = f"({', '.join('?' * len(fields))})"
         tail = "" if new else upsert_clause(list(fields))
-        many = min(
-            ROWS_PER_STATEMENT, self._driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // len(fields)
-        )
         left_out = []
         for part in chunks(data):
             try:
-                values = rows.encode(fields.values(), data[part])
+                with turn():
+                    values = rows.encode(fields.values(), data[part])
+                self._insert(head, tail, len(fields), values)
             except UnreadableValue:
                 left_out.append(part)
-                continue
-            for count in (many, min(many, 16), 1):
-                taken = len(values) // count * count
-                if taken:
-                    statement = f"{head} {', '.join([line] * count)} {tail}"
-                    self._driver.executemany(statement, values[:taken].reshape(taken // count, -1).tolist())
-                    values = values[taken:]
         return left_out
 
+    def _insert(self, head: str, tail: str, width: int, values: list[object]) -> None:
+        line = f"({', '.join('?' * width)})"
+        most = min(ROWS_PER_STATEMENT, self._driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width)
+        done = 0
+        for count in (most, min(most, 32), 1):
+            size = count * width
+            starts = range(done, len(values) - size + 1, size)
+            statement = f"{head} {', '.join([line] * count)} {tail}"
+            self._driver.executemany(statement, (values[start : start + size] for start in starts))
+            done += len(starts) * size
+
     def widen(self, table: str, old: Columns, new: Mapping[str, FieldType]) -> None:
+        # No row changes its value, so users' triggers must not fire.
+        triggers = self._triggers(table)
+        for name in triggers:
+            self.run(f"DROP TRIGGER {quote(name)}")
         if retyped := [name for name, kind in new.items() if kind.kind is not old[name].kind]:
             self._turn_into_text(table, retyped)
         for name, kind in new.items():
             if kind.kind is Kind.DECIMAL and kind.scale > old[name].scale:
                 zeros = ("" if old[name].scale else ".") + "0" * (kind.scale - old[name].scale)
                 self.run(f"UPDATE {quote(table)} SET {quote(name)} = {quote(name)} || '{zeros}'")
+        for statement in triggers.values():
+            self.run(statement)
+
+    def _triggers(self, table: str) -> dict[str, str]:
+        query = "SELECT name, sql FROM sqlite_master WHERE tbl_name = ? COLLATE NOCASE AND type = 'trigger'"
+        return {name: sql for name, sql in self.connection.exec_driver_sql(query, (table,))}
 
     def _turn_into_text(self, table: str, names: list[str]) -> None:
         """SQLite cannot change a column's type, so the table is made again from its own statements.
@@ -111,15 +125,17 @@ class SqliteBackend(Backend):
         self.run(f"ALTER TABLE {quote(table)} RENAME TO plaza2_retyped")
         self.run("PRAGMA legacy_alter_table = OFF")
         self.run(create)
-        self.run(f"INSERT INTO {quote(table)} SELECT * FROM plaza2_retyped")
+        # This list leaves out generated columns, which take no values.
+        stored = self.connection.exec_driver_sql("SELECT name FROM pragma_table_info(?)", (table,)).scalars()
+        listed = ", ".join(map(quote, stored))
+        self.run(f"INSERT INTO {quote(table)} ({listed}) SELECT {listed} FROM plaza2_retyped")
         self.run("DROP TABLE plaza2_retyped")
         for statement in others:
             self.run(statement)
 
     def redefine_view(self, name: str, columns: list[str], select: str, change: Callable[[], None]) -> None:
         change()
-        triggers = "SELECT sql FROM sqlite_master WHERE tbl_name = ? AND type = 'trigger'"
-        kept = self.connection.exec_driver_sql(triggers, (name,)).scalars().all()
+        kept = self._triggers(name).values()
         self.run(f"DROP VIEW IF EXISTS {quote(name)}")
         for statement in (f"CREATE VIEW {quote(name)} AS {select}", *kept):
             self.run(statement)
