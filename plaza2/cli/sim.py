@@ -21,7 +21,17 @@ import click
     show_default=True,
     help="Orders placed or cancelled each second; 0 keeps the market still.",
 )
-def sim(port: int, seed: int, rate: float) -> None:
+@click.option(
+    "--order-rate",
+    type=click.IntRange(1),
+    default=30,
+    show_default=True,
+    help="Order commands allowed a second.",
+)
+@click.option(
+    "--cod", is_flag=True, help="Cancel on disconnect: 20 s without a command cancels your day orders."
+)
+def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool) -> None:
     """Run a simulated exchange on this machine."""
     import asyncio
 
@@ -37,6 +47,8 @@ def sim(port: int, seed: int, rate: float) -> None:
         }
         try:
             async with Server(port=port, seed=seed, rate=rate) as server:
+                server.set_flood_limit(order_rate, 1000)
+                server.cancel_on_disconnect(20 if cod else None)
                 url = connection_url(server.ports[0])
                 click.echo(
                     f"The simulated exchange is at {url}\n"

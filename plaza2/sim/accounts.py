@@ -65,8 +65,9 @@ class Accounts:
                     self._write_position(account, deal.instrument)
                     self._write_money(account)
 
-    def start_day(self) -> None:
+    def start_day(self, log_position: dict[str, int]) -> None:
         """Carry the positions over, and count trades and fees from zero."""
+        self._outbox.write(POS, "info", {**log_position, "server_time": self._outbox.now}, key=1)
         self._fees.clear()
         for positions in self._positions.values():
             for instrument, old in positions.items():

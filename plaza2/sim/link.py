@@ -4,10 +4,12 @@ import asyncio
 import logging
 from collections import deque
 from dataclasses import dataclass, field
-from typing import cast
+from typing import NamedTuple, cast
 
+from plaza2.scheme.model import Message
 from plaza2.sim.commands import Commands
 from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Up
+from plaza2.sim.login import Login
 from plaza2.sim.opening import Refusal, read_request, split_url
 from plaza2.sim.outlet import Outlet
 from plaza2.sim.streams import Streams
@@ -30,9 +32,17 @@ class Exchange:
     backlog: int
     streams: Streams = field(default_factory=Streams)
     commands: Commands = field(default_factory=Commands)
+    login: Login = field(default_factory=Login)
     quirks: Quirks = field(default_factory=Quirks)
     uplink: bool = True
     opens: deque[tuple[str, str]] = field(default_factory=lambda: deque(maxlen=REMEMBERED_OPENS))
+
+
+class _Publisher(NamedTuple):
+    name: str
+    protocol: str
+    messages: tuple[Message, ...]
+    timeout: float
 
 
 class Link(asyncio.Protocol):
@@ -43,8 +53,8 @@ class Link(asyncio.Protocol):
         self._dropped = self._greeted = self._paused = self._awake = False
         self._input = bytearray()
         self._outlets: dict[int, Outlet] = {}
-        # Both give a publisher's name: by its own handle, and by that of its reply listener.
-        self._publishers: dict[int, str] = {}
+        self._publishers: dict[int, _Publisher] = {}
+        # By its handle, the name of a reply listener's publisher.
         self._reply_listeners: dict[int, str] = {}
         links.add(self)
 
@@ -113,34 +123,56 @@ class Link(asyncio.Protocol):
                     raise Refusal("there is no such stream")
                 request = read_request(settings)
                 Subscription(outlet, stream, options.get("tables"), request, self._exchange.quirks)
-            elif (kind, protocol) == (Up.LISTEN, "p2mqreply"):
-                if not options.get("ref") or options["ref"] not in self._publishers.values():
+            elif kind == Up.LISTEN and protocol in ("p2mqreply", "p2mqpwdreply"):
+                named = (item for item in self._publishers.values() if item.name == options.get("ref"))
+                if (publisher := next(named, None)) is None:
                     raise Refusal("ref names no open publisher")
-                self._reply_listeners[handle] = options["ref"]
-                outlet.put([self._command_scheme(handle), message_frame(handle, Type.OPEN)])
-            elif (kind, protocol) == (Up.PUBLISH, "p2mq"):
-                self._publishers[handle] = options.get("name", "")
-                outlet.put([self._command_scheme(handle), state_frame(handle, State.ACTIVE)])
+                self._reply_listeners[handle] = publisher.name
+                outlet.put([scheme_frame(handle, publisher.messages), message_frame(handle, Type.OPEN)])
+            elif (kind, protocol) == (Up.LISTEN, "p2sys"):
+                login, self._reply_listeners[handle] = self._exchange.login, "p2sys"
+                outlet.put([scheme_frame(handle, login.notices), message_frame(handle, Type.OPEN)])
+                for notice in login.greeting():
+                    self._answer("p2sys", Type.DATA, 0, *notice)
+            elif kind == Up.PUBLISH and protocol in ("p2mq", "p2mqpwd", "p2sys"):
+                system, timeout = protocol == "p2sys", options.get("timeout", "")
+                messages = (
+                    self._exchange.login.requests if system else self._exchange.commands.scheme(protocol)
+                )
+                name = "p2sys" if system else options.get("name", "")
+                seconds = int(timeout[:9]) / 1000 if timeout.isdecimal() else 60
+                self._publishers[handle] = _Publisher(name, protocol, messages, seconds)
+                outlet.put([scheme_frame(handle, messages), state_frame(handle, State.ACTIVE)])
             else:
                 raise Refusal("the simulator does not serve this kind")
         except Refusal as refusal:
             _log.info("Refused %r: %s", f"{protocol}://{target}", refusal)
             outlet.close(State.ERROR)
 
-    def _command_scheme(self, handle: int) -> bytes:
-        return scheme_frame(handle, self._exchange.commands.messages)
-
     def _post(self, handle: int, payload: bytes) -> None:
         # A post may cross the news that its publisher has failed. It is lost, as it would really be.
         if handle not in self._publishers:
             return
         message_id, user_id, flags = POST.unpack_from(payload)
-        reply = self._exchange.commands.execute(message_id, payload[POST.size :])
-        if reply and flags & NEEDREPLY:
-            index, body = reply
-            for listener, name in self._reply_listeners.items():
-                if name == self._publishers[handle]:
-                    self._outlets[listener].put([message_frame(listener, Type.DATA, body, index, user_id)])
+        publisher, body = self._publishers[handle], payload[POST.size :]
+        if publisher.protocol == "p2sys":
+            self._answer(publisher.name, Type.DATA, 0, *self._exchange.login.execute(message_id, body))
+            return
+        fate, reply = self._exchange.commands.execute(publisher.messages, message_id, body, flags)
+        if fate.startswith("cut"):
+            self.flush()
+            self.drop()
+        elif flags & NEEDREPLY and reply:
+            self._answer(publisher.name, Type.DATA, user_id, *reply)
+        elif flags & NEEDREPLY:
+            asyncio.get_running_loop().call_later(
+                publisher.timeout, self._answer, publisher.name, Type.TIMEOUT, user_id
+            )
+
+    def _answer(self, publisher: str, kind: Type, user_id: int, index: int = 0, body: bytes = b"") -> None:
+        for listener, name in self._reply_listeners.items():
+            if name == publisher:
+                self._outlets[listener].put([message_frame(listener, kind, body, index, user_id)])
 
     def _close(self, handle: int) -> None:
         self._publishers.pop(handle, None)

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from plaza2.scheme.values import EXCHANGE_ZONE
 
-SESSION_ID = 7001
+FIRST_SESSION_ID = 7001
 LOGIN = "simuser"
 # The firm whose login this is. Its orders and positions are "own"; the other firm is the rest of the market.
 BROKER = "PZ01"

@@ -2,42 +2,73 @@
 
 from typing import Any
 
-from plaza2.scheme.enums import OrderType, Status
-from plaza2.sim.listing import CLIENTS, LOGIN, SESSION_ID
-from plaza2.sim.matching import Deal, Event
+from plaza2.scheme.enums import OrderType, PrivateAction, PublicAction, Status
+from plaza2.sim.listing import CLIENTS, LOGIN
+from plaza2.sim.matching import Deal, Event, Order
 from plaza2.sim.outbox import DEALS, ORDLOG, TRADE, Outbox
 
-_TYPE_FLAGS = {OrderType.DAY: Status.AUCTION, OrderType.IOC: Status.OPPOSITE}
+_TYPE_FLAGS = {
+    OrderType.DAY: Status.AUCTION,
+    OrderType.IOC: Status.OPPOSITE,
+    OrderType.FOK: Status.OPPOSITE | Status.FOK,
+    OrderType.BOC: Status.AUCTION | Status.BOC,
+}
+
+
+def order_values(outbox: Outbox, order: Order, flags: int = 0) -> dict[str, Any]:
+    """What an order's rows have in common, in the logs and in the snapshots."""
+    return {
+        **outbox.moment,
+        "sess_id": outbox.sess_id,
+        "isin_id": order.instrument.isin_id,
+        "dir": order.side,
+        "xstatus": _TYPE_FLAGS[order.type] | flags | (Status.STRATEGY if order.instrument.legs else 0),
+        # A spread's order has its price in a field of its own.
+        "swap_price" if order.instrument.legs else "price": order.price,
+        "private_order_id": order.id,
+        "client_code": order.account,
+        "login_from": LOGIN,
+        "comment": order.comment,
+        "ext_id": order.ext_id,
+        "date_exp": order.expires,
+        "id_ord1": order.first_id,
+        "disclose_const_amount": order.slice,
+        "variance_amount": order.variance,
+        "compliance_id": order.compliance_id,
+    }
+
+
+def write_order(
+    outbox: Outbox, streams: tuple[str, str], table: str, order: Order, values: dict[str, Any]
+) -> None:
+    """To the anonymous stream, which never shows that an order is an iceberg, and if it is ours to our own."""
+    table = f"multileg_{table}" if order.instrument.legs else table
+    outbox.write(streams[0], table, values)
+    if order.account in CLIENTS:
+        outbox.write(
+            streams[1], table, values | {"xstatus": values["xstatus"] | Status.ICEBERG * bool(order.slice)}
+        )
 
 
 def write_events(outbox: Outbox, events: list[Event]) -> None:
     for event in events:
         order, deal = event.order, event.deal
-        flags = _TYPE_FLAGS[order.type] | event.flags | (Status.LAST_REC if event is events[-1] else 0)
-        values = {
-            **outbox.moment,
-            "sess_id": SESSION_ID,
-            "isin_id": order.instrument.isin_id,
-            "dir": order.side,
-            "xstatus": flags | (Status.STRATEGY if order.instrument.legs else 0),
-            # A spread's order has its price in a field of its own.
-            "swap_price" if order.instrument.legs else "price": order.price,
-            "client_code": order.account,
-            "login_from": LOGIN,
-            "comment": order.comment,
-            "ext_id": order.ext_id,
+        values = order_values(
+            outbox, order, event.flags | (Status.LAST_REC if event is events[-1] else 0)
+        ) | {
+            "private_action": event.action,
+            "private_amount": event.amount,
+            "private_amount_rest": event.rest,
+            "public_action": PublicAction.ADD
+            if event.action is PrivateAction.ICEBERG_SLICE
+            else event.action,
+            "public_order_id": event.shown.order_id,
+            "public_amount": event.shown.amount,
+            "public_amount_rest": event.shown.rest,
         }
-        for view in ("public", "private"):
-            values[f"{view}_order_id"] = order.id
-            values[f"{view}_action"] = event.action
-            values[f"{view}_amount"] = event.amount
-            values[f"{view}_amount_rest"] = event.rest
         if deal:
             values |= {"id_deal": deal.id, "deal_price": deal.legs[0].price if deal.legs else deal.price}
-        table = "multileg_orders_log" if order.instrument.legs else "orders_log"
-        outbox.write(ORDLOG, table, values)
-        if order.account in CLIENTS:
-            outbox.write(TRADE, table, values)
+        write_order(outbox, (ORDLOG, TRADE), "orders_log", order, values)
 
 
 def write_deal(outbox: Outbox, deal: Deal, open_interest: int, spread: Deal | None) -> None:
@@ -70,7 +101,7 @@ def _write_deal(outbox: Outbox, table: str, deal: Deal, values: dict[str, Any]) 
 def _deal_values(outbox: Outbox, deal: Deal, flags: int) -> dict[str, Any]:
     values: dict[str, Any] = {
         **outbox.moment,
-        "sess_id": SESSION_ID,
+        "sess_id": outbox.sess_id,
         "isin_id": deal.instrument.isin_id,
         "id_deal": deal.id,
         "xamount": deal.amount,
@@ -78,11 +109,12 @@ def _deal_values(outbox: Outbox, deal: Deal, flags: int) -> dict[str, Any]:
     }
     for side, order in (("buy", deal.buyer), ("sell", deal.seller)):
         role = Status.ACTIVE_SIDE if order is deal.active else Status.PASSIVE_SIDE
-        values[f"public_order_id_{side}"] = order.id
+        values[f"public_order_id_{side}"] = deal.public_ids[side == "sell"]
         values[f"xstatus_{side}"] = _TYPE_FLAGS[order.type] | role | flags
         # The other firm's side of a deal stays blank.
         if order.account in CLIENTS:
             values[f"private_order_id_{side}"] = order.id
+            values[f"xstatus_{side}"] |= Status.ICEBERG * bool(order.slice)
             values[f"code_{side}"] = order.account
             values[f"login_{side}"] = LOGIN
             values[f"ext_id_{side}"] = order.ext_id

@@ -2,37 +2,45 @@
 
 import itertools
 
-from plaza2.scheme.enums import Side, Status, SysEvent
+from plaza2.scheme.catalogue import LOG_STREAMS
+from plaza2.scheme.enums import GroupState, GroupType, Side, Status, SysEvent
 from plaza2.sim import logs
 from plaza2.sim.accounts import Accounts
-from plaza2.sim.listing import INSTRUMENTS, SESSION_ID
+from plaza2.sim.listing import INSTRUMENTS
 from plaza2.sim.matching import Deal, Engine, Event
-from plaza2.sim.outbox import AGGR, COMMON, PART, POS, REFDATA, Outbox
+from plaza2.sim.outbox import AGGR, CLR, COMMON, GROUPS, PART, POS, REFDATA, TRADE, Outbox
 from plaza2.sim.quotes import Quotes
 from plaza2.sim.reference import write_reference
-from plaza2.sim.streams import LOG_STREAMS, Streams
+from plaza2.sim.snapshots import Snapshots
+from plaza2.sim.streams import SharedRevisions, Streams
 from plaza2.sim.traders import Traders
 
 # The logs are all that grows, so clearing them this often bounds the memory.
 STEPS_A_DAY = 50_000
 _HISTORY_STEPS = 120
 _HEARTBEAT_STEPS = 100
-_FED_STREAMS = (*LOG_STREAMS, *AGGR.values(), COMMON, POS, PART, REFDATA)
+# Two minutes at the default rate.
+_SNAPSHOT_STEPS = 2400
+_FED_STREAMS = (*LOG_STREAMS, *AGGR.values(), COMMON, POS, PART, REFDATA, GROUPS)
 
 
 class Market:
     def __init__(self, streams: Streams, seed: int) -> None:
+        self.engine = Engine(seed)
         self._streams = streams
         self._outbox = Outbox(streams)
-        self._engine = Engine()
         self._accounts = Accounts(self._outbox)
-        self._traders = Traders(self._engine, self._accounts, seed)
-        self._quotes = {item: Quotes(self._outbox, item, book) for item, book in self._engine.books.items()}
+        self._traders = Traders(self.engine, self._accounts, seed)
+        self._quotes = {item: Quotes(self._outbox, item, book) for item, book in self.engine.books.items()}
         self._event_ids = itertools.count(1)
+        revisions = SharedRevisions()
+        for name in LOG_STREAMS:
+            streams[name].shared, streams[name].life = revisions, streams[TRADE].life
+        self.snapshots = Snapshots(streams, self._outbox, self.engine)
         write_reference(self._outbox)
-        self._start_day()
-        for instrument, side, steps_away in itertools.product(INSTRUMENTS, Side, (1, 3)):
-            self.publish(self._traders.quote(instrument, side, steps_away))
+        self._announce(SysEvent.SESSION_DATA_READY)
+        self.start_day()
+        self._seed_books()
         for _ in range(_HISTORY_STEPS):
             self.step()
 
@@ -44,6 +52,8 @@ class Market:
             for stream in LOG_STREAMS:
                 self._outbox.write(stream, "heartbeat", {"server_time": self._outbox.now})
         self.publish(self._traders.act())
+        if self._steps % _SNAPSHOT_STEPS == _HISTORY_STEPS // 2:
+            self.snapshots.publish()
 
     def publish(self, events: list[Event]) -> None:
         """The events of one operation, and all that follows from them, as a transaction in each stream."""
@@ -69,26 +79,53 @@ class Market:
 
     def clean_up(self) -> None:
         """Orders expire first, or the books would hold orders that the logs no longer explain."""
-        resting = [order for book in self._engine.books.values() for order in book.orders.values()]
         flags = Status.BULK_DELETE_OPERATION
-        self.publish([event for order in resting for event in self._engine.cancel(order, flags)])
+        self.publish([event for order in self.engine.resting for event in self.engine.cancel(order, flags)])
         self._streams.clear_logs()
-        self._start_day()
+        self.start_day()
 
-    def _start_day(self) -> None:
+    def clearing(self) -> None:
+        """A new session. The logs say nothing of the orders that end with the old one."""
+        self._announce(SysEvent.CLEARING_STARTED)
+        carried = self.engine.end_session()
+        self._announce(SysEvent.CLEARING_DATA_READY)
+        self._outbox.sess_id += 1
+        write_reference(self._outbox)
+        self._write_quotes()
+        self.publish([event for order in carried for event in self.engine.place(order)])
+        self._announce(SysEvent.SESSION_DATA_READY)
+
+    def start_day(self) -> None:
         self._steps = 0
-        self._accounts.start_day()
-        for instrument, quotes in self._quotes.items():
+        self._announce(SysEvent.START_OF_CALENDAR_DATE)
+        self._accounts.start_day(self.snapshots.position(TRADE))
+        for quotes in self._quotes.values():
             quotes.start_day()
+        self._write_quotes()
+        self.snapshots.publish_day_start()
+        self.snapshots.publish()
+
+    def _seed_books(self) -> None:
+        for instrument, side, steps_away in itertools.product(INSTRUMENTS, Side, (1, 3)):
+            self.publish(self._traders.quote(instrument, side, steps_away))
+
+    def _write_quotes(self) -> None:
+        for instrument, quotes in self._quotes.items():
             quotes.write(self._accounts.open_interest(instrument))
-        ready = SysEvent.SESSION_DATA_READY
+
+    def _announce(self, kind: SysEvent) -> None:
+        outbox = self._outbox
+        if kind in (SysEvent.CLEARING_STARTED, SysEvent.SESSION_DATA_READY):
+            state = GroupState.FORBIDDEN if kind is SysEvent.CLEARING_STARTED else GroupState.ALLOWED
+            status = {"security_group_id": 1, "type": GroupType(1), "state": state, "moment": outbox.now}
+            outbox.write(GROUPS, "security_group_state", status, key=1)
         event = {
             "event_id": next(self._event_ids),
-            "sess_id": SESSION_ID,
-            "event_type": ready,
-            "message": ready.name.lower(),
-            "server_time": self._outbox.now,
+            "sess_id": outbox.sess_id,
+            "event_type": kind,
+            "message": kind.name.lower(),
+            "server_time": outbox.now,
         }
-        for stream in _FED_STREAMS:
-            self._outbox.write(stream, "sys_events", event, key=ready)
-        self._outbox.commit()
+        for stream in (CLR,) if kind is SysEvent.CLEARING_DATA_READY else _FED_STREAMS:
+            outbox.write(stream, "sys_events", event, key=kind)
+        outbox.commit()

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.sim.listing import FIRST_SESSION_ID
 from plaza2.sim.streams import Change, Streams
 
 TRADE = "FORTS_TRADE_REPL"
@@ -16,6 +17,10 @@ COMMON = "FORTS_COMMON_REPL"
 POS = "FORTS_POS_REPL"
 PART = "FORTS_PART_REPL"
 REFDATA = "FORTS_REFDATA_REPL"
+ORDBOOK = "FORTS_ORDBOOK_REPL"
+USERORDERBOOK = "FORTS_USERORDERBOOK_REPL"
+GROUPS = "FORTS_SECURITYGROUPSTATE_REPL"
+CLR = "FORTS_CLR_REPL"
 AGGR = {depth: f"FORTS_AGGR{depth}_REPL" for depth in (5, 20, 50)}
 
 
@@ -28,6 +33,7 @@ class Outbox:
     def __init__(self, streams: Streams) -> None:
         self._streams = streams
         self._changes: defaultdict[str, list[Change]] = defaultdict(list)
+        self.sess_id = FIRST_SESSION_ID
         self.read_clock()
 
     def read_clock(self) -> None:

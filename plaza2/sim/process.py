@@ -178,6 +178,42 @@ class Simulator:
         """The night: resting orders expire, and the TRADE, ORDLOG and DEALS streams are cleared."""
         self._order("clean_up")
 
+    def clearing(self) -> None:
+        """A new trading session: day orders end unannounced, and multi-day ones get new numbers."""
+        self._order("clearing")
+
+    def start_day(self) -> None:
+        """A new calendar day: positions and orders are recorded as they stand. The logs are kept."""
+        self._order("start_day")
+
+    def publish_snapshots(self, halfway: bool = False) -> None:
+        """Publish ORDBOOK and USERORDERBOOK now. `halfway` leaves them unfinished until the next time."""
+        self._order("publish_snapshots", halfway)
+
+    def set_flood_limit(self, trading: int, other: int = 1000) -> None:
+        """Commands a second beyond which the answer is reply 99. It starts at 3,000 and 1,000."""
+        self._order("set_flood_limit", trading, other)
+
+    def cancel_on_disconnect(self, seconds: float | None) -> None:
+        """From the next command on, this much silence cancels the user's day orders. None turns it off."""
+        self._order("cancel_on_disconnect", seconds)
+
+    def spoil_commands(self, fates: Iterable[str]) -> None:
+        """A fate for each of the next commands that ask for a reply.
+
+        `ok`; `lose_request` or `lose_reply`; `cut_before` or `cut_after`, which drop the link; `error_before`
+        or `error_after`, which give reply 100; `flood`. Before and after refer to its being processed.
+        """
+        self._order("spoil_commands", list(fates))
+
+    def commands(self) -> list[dict[str, Any]]:
+        """The last 100,000 posts, each with `name`, `fields`, `flags`, `fate` and a monotonic `time`."""
+        return cast(list[dict[str, Any]], self._order("commands"))
+
+    def set_command_scheme(self, messages: Mapping[str, Sequence[tuple[str, str]]]) -> None:
+        """Give commands or replies other (field, type) lists, for the publishers that open later."""
+        self._order("set_command_scheme", {name: list(fields) for name, fields in messages.items()})
+
     def set_scheme(self, stream: str, tables: Mapping[str, Sequence[tuple[str, str]]]) -> None:
         """Give a known or a new stream a whole scheme of (field, type), service fields included.
 

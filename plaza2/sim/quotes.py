@@ -4,7 +4,7 @@ from decimal import Decimal
 from typing import Any
 
 from plaza2.scheme.enums import Side
-from plaza2.sim.listing import SESSION_ID, Instrument
+from plaza2.sim.listing import Instrument
 from plaza2.sim.matching import Book, Deal, Level
 from plaza2.sim.outbox import AGGR, COMMON, Outbox
 
@@ -46,7 +46,7 @@ class Quotes:
         for depth in AGGR:
             self._write_book(depth, levels)
         values = self._day | {
-            "sess_id": SESSION_ID,
+            "sess_id": self._outbox.sess_id,
             "isin_id": self._instrument.isin_id,
             "settlement_price_open": self._instrument.price,
             "market_price": self._book.last_price,

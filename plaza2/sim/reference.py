@@ -1,5 +1,6 @@
 """FORTS_REFDATA_REPL for the simulated market."""
 
+from collections import Counter
 from datetime import timedelta
 from typing import Any
 
@@ -10,7 +11,6 @@ from plaza2.sim.listing import (
     CLIENTS,
     CONTRACTS,
     INSTRUMENTS,
-    SESSION_ID,
     Instrument,
 )
 from plaza2.sim.outbox import REFDATA, Outbox
@@ -22,14 +22,21 @@ _FUTURES_GROUP, _OPTIONS_GROUP = 0x40000000, 0x80000000
 
 
 def write_reference(outbox: Outbox) -> None:
+    """For the outbox's session. Tables that name no session are rewritten in place."""
+    counts: Counter[str] = Counter()
+
     def write(table: str, **values: Any) -> None:
-        outbox.write(REFDATA, table, values)
+        counts[table] += 1
+        by_session = table.endswith("sess_contents") or "sess_id" in values
+        # Sessions take turns at two sets of rows, so the one before is kept and no more.
+        key = (counts[table], outbox.sess_id % 2 * by_session)
+        outbox.write(REFDATA, table, {"sess_id": outbox.sess_id, **values}, key=key)
 
     midnight = outbox.now.replace(hour=0, minute=0, second=0, microsecond=0)
     end = midnight + timedelta(days=1)
-    write("session", sess_id=SESSION_ID, begin=midnight, end=end, state=SessionState.RUNNING)
     for contract in CONTRACTS:
         base = {"base_contract_id": contract.id, "base_contract_code": contract.code, "name": contract.name}
+        base["section_id"] = contract.id
         write("fut_vcb", **base, curr="RUB")
         if any(item.future and item.contract is contract for item in INSTRUMENTS):
             write("opt_vcb", **base, curr="RUB", settlement_currency="RUB")
@@ -43,20 +50,21 @@ def write_reference(outbox: Outbox) -> None:
         # To buy a spread is to sell its near leg and buy its far one.
         for order, (leg, ratio) in enumerate(zip(item.legs, (-1, 1), strict=False), 1):
             link = {"isin_id": item.isin_id, "isin_id_leg": leg.isin_id}
-            write("multileg_dict", **link, sess_id=SESSION_ID, qty_ratio=ratio, leg_order_no=order)
+            write("multileg_dict", **link, sess_id=outbox.sess_id, qty_ratio=ratio, leg_order_no=order)
     # The options on one future make one series, which holds their price step.
     for future in dict.fromkeys(item.future for item in INSTRUMENTS if item.future):
         steps = {"min_step": future.contract.step, "step_price": future.contract.step_price}
         series = {"series_id": future.isin_id, "underlying_id": future.isin_id}
-        write("sess_option_series", **series, **steps, sess_id=SESSION_ID, expiration_date=future.expiry)
+        write("sess_option_series", **series, **steps, sess_id=outbox.sess_id, expiration_date=future.expiry)
     write("dealer", client_code=BROKER_ACCOUNT, name=BROKER_NAME)
     for code, name in CLIENTS.items():
         write("investor", client_code=code, name=name)
+    # As on the exchange, a session's own row comes after all that belongs to it.
+    write("session", sess_id=outbox.sess_id, begin=midnight, end=end, state=SessionState.RUNNING)
 
 
 def _terms(item: Instrument) -> dict[str, Any]:
     return {
-        "sess_id": SESSION_ID,
         "isin_id": item.isin_id,
         "isin": item.isin,
         "short_isin": item.short_isin,

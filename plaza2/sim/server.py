@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 from plaza2.errors import InputError
+from plaza2.scheme.catalogue import LOG_STREAMS
+from plaza2.sim.desk import Desk
 from plaza2.sim.link import Exchange
 from plaza2.sim.market import Market
 from plaza2.sim.router import Router
@@ -34,6 +36,8 @@ class Server:
         self._exchange = Exchange(backlog)
         self._streams = self._exchange.streams
         self._market = Market(self._streams, seed) if market else None
+        self._commands = self._exchange.commands
+        self._commands.desk = Desk(self._market) if self._market else None
         self._first_rate = self._checked_rate(rate)
         self._clock: asyncio.Task[None] | None = None
         self._routers = [Router(self._exchange, 0 if index else port) for index in range(routers)]
@@ -139,6 +143,9 @@ class Server:
 
     def new_life(self, stream: str, keep_rows: bool, number: int | None, flags: int, online: bool) -> None:
         self._streams[stream].new_life(keep_rows, number, flags, online)
+        if self._market and stream.startswith(LOG_STREAMS):
+            # What was anchored in the old life is of no more use.
+            self._market.start_day()
 
     def clear_deleted(self, stream: str, table: str, below: int, in_transaction: bool) -> None:
         self._streams[stream].clear(table, below, in_transaction)
@@ -148,6 +155,30 @@ class Server:
             self._market.clean_up()
         else:
             self._streams.clear_logs()
+
+    def clearing(self) -> None:
+        self._running_market().clearing()
+
+    def start_day(self) -> None:
+        self._running_market().start_day()
+
+    def publish_snapshots(self, halfway: bool) -> None:
+        self._running_market().snapshots.publish(halfway)
+
+    def set_flood_limit(self, trading: int, other: int) -> None:
+        self._commands.limits = (other, trading)
+
+    def cancel_on_disconnect(self, seconds: float | None) -> None:
+        self._commands.silence_allowed = seconds
+
+    def spoil_commands(self, fates: list[str]) -> None:
+        self._commands.spoil(fates)
+
+    def commands(self) -> list[dict[str, Any]]:
+        return list(self._commands.seen)
+
+    def set_command_scheme(self, layout: Layout) -> None:
+        self._commands.reshape(layout)
 
     def set_scheme(self, stream: str, layout: Layout) -> None:
         self._streams.set_scheme(stream, layout)

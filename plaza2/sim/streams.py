@@ -15,7 +15,6 @@ from plaza2.sim.wire import DONT_CLEAR_STORAGE, MAX_REVISION
 Change = tuple[str, Mapping[str, Any]]
 Layout = Mapping[str, Sequence[tuple[str, str]]]
 
-LOG_STREAMS = ("FORTS_TRADE_REPL", "FORTS_ORDLOG_REPL", "FORTS_DEALS_REPL")
 # A matching engine's number is an i1.
 _LAST_PARTITION = 127
 _NAME = re.compile(r"\w+", re.ASCII)
@@ -27,6 +26,12 @@ class Clear(NamedTuple):
 
 # A table's name, and what happened to it.
 Entry = tuple[str, Row | Clear]
+
+
+class SharedRevisions:
+    """One count of revisions for several tables and streams, as the exchange has for its logs."""
+
+    last = 0
 
 
 class Follower(Protocol):
@@ -44,12 +49,17 @@ class Stream:
         # Unlike between streams, as on the exchange, and with room below for a lower one.
         self.life = 10_000 + zlib.crc32(name.encode()) % 80_000
         self.refused = False
+        self.shared: SharedRevisions | None = None
         self.followers: list[Follower] = []
 
     def table(self, name: str) -> Table:
         if name.lower() not in self.tables:
             raise InputError(f"{self.name} has no table {name!r}; it has {', '.join(self.tables)}")
         return self.tables[name.lower()]
+
+    def reached(self, table: Table) -> int:
+        """The highest revision that a listener may hold for the table."""
+        return max(table.revision, self.shared.last if self.shared else 0)
 
     def commit(self, changes: Iterable[Change], *, lenient: bool = False) -> None:
         """One transaction, all of it or none. If `lenient`, values with no place are left out."""
@@ -65,7 +75,9 @@ class Stream:
                 if values.get("replact"):
                     raise InputError(f"To delete a row of {table.message.name}, give its replid")
                 values["replid"] = table.new_id(taken)
-            revisions[table] = revisions.get(table, table.revision) + 1
+            revisions[table] = revisions.get(table, self.reached(table)) + 1
+            if self.shared:
+                self.shared.last = revisions[table]
             build = table.build_what_fits if lenient else table.build
             built.append((table, build(values, revisions[table])))
         for table, row in built:
@@ -149,9 +161,9 @@ class Streams:
     def clear_logs(self) -> None:
         """Drop every row of the order and deal logs, as the exchange does at night."""
         for stream in self._streams.values():
-            if stream.name.startswith(LOG_STREAMS):
+            if stream.name.startswith(catalogue.LOG_STREAMS):
                 for name, table in stream.tables.items():
-                    stream.clear(name, table.revision + 1)
+                    stream.clear(name, stream.reached(table) + 1)
 
 
 def _checked(message: Message) -> Message:

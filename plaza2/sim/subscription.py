@@ -92,7 +92,7 @@ class Subscription:
         for name in self._index:
             table, revision = self._stream.table(name), held.get(name, 0)
             # Such a revision may date from before the revisions restarted, so it says nothing.
-            if 0 < revision <= table.before_restart or revision > table.revision:
+            if 0 < revision <= table.before_restart or revision > self._stream.reached(table):
                 parts.append((name, MAX_REVISION, table.above(0)))
             else:
                 parts.append((name, table.oldest, table.above(revision - self._quirks.resend_last)))

@@ -27,6 +27,7 @@ class Type(IntEnum):
     STREAM_DATA = 0x120
     TN_BEGIN = 0x200
     TN_COMMIT = 0x210
+    TIMEOUT = 0x1001
     LIFENUM = 0x1110
     CLEARDELETED = 0x1111
     ONLINE = 0x1112

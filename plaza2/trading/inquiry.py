@@ -12,6 +12,7 @@ from plaza2.errors import InputError
 from plaza2.replication.changes import Change, Row, Rows, Started
 from plaza2.replication.stream import Stream
 from plaza2.replication.subscription import Subscription
+from plaza2.scheme.catalogue import price_field
 from plaza2.scheme.enums import PrivateAction, Side
 
 _TABLES = ("orders_log", "multileg_orders_log")
@@ -88,7 +89,14 @@ def _reports(rows: list[Row]) -> list[OrderReport]:
         key, action, amount = row["private_order_id"], row["private_action"], row["private_amount"]
         rest = row["private_amount_rest"]
         report = reports.get(key) or OrderReport(
-            *(key, row["ext_id"], row["isin_id"], row["client_code"], Side(row["dir"]), row["price"]),
+            *(
+                key,
+                row["ext_id"],
+                row["isin_id"],
+                row["client_code"],
+                Side(row["dir"]),
+                row[price_field(row.table)],
+            ),
             qty=rest + amount * (action in (PrivateAction.DELETE, PrivateAction.TRADE)),
             filled=0,
             state="active",

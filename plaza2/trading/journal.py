@@ -1,5 +1,6 @@
 """An append-only record of commands: a line before each is posted, and a line with its outcome."""
 
+import io
 import json
 import os
 import secrets
@@ -32,9 +33,7 @@ class Journal:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path
         try:
-            self._file = open(
-                path, "a+b", buffering=0, opener=lambda name, flags: os.open(name, flags, 0o600)
-            )  # noqa: SIM115
+            self._file = io.FileIO(path, "a+", opener=lambda name, flags: os.open(name, flags, 0o600))
             self._file.seek(0)
             start = self._file.read(len(_START))
         except OSError as error:
