@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SECTIONS = ("sync",)
+SECTIONS = ("sync", "orders")
 
 
 def main(chosen: list[str]) -> None:

@@ -7,10 +7,16 @@ if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
     from plaza2.cgate.session import Session
     from plaza2.errors import InputError, Plaza2Error, WaitTimeout
+    from plaza2.market.account import Account, Order, OrderEvent, OrderState
+    from plaza2.market.book import Book, Level
+    from plaza2.market.books import AggregatedBooks, OrderLogBooks
+    from plaza2.market.events import SyncEvent, wait_for_event
+    from plaza2.market.instruments import Instrument, Instruments
+    from plaza2.market.positions import Difference, Fill, Position, Positions
     from plaza2.replication.changes import Cleared, Row
     from plaza2.replication.tables import LiveTables
     from plaza2.replication.transactions import Transaction, transactions
-    from plaza2.scheme.enums import OrderType, Side
+    from plaza2.scheme.enums import GroupState, OrderType, Side, SysEvent
     from plaza2.storage.errors import SchemeConflict, StorageError
     from plaza2.storage.sync import StreamProgress, Sync
     from plaza2.trading.command import Command
@@ -29,23 +35,38 @@ if TYPE_CHECKING:
     from plaza2.trading.trader import Trader
 
 __all__ = [
+    "Account",
+    "AggregatedBooks",
+    "Book",
     "Cleared",
     "Command",
     "CommandError",
+    "Difference",
+    "Fill",
     "Flooded",
     "Gateway",
+    "GroupState",
     "InputError",
+    "Instrument",
     "InstrumentKind",
+    "Instruments",
     "JournalEntry",
+    "Level",
     "LiveTables",
     "Move",
     "MoveRegime",
     "NotSent",
+    "Order",
+    "OrderEvent",
+    "OrderLogBooks",
     "OrderReport",
+    "OrderState",
     "OrderType",
     "OutcomeUnknown",
     "Pending",
     "Plaza2Error",
+    "Position",
+    "Positions",
     "Rejected",
     "Reply",
     "Row",
@@ -55,12 +76,15 @@ __all__ = [
     "StorageError",
     "StreamProgress",
     "Sync",
+    "SyncEvent",
+    "SysEvent",
     "Trader",
     "Transaction",
     "WaitTimeout",
     "check_order",
     "transactions",
     "unsettled",
+    "wait_for_event",
 ]
 
 # Names load on first use, so that a program pays only for the parts that it needs.
@@ -73,7 +97,7 @@ _HOMES = {
     "replication.transactions": ("Transaction", "transactions"),
     "storage.errors": ("SchemeConflict", "StorageError"),
     "storage.sync": ("StreamProgress", "Sync"),
-    "scheme.enums": ("OrderType", "Side"),
+    "scheme.enums": ("GroupState", "OrderType", "Side", "SysEvent"),
     "trading.command": ("Command",),
     "trading.inquiry": ("OrderReport", "check_order"),
     "trading.journal": ("JournalEntry", "unsettled"),
@@ -88,6 +112,12 @@ _HOMES = {
         "Reply",
     ),
     "trading.trader": ("Trader",),
+    "market.account": ("Account", "Order", "OrderEvent", "OrderState"),
+    "market.book": ("Book", "Level"),
+    "market.books": ("AggregatedBooks", "OrderLogBooks"),
+    "market.events": ("SyncEvent", "wait_for_event"),
+    "market.instruments": ("Instrument", "Instruments"),
+    "market.positions": ("Difference", "Fill", "Position", "Positions"),
 }
 
 if not TYPE_CHECKING:

@@ -8,10 +8,14 @@ import click
 from plaza2.cli.config import commands_of, config_option
 from plaza2.cli.demo import demo
 from plaza2.cli.logs import log_options
+from plaza2.cli.market import book, instruments, recover
+from plaza2.cli.order import order
 from plaza2.cli.output import printable
 from plaza2.cli.scheme import scheme
+from plaza2.cli.send import journal, password, router, send
 from plaza2.cli.sim import sim
 from plaza2.cli.sync import sync
+from plaza2.cli.watch import tail, wait
 from plaza2.errors import InputError, Plaza2Error
 
 FAILED = 1
@@ -35,13 +39,28 @@ class _Root(click.Group):
             ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 
-@click.group(
-    cls=_Root, commands=[demo, scheme, sim, sync], context_settings={"help_option_names": ["-h", "--help"]}
-)
+@click.group(cls=_Root, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="plaza2")
 def main() -> None:
     """Moscow Exchange's derivatives market (SPECTRA) over CGate. New here? Run `plaza2 demo`."""
 
 
+for _command in (
+    demo,
+    scheme,
+    sim,
+    sync,
+    order,
+    send,
+    journal,
+    password,
+    router,
+    book,
+    instruments,
+    recover,
+    tail,
+    wait,
+):
+    main.add_command(_command)
 for _command in commands_of(main):
     _command.params += [config_option(main), *log_options()]

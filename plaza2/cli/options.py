@@ -38,6 +38,21 @@ def stacked(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
 
 json_option = setting("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
+partition_option = setting(
+    "--partition",
+    type=click.IntRange(0, 127),
+    metavar="N",
+    help="Read the _MATCH<N> streams of one matching engine.",
+)
+patience_option = click.option(
+    "--timeout",
+    type=SECONDS,
+    metavar="S",
+    default=180.0,
+    show_default=True,
+    help="How long to wait to catch up.",
+)
+
 stream_option = setting(
     "--stream",
     "streams",

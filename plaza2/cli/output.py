@@ -3,7 +3,7 @@
 import csv
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime
 from decimal import Decimal
 from enum import Enum
@@ -62,6 +62,13 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], title:
     if title:
         console.print(Text(printable(title), style="bold"))
     console.print(table)
+
+
+def print_records(rows: Sequence[Mapping[str, object]], if_none: str, title: str | None = None) -> None:
+    if rows:
+        print_table(list(rows[0]), (list(row.values()) for row in rows), title)
+    else:
+        click.echo(if_none)
 
 
 def print_csv(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 @setting("--timeout", type=SECONDS, metavar="S", help="Fail if the streams are not all online by then.")
 @setting("--archive", metavar="TABLE", multiple=True, help="Keep the rows that the exchange clears from it.")
 @setting("--no-archive", metavar="TABLE", multiple=True, help="Stop keeping them.")
+@setting("--today", is_flag=True, help="Begin a first load of orders and deals with the calendar day.")
 @gateway_options
 @json_option
 def sync(
@@ -35,6 +36,7 @@ def sync(
     timeout: float | None,
     archive: tuple[str, ...],
     no_archive: tuple[str, ...],
+    today: bool,
     as_json: bool,
 ) -> None:
     """Mirror replication streams into PostgreSQL or SQLite."""
@@ -45,7 +47,7 @@ def sync(
     if both := set(archive) & set(no_archive):
         raise InputError(f"{both.pop()} is given to both --archive and --no-archive")
     choices = dict.fromkeys(archive, True) | dict.fromkeys(no_archive, False)
-    job = Sync(streams, db, gateway, db_schema=db_schema, archive=choices)
+    job = Sync(streams, db, gateway, db_schema=db_schema, archive=choices, today=today)
     with on_stop_signal(job.stop), _progress_shown(job):
         reached = job.run(until_online=until_online, timeout=timeout)
     if as_json:

@@ -11,12 +11,15 @@ from typing import Any
 import click
 
 from plaza2.cgate.gateway import Gateway
-from plaza2.cli.output import print_json, print_table
+from plaza2.cgate.session import Session
+from plaza2.cli.output import print_json, print_records
 from plaza2.errors import Plaza2Error
+from plaza2.scheme.enums import Side
 from plaza2.sim import Simulator
 from plaza2.storage.database import Database
 from plaza2.storage.reader import read_rows, reading
 from plaza2.storage.sync import Sync
+from plaza2.trading.trader import Trader
 
 STREAMS = ("FORTS_REFDATA_REPL", "FORTS_TRADE_REPL", "FORTS_POS_REPL")
 PATIENCE_SECONDS = 60
@@ -61,13 +64,27 @@ def run_tour(as_json: bool) -> None:
             sim.router_up()
             _wait(running, lambda: _compare(sim, database) is not None)
             say(f"4. Resumed with {sim.opens(STREAMS[1])[-1].partition('|')[2]}")
+            say(f"5. {_trade(gateway)}")
+            _wait(running, lambda: _compare(sim, database) is not None)
         finally:
             sync.stop()
         running.result()
         if (checked := _compare(sim, database)) is None:
             raise Plaza2Error(f"The tables in {path} differ from the simulator's. Please report this.")
-        say(f"5. Checked {checked:,} rows against the simulator's own: all equal.")
+        say(f"6. Checked {checked:,} rows against the simulator's own: all equal.")
     _report(database, checked, as_json)
+
+
+def _trade(gateway: Gateway) -> str:
+    where: dict[str, Any] = {"isin_id": 4242, "client": "A01"}
+    with Session(gateway) as session, Trader(session) as trader:
+        placed = trader.add_order(**where, side=Side.BUY, qty=1000, price=99_000, comment="demo").result()
+        moved = trader.move_order(placed.order_id, **where, price=102_000).result()
+        cancelled = trader.cancel_order(moved.order_id1, **where).result().amount
+    return (
+        f"Placed order {placed.order_id} to buy 1000 and moved it up through the offers: "
+        f"{1000 - cancelled} filled. Cancelled the other {cancelled}."
+    )
 
 
 def _wait(running: Future[bool], condition: Callable[[], bool]) -> None:
@@ -103,5 +120,5 @@ def _report(database: Database, checked: int, as_json: bool) -> None:
         return
     for title, rows in zip(("Latest trades", "Positions"), found.values(), strict=True):
         click.echo()
-        print_table(list(rows[0]), (list(row.values()) for row in rows), title)
+        print_records(rows, f"{title}: none", title)
     click.echo(f'\nThe database is kept. Try:\n\n    sqlite3 "{database.path}" "{QUERY}"')

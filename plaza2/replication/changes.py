@@ -38,6 +38,8 @@ class Started:
     scheme: Scheme
     life: int
     resumed: frozenset[str]
+    # In the resumed tables, revisions up to this were left out on purpose.
+    skipped: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +49,12 @@ class TableRows:
     table: Message
     data: Matrix
     nulls: Mapping[int, bytes]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "TableRows":
+        """At least one row, all of one table."""
+        data = np.frombuffer(b"".join(row._data for row in rows), np.uint8).reshape(len(rows), -1)
+        return cls(rows[0]._message, data, {line: row._nulls for line, row in enumerate(rows) if row._nulls})
 
     def column(self, name: str) -> NDArray[np.int64]:
         """An integer field of every row."""

@@ -55,6 +55,11 @@ def parse_streams(texts: "str | Iterable[str | Stream]") -> list[Stream]:
     return list(streams.values())
 
 
+def partitioned(name: str, partition: int | None) -> str:
+    """The name of one matching engine's part of a stream. With no partition it is the plain name."""
+    return name if partition is None else f"{name}_MATCH{partition:d}"
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """What is already held of a stream: its life number, and each table's last revision."""

@@ -42,6 +42,21 @@ def digit_pairs(data: Matrix, field: Field) -> tuple[Matrix, NDArray[np.bool_]]:
     return pairs, raw[2] > 0x7F
 
 
+def scaled(data: Matrix, field: Field, scale: int) -> NDArray[np.int64]:
+    """A decimal times 10 to the `scale`, which must come to a whole number of at most 18 digits."""
+    pairs, negative = digit_pairs(data, field)
+    # The power of ten of each pair's lower digit, once scaled.
+    powers = 2 * np.arange(len(pairs))[::-1] - 2 * ((field.type.scale + 1) // 2) + scale
+    units = np.zeros(len(data), np.int64)
+    for power, place in zip(powers.tolist(), pairs, strict=True):
+        if not place.any():
+            continue
+        if not -1 <= power <= 16 or (power == -1 and (place % 10).any()):
+            raise UnreadableValue(f"{field.name} has a value that is too large or has over {scale} decimals")
+        units += place // 10 if power == -1 else place * np.int64(10**power)
+    return np.where(negative, -units, units)
+
+
 @cache
 def _month_starts() -> NDArray[np.int64]:
     """Days from 1970 to each month's first, counting months from January of the year 0."""

@@ -55,6 +55,8 @@ _TRAITS = {
 }
 
 STREAMS: tuple[str, ...] = tuple(_TRAITS)
+# The logs of orders and deals. They share one life number and one count of revisions.
+LOG_STREAMS = ("FORTS_TRADE_REPL", "FORTS_ORDLOG_REPL", "FORTS_DEALS_REPL")
 COMMANDS: tuple[str, ...] = (
     "AddOrder",
     "DelOrder",
@@ -116,6 +118,11 @@ def reloads_from_zero(name: str) -> bool:
 def is_partitioned(name: str) -> bool:
     """Whether each matching engine serves its own `_MATCH<n>` part of the stream."""
     return _Trait.PARTITIONED in _TRAITS.get(base_name(name).upper(), _Trait.PLAIN)
+
+
+def price_field(table: str) -> str:
+    """Where a table of orders or deals keeps the price. For calendar spreads it is not in `price`."""
+    return "swap_price" if "multileg" in table.lower() else "price"
 
 
 def stream_scheme(name: str) -> Scheme:

@@ -41,7 +41,7 @@ def order_values(outbox: Outbox, order: Order, flags: int = 0) -> dict[str, Any]
 def write_order(
     outbox: Outbox, streams: tuple[str, str], table: str, order: Order, values: dict[str, Any]
 ) -> None:
-    """To the anonymous stream, which never shows that an order is an iceberg, and if it is ours to our own."""
+    """To the anonymous stream, which never marks an iceberg, and if the order is ours to our own."""
     table = f"multileg_{table}" if order.instrument.legs else table
     outbox.write(streams[0], table, values)
     if order.account in CLIENTS:

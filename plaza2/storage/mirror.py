@@ -21,7 +21,6 @@ from plaza2.storage.table import TableWriter, has_rows, void
 
 log = logging.getLogger("plaza2.storage")
 
-_LOG_STREAMS = ("FORTS_TRADE_REPL", "FORTS_ORDLOG_REPL", "FORTS_DEALS_REPL")
 MAX_WARNINGS_PER_COMMIT = 10
 
 
@@ -178,6 +177,8 @@ class Mirror:
             self._enter_life()
             for name in reloading:
                 self._states[name].revision = 0
+        for name in change.resumed.intersection(tables):
+            self._states[name].revision = max(self._states[name].revision, change.skipped)
         self._touched.update(tables)
         self._writers = {
             name: TableWriter(
@@ -217,7 +218,9 @@ class Mirror:
 
     def _look_for_gap(self, change: Cleared) -> None:
         state = self._states[change.table]
-        is_log = catalogue.base_name(self._stream.name) in _LOG_STREAMS and change.table != "heartbeat"
+        is_log = (
+            catalogue.base_name(self._stream.name) in catalogue.LOG_STREAMS and change.table != "heartbeat"
+        )
         if self.phase != "snapshot" or change.everything or state.cleared_below is None:
             return
         first_missed = max(state.revision + 1, state.cleared_below)

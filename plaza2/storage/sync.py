@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, WaitTimeout
+from plaza2.replication.day import FromDayStart
 from plaza2.replication.follower import Follower
 from plaza2.replication.stream import parse_streams
+from plaza2.scheme import catalogue
 from plaza2.storage.columns import table_name
 from plaza2.storage.database import DEFAULT_URL, Database
 from plaza2.storage.errors import SchemeConflict
@@ -35,7 +37,8 @@ class StreamProgress:
 class Sync:
     """Mirrors `streams` into the database `db`. A stream is a name, or `NAME:TABLE,TABLE`.
 
-    `archive` turns the archive of a table on or off, by its SQL name.
+    `archive` turns the archive of a table on or off, by its SQL name. With `today`, the first load of a
+    log of orders or deals begins with the calendar day.
     """
 
     def __init__(
@@ -46,9 +49,11 @@ class Sync:
         *,
         db_schema: str | None = None,
         archive: Mapping[str, bool] | None = None,
+        today: bool = False,
         _fast: bool = True,
     ) -> None:
         self._streams = parse_streams(streams)
+        self._today = today
         self._database = Database(db, db_schema)
         self._gateway = gateway or Gateway()
         archive = {name.lower(): wanted for name, wanted in (archive or {}).items()}
@@ -102,7 +107,9 @@ class Sync:
                 for stream in self._streams:
                     delay = self._gateway.retry_delay
                     writer = Writer(self._database, stream, self._options, delay, self._hold_up)
-                    follower = Follower(stream, writer, delay)
+                    from_today = self._today and catalogue.base_name(stream.name) in catalogue.LOG_STREAMS
+                    destination = FromDayStart(session, stream, writer) if from_today else writer
+                    follower = Follower(stream, destination, delay)
                     self._parts = [*self._parts, (writer, follower)]
                     session._add(follower)
                 reached = self._loop(session, until_online, timeout, on_poll)

@@ -12,7 +12,8 @@ from plaza2.cgate.session import Session
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.scheme import catalogue
 from plaza2.trading.channel import Channel
-from plaza2.trading.checks import Caps
+from plaza2.trading.checks import Caps, Encoder
+from plaza2.trading.command import Command
 from plaza2.trading.dispatcher import Dispatcher, Policy
 from plaza2.trading.journal import Journal
 from plaza2.trading.orders import Drafts, Orders
@@ -86,9 +87,7 @@ class Trader(Orders[Pending]):
         return self._commands.ready
 
     def send(self, command: str, /, **fields: Any) -> Pending:
-        dispatcher = self._passwords() if command.lower() == "changepassword" else self._commands
-        encoder = dispatcher.encoder(command)
-        draft, data = self._drafts.prepare(encoder, fields)
+        dispatcher, encoder, draft, data = self._prepare(command, fields)
         pending = Pending(draft, (self._session._thread, dispatcher.thread))
         dispatcher.submit(pending, encoder, data)
         return pending
@@ -118,6 +117,11 @@ class Trader(Orders[Pending]):
                 self._session._remove(channel)
             if self._journal is not None:
                 self._journal.close()
+
+    def _prepare(self, command: str, fields: dict[str, Any]) -> tuple[Dispatcher, Encoder, Command, bytes]:
+        dispatcher = self._passwords() if command.lower() == "changepassword" else self._commands
+        encoder = dispatcher.encoder(command)
+        return dispatcher, encoder, *self._drafts.prepare(encoder, fields)
 
     def _open(self, kind: str, policy: Policy, settings: dict[str, object]) -> Dispatcher:
         if kind not in self._channels:

@@ -45,7 +45,7 @@ def test_a_signal_closes_cleanly(lib, market, tmp_path, number):
     assert "Traceback" not in log.read_text()
     assert column(db_url, "SELECT phase FROM plaza2_streams") == ["stopped"]
     last = column(db_url, "SELECT revision FROM plaza2_tables WHERE name = 'trade_orders_log'")
-    assert column(db_url, "SELECT count(*) FROM trade_orders_log") == last
+    assert column(db_url, "SELECT max(replrev) FROM trade_orders_log") == last
 
 
 def test_the_timeout_names_a_dead_router_and_no_secret(lib, sim, tmp_path):
@@ -129,7 +129,10 @@ def test_the_demo_works_in_any_folder_and_leaves_it_as_it_was(tmp_path):
     (here := tmp_path / "here").mkdir()
     done = plaza2("demo", cwd=here, env={"TMPDIR": str(tmp_path)})
     assert done.returncode == 0, done.stderr
-    assert all(text in done.stdout for text in ("all equal", "Latest trades", "Positions", "lifenum="))
+    assert all(
+        text in done.stdout
+        for text in ("all equal", "filled. Cancelled", "Latest trades", "Positions", "lifenum=")
+    )
     _, path, _, sql, _ = done.stdout.splitlines()[-1].split('"')
     assert column(f"sqlite:///{path}", sql)
     assert not list(here.iterdir())

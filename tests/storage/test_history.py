@@ -174,7 +174,8 @@ def test_a_gap_is_reported_once_and_only_when_rows_left_unread(relay, sim, db_ur
     for _ in range(2):
         sync_once(relay, sim, db_url, "trade:user_deal")
     [gap] = gaps(db_url)
-    assert gap["table_name"] == "trade_user_deal" and "revisions 5 to 6" in gap["detail"]
+    assert gap["table_name"] == "trade_user_deal"
+    assert "revisions 5 to 6" in gap["detail"]
     assert [record.levelname for record in caplog.records if "5 to 6" in record.getMessage()] == ["ERROR"]
     assert history(db_url) == [3, 4]
 

@@ -106,7 +106,8 @@ def test_an_incompatible_change_stops_only_its_stream_and_the_printed_remedy_wor
     where = ["--lib", "sim", "--connect", sim.url, "--db", db_url]
     done = plaza2("sync", *where, "--stream", "trade", "--stream", "pos", "--until-online")
     assert done.returncode == 1
-    assert "field x of user_deal changed from i4 to c5" in done.stderr and "Traceback" not in done.stderr
+    assert "field x of user_deal changed from i4 to c5" in done.stderr
+    assert "Traceback" not in done.stderr
     assert (values(db_url), column(db_url, "SELECT xpos FROM pos_position")) == ([5], [3])
     [problem] = column(db_url, f"SELECT problem FROM plaza2_streams WHERE stream = '{TRADE}'")
     follow_remedy(db_url, problem)

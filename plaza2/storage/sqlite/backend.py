@@ -24,7 +24,7 @@ ROWS_PER_STATEMENT = 1024
 
 
 class SqliteBackend(Backend):
-    """`write_lock` is shared by a process's writers, which SQLite would otherwise make poll for its one lock."""
+    """`write_lock` is shared by a process's writers, which would otherwise poll for SQLite's one lock."""
 
     def __init__(self, connection: sa.Connection, write_lock: threading.Lock, *, writing: bool) -> None:
         super().__init__(connection, None)

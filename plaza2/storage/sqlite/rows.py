@@ -24,7 +24,9 @@ def encode(fields: Collection[Field], data: Matrix) -> list[object]:
     out: list[object] = [None] * (len(data) * len(fields))
     for place, field in enumerate(fields):
         values = _ENCODERS[field.type.kind](data, field)
-        out[place :: len(fields)] = values.tolist() if isinstance(values, np.ndarray) else [values] * len(data)
+        out[place :: len(fields)] = (
+            values.tolist() if isinstance(values, np.ndarray) else [values] * len(data)
+        )
     return out
 
 

@@ -1,0 +1,112 @@
+"""Order entry, through the C relay."""
+
+import socket
+import time
+from collections import deque
+from collections.abc import Iterator
+from decimal import Decimal
+from multiprocessing.connection import Connection
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import PROCESSES, compiled_relay
+from plaza2 import Gateway, Session, Side, Trader
+from plaza2.cgate import Library, load_library
+from plaza2.cgate.abi import KEY_NAME, ffi
+from plaza2.scheme import catalogue
+from plaza2.scheme.records import pack
+from tests import scripted
+
+RATE = 3000
+SECONDS = 10
+ORDER = {"isin_id": 4242, "client": "A01", "side": Side.BUY, "qty": 3, "price": Decimal("101250.5")}
+
+
+def _answer(pipe: Connection) -> None:
+    """Accepts each order, or gives reply 99 if more than RATE came in the last second. Reports the 99s."""
+    scheme = catalogue.command_scheme()
+    replies = [(scheme.messages.index(m := scheme.by_name[f"forts_msg{n}"]), pack(m, {})) for n in (179, 99)]
+    with scripted.ScriptedServer() as server:
+        pipe.send(server.url)
+        peer = server.accept()
+        peer.publisher().activate(scheme)
+        listener = peer.listener()
+        listener.open(scheme)
+        arrivals: deque[float] = deque(maxlen=RATE)
+        floods = 0
+        while (frame := peer.read()) and frame.kind == scripted.Up.POST:
+            now = time.monotonic()
+            flood = len(arrivals) == RATE and now - arrivals[0] < 1
+            floods += flood
+            arrivals.append(now)
+            index, body = replies[flood]
+            _, user_id, flags = scripted.POST.unpack_from(frame.payload)
+            if flags:
+                listener.message(scripted.DATA, body, index=index, number=user_id)
+        peer.socket.shutdown(socket.SHUT_RDWR)
+        pipe.send(floods)
+
+
+def _timed(library: Library, reached: list[float]) -> Library:
+    """The same library, noting when each cg_pub_post begins."""
+    calls = SimpleNamespace(**{name: getattr(library.calls, name, None) for name in dir(library.calls)})
+
+    def post(*arguments: Any) -> Any:
+        reached.append(time.perf_counter())
+        return library.calls.cg_pub_post(*arguments)
+
+    calls.cg_pub_post = post
+    return Library(calls)
+
+
+def _percentiles(called: list[float], reached: list[float]) -> tuple[float, float]:
+    median, p99 = np.percentile((np.array(reached) - called) * 1e6, [50, 99])
+    return float(median), float(p99)
+
+
+def figures() -> Iterator[str]:
+    pipe, theirs = PROCESSES.Pipe()
+    PROCESSES.Process(target=_answer, args=(theirs,), daemon=True).start()
+    reached: list[float] = []
+    with compiled_relay() as relay:
+        library = _timed(load_library(relay), reached)
+        with Session(Gateway(library, pipe.recv())) as session, Trader(session, rate=RATE) as trader:
+            called = []
+            for _ in range(3000):
+                time.sleep(0.001)
+                called.append(time.perf_counter())
+                trader.add_order(**ORDER, comment="bench")
+            ours = _percentiles(called, reached)
+
+            called.clear()
+            reached.clear()
+            calls, publisher, body = library.calls, trader._commands._publisher._live, bytes(128)
+            for _ in range(2000):
+                time.sleep(0.001)
+                called.append(time.perf_counter())
+                out = ffi.new("cg_msg_data_t **")
+                calls.cg_pub_msgnew(publisher, KEY_NAME, b"AddOrder", out)
+                ffi.memmove(out[0].data, body, len(body))
+                calls.cg_pub_post(publisher, out[0], 0)
+                calls.cg_pub_msgfree(publisher, out[0])
+            bare = _percentiles(called, reached)
+
+            time.sleep(1.1)
+            reached.clear()
+            started, orders = time.monotonic(), deque()
+            for number in range(RATE * SECONDS):
+                if (early := started + number / RATE - time.monotonic()) > 0:
+                    time.sleep(early)
+                orders.append(trader.add_order(**ORDER))
+                while orders and orders[0].done():
+                    orders.popleft().result()
+            for order in orders:
+                order.result()
+    yield (
+        f"Call to cg_pub_post: median {ours[0]:.0f} µs, p99 {ours[1]:.0f} µs, beside a bare cffi post at "
+        f"{bare[0]:.0f} and {bare[1]:.0f} (target 150 and 1,000)"
+    )
+    held = (len(reached) - 1) / (reached[-1] - reached[0])
+    yield f"{SECONDS} s at a limit of {RATE:,}/s: {held:,.0f} commands/s, reply 99 came {pipe.recv()} times"

@@ -1,0 +1,1 @@
+"""Order books, instruments, statuses, own orders and positions."""

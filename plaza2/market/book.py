@@ -1,0 +1,112 @@
+"""Order books, whatever they are fed from. Prices are kept as whole numbers of 10^-scale."""
+
+import heapq
+from collections.abc import Iterable, Iterator, Mapping
+from decimal import Decimal
+from typing import NamedTuple
+
+from plaza2.scheme.enums import Side
+
+SPECTRA_SCALE = 5
+
+
+class Level(NamedTuple):
+    price: Decimal
+    qty: int
+
+
+class RestingOrder(NamedTuple):
+    order_id: int
+    side: Side
+    price: Decimal
+    qty: int
+
+
+class Book:
+    """One instrument's book. Its source changes it only between transactions."""
+
+    __slots__ = ("_entries", "_levels", "_scale", "isin_id")
+
+    def __init__(self, isin_id: int, scale: int) -> None:
+        self.isin_id = isin_id
+        self._scale = scale
+        # By order, or by slot in an aggregated book: whether it sells, its price and its quantity.
+        self._entries: dict[int, tuple[bool, int, int]] = {}
+        self._levels: tuple[dict[int, int], dict[int, int]] = ({}, {})
+
+    def bids(self, depth: int | None = None) -> list[Level]:
+        """Best first."""
+        levels = self._levels[False]
+        return [Level(self._decimal(p), levels[p]) for p in heapq.nlargest(depth or len(levels), levels)]
+
+    def asks(self, depth: int | None = None) -> list[Level]:
+        """Best first."""
+        levels = self._levels[True]
+        return [Level(self._decimal(p), levels[p]) for p in heapq.nsmallest(depth or len(levels), levels)]
+
+    def orders(self) -> list[RestingOrder]:
+        """Bids then asks, each best first and then by number. Of an aggregated book, these are its slots."""
+        ranked = sorted(
+            (sells, price if sells else -price, key) for key, (sells, price, _) in self._entries.items()
+        )
+        return [
+            RestingOrder(
+                key,
+                Side.SELL if sells else Side.BUY,
+                self._decimal(rank if sells else -rank),
+                self._entries[key][2],
+            )
+            for sells, rank, key in ranked
+        ]
+
+    def _decimal(self, price: int) -> Decimal:
+        return Decimal(f"{price}E-{self._scale}")
+
+    def __repr__(self) -> str:
+        return f"Book({self.isin_id}, bids={self.bids(3)}, asks={self.asks(3)})"
+
+
+class Books(Mapping[int, Book]):
+    """Books by isin_id. One that has had no orders is empty, and a Book once given out stays current."""
+
+    def __init__(self, scale: int = SPECTRA_SCALE) -> None:
+        self._scale = scale
+        self._books: dict[int, Book] = {}
+
+    def __getitem__(self, isin_id: int) -> Book:
+        if isin_id not in self._books:
+            self._books[isin_id] = Book(isin_id, self._scale)
+        return self._books[isin_id]
+
+    def __iter__(self) -> Iterator[int]:
+        """The instruments that have orders."""
+        return iter([isin_id for isin_id, book in self._books.items() if book._entries])
+
+    def __contains__(self, isin_id: object) -> bool:
+        return isinstance(isin_id, int) and isin_id in self._books and bool(self._books[isin_id]._entries)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def _put(self, entries: Iterable[tuple[int, int, bool, int, int]]) -> None:
+        """Set each (isin_id, key, sells, price, quantity) in turn. A quantity of 0 removes the entry."""
+        books = self._books
+        for isin_id, key, sells, price, qty in entries:
+            book = books.get(isin_id) or self[isin_id]
+            old = book._entries.pop(key, None)
+            if old is not None:
+                sold, old_price, old_qty = old
+                levels = book._levels[sold]
+                if left := levels[old_price] - old_qty:
+                    levels[old_price] = left
+                else:
+                    del levels[old_price]
+            if qty > 0:
+                book._entries[key] = (sells, price, qty)
+                levels = book._levels[sells]
+                levels[price] = levels.get(price, 0) + qty
+
+    def _clear(self, isin_id: int | None = None) -> None:
+        for book in self._books.values() if isin_id is None else [self[isin_id]]:
+            for part in (book._entries, *book._levels):
+                part.clear()

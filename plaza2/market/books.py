@@ -1,0 +1,131 @@
+"""Live books from the full order log, and from the aggregated streams."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from plaza2.cgate.session import Session
+from plaza2.errors import InputError
+from plaza2.market.book import SPECTRA_SCALE, Books
+from plaza2.market.join import OrderJoin
+from plaza2.market.live import Live
+from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows
+from plaza2.replication.stream import Stream, partitioned
+from plaza2.replication.subscription import Subscription
+from plaza2.scheme.arrays import scaled
+from plaza2.scheme.catalogue import price_field
+from plaza2.scheme.enums import PublicAction, Side, Status, SysEvent
+
+AGGREGATED_DEPTHS = (5, 20, 50)
+
+
+def _prices(rows: TableRows) -> list[int]:
+    prices: list[int] = scaled(
+        rows.data, rows.table.by_name[price_field(rows.table.name)], SPECTRA_SCALE
+    ).tolist()
+    return prices
+
+
+class OrderLogBooks(Books, Live):
+    """Every order in the market, or in `isin_ids`, from FORTS_ORDBOOK_REPL and FORTS_ORDLOG_REPL."""
+
+    def __init__(
+        self, session: Session, isin_ids: Iterable[int] | None = None, *, partition: int | None = None
+    ) -> None:
+        super().__init__()
+        self._session = session
+        self._wanted = None if isin_ids is None else list(isin_ids)
+        self._join = OrderJoin(
+            session,
+            ("FORTS_ORDBOOK_REPL", "FORTS_ORDLOG_REPL"),
+            partition,
+            on_reset=self._clear,
+            on_session=self._clear,
+            on_rows=self._apply,
+        )
+
+    @property
+    def valid(self) -> bool:
+        return self._join.valid
+
+    def close(self) -> None:
+        self._join.close()
+
+    def _apply(self, rows: TableRows) -> None:
+        keep = rows.column("xstatus") & int(Status.NON_QUOTE) == 0
+        if self._wanted is not None:
+            keep &= np.isin(rows.column("isin_id"), self._wanted)
+        if not keep.any():
+            return
+        if not keep.all():
+            rows = rows.select(np.flatnonzero(keep))
+        rests = rows.column("public_amount_rest")
+        # In a snapshot every row is a resting order, whatever its last action was.
+        if rows.table.name.lower().endswith("_log"):
+            rests *= rows.column("public_action") != PublicAction.DELETE
+        isin_ids, keys = rows.column("isin_id").tolist(), rows.column("public_order_id").tolist()
+        sells = (rows.column("dir") == Side.SELL).tolist()
+        self._put(zip(isin_ids, keys, sells, _prices(rows), rests.tolist(), strict=True))
+
+
+class AggregatedBooks(Books, Live):
+    """The best `depth` levels (5, 20 or 50) of every instrument, from FORTS_AGGR<depth>_REPL.
+
+    The exchange calls them valid once `session_data_ready` has come. That event may be in the snapshot,
+    or cleared from it, so they count as valid unless a clearing has begun and not yet ended.
+    """
+
+    def __init__(self, session: Session, depth: int = 50, *, partition: int | None = None) -> None:
+        if depth not in AGGREGATED_DEPTHS:
+            raise InputError("An aggregated stream has a depth of 5, 20 or 50")
+        super().__init__()
+        self._session = session
+        # By replID: the instrument that a slot now serves, and its revision.
+        self._slots: dict[int, tuple[int, int]] = {}
+        self._in_clearing = False
+        stream = Stream(partitioned(f"FORTS_AGGR{depth}_REPL", partition))
+        self._subscription = Subscription(session, stream, self._hear)
+
+    @property
+    def valid(self) -> bool:
+        return self._subscription.online and not self._in_clearing
+
+    def close(self) -> None:
+        self._subscription.close()
+
+    def _hear(self, change: Change) -> None:
+        match change:
+            case Started():
+                self._clear()
+                self._slots.clear()
+                self._in_clearing = False
+            case Cleared(table="orders_aggr", below=below):
+                self._vacate([key for key, (_, revision) in self._slots.items() if revision < below])
+            case Rows():
+                for rows in change.by_table():
+                    if rows.table.name.lower() == "orders_aggr":
+                        self._apply(rows)
+                    elif rows.table.name.lower() == "sys_events":
+                        self._note_events(rows)
+
+    def _note_events(self, rows: TableRows) -> None:
+        for event in rows.column("event_type")[rows.column("replact") == 0].tolist():
+            if event in (SysEvent.CLEARING_STARTED, SysEvent.SESSION_DATA_READY):
+                self._in_clearing = event == SysEvent.CLEARING_STARTED
+
+    def _apply(self, rows: TableRows) -> None:
+        # A slot may come back with another price, side or instrument, so only its last row counts.
+        keys, from_end = np.unique(rows.column("replid")[::-1], return_index=True)
+        rows = rows.select(len(rows) - 1 - from_end)
+        self._vacate(keys.tolist())
+        rows = rows.select(np.flatnonzero((rows.column("replact") == 0) & (rows.column("volume") > 0)))
+        if len(rows):
+            slots, isin_ids = rows.column("replid").tolist(), rows.column("isin_id").tolist()
+            self._slots.update(
+                zip(slots, zip(isin_ids, rows.column("replrev").tolist(), strict=True), strict=True)
+            )
+            sells = (rows.column("dir") == Side.SELL).tolist()
+            self._put(zip(isin_ids, slots, sells, _prices(rows), rows.column("volume").tolist(), strict=True))
+
+    def _vacate(self, keys: list[int]) -> None:
+        self._put([(self._slots.pop(key)[0], key, False, 0, 0) for key in keys if key in self._slots])
