@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SECTIONS = ("sync", "orders")
+SECTIONS = ("sync", "orders", "books")
 
 
 def main(chosen: list[str]) -> None:

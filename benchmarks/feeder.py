@@ -89,10 +89,10 @@ class Block:
         head = HEADER.size + MESSAGE.size
         self._starts = [2 * head + place * (head + len(rows[0])) for place in range(ROWS_PER_TRANSACTION)]
 
-    def write(self, offset: int, values: NDArray[np.int64]) -> None:
-        """Set an i8 field of every row."""
+    def write(self, offset: int, values: NDArray[np.generic], kind: str = "<i8") -> None:
+        """Set an integer field of every row."""
         for place, start in enumerate(self._starts):
-            view(self.lines, start + offset, "<i8")[:] = values[place::ROWS_PER_TRANSACTION]
+            view(self.lines, start + offset, kind)[:] = values[place::ROWS_PER_TRANSACTION]
 
 
 def _serve(load: Load, rows: list[bytes], pipe: Connection) -> None:

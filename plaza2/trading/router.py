@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from plaza2.cgate import CGateError, Connection, Gateway, Listener, Publisher, State, Url, events
+from plaza2.cgate import CGateError, Connection, Listener, Publisher, State, Url, events
+from plaza2.cgate.gateway import Gateway
 from plaza2.errors import InputError, Plaza2Error, WaitTimeout
 from plaza2.scheme.model import lay_out
 from plaza2.scheme.records import pack

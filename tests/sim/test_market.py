@@ -111,9 +111,11 @@ def test_each_deal_is_a_buy_and_a_sell_of_the_order_log(tables):
 )
 def test_own_rows_are_a_part_of_the_anonymous_ones(tables, own, public):
     fields = [name for name in tables[public][0] if name not in SERVICE]
-    mine, everyone = (
-        {tuple(row[name] for name in fields) for row in tables[t]} for t in (f"TRADE.{own}", public)
-    )
+
+    def anonymous(row):
+        return tuple(row[name] & ~int(Status.ICEBERG) if "xstatus" in name else row[name] for name in fields)
+
+    mine, everyone = ({anonymous(row) for row in tables[t]} for t in (f"TRADE.{own}", public))
     assert set() < mine < everyone
 
 

@@ -181,7 +181,8 @@ def test_users_objects_survive_on_postgresql(pg_url):
         f"GRANT SELECT (x) ON {MIRROR}, {ARCHIVE}, my_view TO {role}",
         f"ALTER MATERIALIZED VIEW my_sums OWNER TO {role}",
         "CREATE FUNCTION my_function() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'",
-        f"CREATE TRIGGER my_trigger AFTER UPDATE OF x ON {MIRROR} FOR EACH ROW EXECUTE FUNCTION my_function()",
+        f"CREATE TRIGGER my_trigger AFTER UPDATE OF x ON {MIRROR} "
+        "FOR EACH ROW EXECUTE FUNCTION my_function()",
         f"ALTER TABLE {MIRROR} DISABLE TRIGGER my_trigger",
         "CREATE TRIGGER my_instead INSTEAD OF INSERT ON my_view FOR EACH ROW EXECUTE FUNCTION my_function()",
         f"CREATE POLICY my_policy ON {MIRROR} FOR SELECT TO {role} USING (x IS NOT NULL)",

@@ -108,7 +108,7 @@ class SqliteBackend(Backend):
 
     def _triggers(self, table: str) -> dict[str, str]:
         query = "SELECT name, sql FROM sqlite_master WHERE tbl_name = ? COLLATE NOCASE AND type = 'trigger'"
-        return {name: sql for name, sql in self.connection.exec_driver_sql(query, (table,))}
+        return {row.name: row.sql for row in self.connection.exec_driver_sql(query, (table,))}
 
     def _turn_into_text(self, table: str, names: list[str]) -> None:
         """SQLite cannot change a column's type, so the table is made again from its own statements.
