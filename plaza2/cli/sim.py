@@ -19,7 +19,7 @@ import click
     type=click.FloatRange(min=0),
     default=20.0,
     show_default=True,
-    help="Orders placed or cancelled each second; 0 keeps the market still.",
+    help="Orders placed, moved or cancelled each second; 0 keeps the market still.",
 )
 @click.option(
     "--order-rate",

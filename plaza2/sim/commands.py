@@ -1,17 +1,22 @@
 """The exchange's gate for commands: flood control, cancel-on-disconnect, ordered faults and replies."""
 
 import asyncio
+import contextlib
 import math
+import re
 import time
 from collections import deque
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from plaza2.errors import InputError
 from plaza2.scheme import catalogue
 from plaza2.scheme.model import Message, lay_out
 from plaza2.scheme.records import Record, pack
+from plaza2.scheme.values import UnreadableValue, encode
 from plaza2.sim.desk import Desk, Fields, Refused
+from plaza2.sim.flood import FloodControl
+from plaza2.sim.frames import MAX_PAYLOAD, MESSAGE
 from plaza2.sim.login import PASSWORD
 from plaza2.sim.streams import Layout
 from plaza2.sim.wire import NEEDREPLY
@@ -27,6 +32,14 @@ _FATES = {
     **dict.fromkeys(("ok", "lose_reply", "cut_after", "error_after"), True),
     **dict.fromkeys(("lose_request", "cut_before", "error_before", "flood"), False),
 }
+_SECRETS = ("old_pwd", "new_pwd", "loginstr")
+
+
+class Post(NamedTuple):
+    message_id: int
+    user_id: int
+    flags: int
+    body: bytes
 
 
 class Commands:
@@ -34,15 +47,22 @@ class Commands:
 
     def __init__(self) -> None:
         self.desk: Desk | None = None
-        # For other commands, and for trading ones.
-        self.limits = (1000, 3000)
-        self.silence_allowed: float | None = None
         self.seen: deque[dict[str, Any]] = deque(maxlen=REMEMBERED)
-        self._arrivals: tuple[deque[float], deque[float]] = (deque(), deque())
         self._fates: deque[str] = deque()
-        self._reshaped: Layout = {}
+        self._reshaped: dict[str, Message] = {}
         self._password = PASSWORD
+        self._silence_allowed: float | None = None
         self._alarm: asyncio.TimerHandle | None = None
+        self.set_flood_limit(3000, 1000)
+
+    def set_flood_limit(self, trading: int, other: int) -> None:
+        self._trading, self._other = FloodControl(trading), FloodControl(other)
+
+    def cancel_on_disconnect(self, seconds: float | None) -> None:
+        if seconds is not None and not 0 < seconds < math.inf:
+            raise InputError(f"Cancel-on-disconnect needs a number of seconds above 0, not {seconds}")
+        self._silence_allowed = seconds
+        self._note_activity()
 
     def spoil(self, fates: list[str]) -> None:
         if unknown := set(fates) - set(_FATES):
@@ -50,9 +70,7 @@ class Commands:
         self._fates = deque(fates)
 
     def reshape(self, layout: Layout) -> None:
-        if unknown := set(layout) - {message.name for message in catalogue.command_scheme()}:
-            raise InputError(f"The scheme of commands has no message {unknown.pop()!r}")
-        self._reshaped = layout
+        self._reshaped |= {name.lower(): _with_fields(name, layout) for name in layout}
 
     def scheme(self, protocol: str) -> tuple[Message, ...]:
         if protocol == "p2mqpwd":
@@ -60,39 +78,53 @@ class Commands:
             # The library's own copy names this reply and its fields differently from the specification.
             reply = lay_out("ChangePasswordReply", [("Code", "i4"), ("Message", "c255")], id=169)
             return request, reply, *(message for message in rest if message.id != reply.id)
-        return tuple(
-            lay_out(m.name, self._reshaped[m.name], id=m.id, hints=m.hints) if m.name in self._reshaped else m
-            for m in catalogue.command_scheme()
-        )
+        return tuple(self._reshaped.get(m.name.lower(), m) for m in catalogue.command_scheme())
 
-    def execute(
-        self, messages: tuple[Message, ...], message_id: int, body: bytes, flags: int
-    ) -> tuple[str, Answer | None]:
+    def note(self, messages: tuple[Message, ...], post: Post) -> tuple[dict[str, Any], Fields | None]:
+        """Remember a post. Returns its record, and its fields if they can be read."""
+        command, fields = _command(messages, post), None
+        if command and len(post.body) == command.size:
+            with contextlib.suppress(UnreadableValue):
+                fields = dict(Record(command, post.body))
+        record = {
+            "name": command.name if command else None,
+            "fields": {name: "***" if name in _SECRETS else value for name, value in (fields or {}).items()},
+            "flags": post.flags,
+            "user_id": post.user_id,
+            "fate": "ok",
+            "processed": False,
+            "code": None,
+            "time": time.monotonic(),
+        }
+        self.seen.append(record)
+        return record, fields
+
+    def execute(self, messages: tuple[Message, ...], post: Post) -> tuple[str, Answer | None]:
         """The command's fate, and its reply if one is sent."""
-        command = next((m for m in messages if m.id == message_id and "request" in m.hints), None)
-        if command is None or len(body) != command.size:
-            return "ok", _reply(
-                messages, _SYSTEM_ERROR, {"code": 10001, "message": "Not a command of the scheme"}
-            )
-        fields = dict(Record(command, body))
-        self._note_activity()
-        fate = self._fates.popleft() if self._fates and flags & NEEDREPLY else "ok"
-        if penalty := self._penalty(command.name in catalogue.TRADING_COMMANDS):
-            fate = "flood"
-        shown = {name: "***" if name.endswith("_pwd") else value for name, value in fields.items()}
-        self.seen.append(
-            {"name": command.name, "fields": shown, "flags": flags, "fate": fate, "time": time.monotonic()}
-        )
-        result = self._process(command.name, fields) if _FATES[fate] else {}
-        if fate == "flood":
-            result = {"penalty_remain": penalty or _ORDERED_PENALTY_MS, "message": "Too many commands"}
-            return fate, _reply(messages, _FLOOD, result)
+        record, fields = self.note(messages, post)
+        fate = record["fate"] = self._fates.popleft() if self._fates and post.flags & NEEDREPLY else "ok"
+        # These never reach the exchange, so they count neither as load nor as a sign of life.
+        if fate in ("lose_request", "cut_before"):
+            return fate, None
+        control = self._trading if record["name"] in catalogue.TRADING_COMMANDS else self._other
+        if penalty := control.penalty(record["time"]) or (_ORDERED_PENALTY_MS if fate == "flood" else 0):
+            record.update(fate="flood", code=_FLOOD)
+            refusal = {"queue_size": control.count, "penalty_remain": penalty, "message": "Too many commands"}
+            return "flood", _reply(messages, _FLOOD, refusal)
+        command = _command(messages, post)
+        if command is None or fields is None:
+            error = {"code": 10006 if command else 10001, "message": "Not a command of the scheme"}
+            return fate, _reply(messages, _SYSTEM_ERROR, error)
+        result: Fields = {"code": 0}
+        if _FATES[fate]:
+            self._note_activity()
+            result |= self._process(command.name, fields)
+            record.update(processed=True, code=result["code"])
         if fate.startswith("error"):
             return fate, _reply(messages, _SYSTEM_ERROR, {"code": 10000, "message": "System error"})
-        replies = command.hints.get("replies")
-        return fate, _reply(
-            messages, int(replies.split(",")[0]), result
-        ) if fate == "ok" and replies else None
+        if fate == "ok" and (replies := command.hints.get("replies")):
+            return fate, _reply(messages, int(replies.split(",")[0]), result)
+        return fate, None
 
     def _process(self, name: str, fields: Fields) -> Fields:
         try:
@@ -108,24 +140,35 @@ class Commands:
         except KeyError as error:
             return {"code": 35, "message": f"The command lacks {error}"}
 
-    def _penalty(self, trading: bool) -> int:
-        """Milliseconds until a command would be taken, or 0 if this one is. Refused ones count too."""
-        arrivals, limit, now = self._arrivals[trading], self.limits[trading], time.monotonic()
-        while arrivals and arrivals[0] <= now - 1:
-            arrivals.popleft()
-        arrivals.append(now)
-        return 0 if len(arrivals) <= limit else max(1, math.ceil((arrivals[-limit] + 1 - now) * 1000))
-
     def _note_activity(self) -> None:
         if self._alarm:
             self._alarm.cancel()
-        if self.silence_allowed and self.desk:
+        if self._silence_allowed and self.desk:
             self._alarm = asyncio.get_running_loop().call_later(
-                self.silence_allowed, self.desk.cancel_day_orders
+                self._silence_allowed, self.desk.cancel_day_orders
             )
 
 
-def _reply(messages: tuple[Message, ...], message_id: int, values: Mapping[str, object]) -> Answer:
+def _reply(messages: tuple[Message, ...], message_id: int, values: Mapping[str, Any]) -> Answer:
     index = next(index for index, message in enumerate(messages) if message.id == message_id)
-    reply = messages[index]
-    return index, pack(reply, {name: value for name, value in values.items() if name in reply.by_name})
+    body = bytearray(pack(messages[index], {}))
+    for name, field in messages[index].by_name.items():
+        # A changed scheme may have no room for a value.
+        with contextlib.suppress(KeyError, InputError):
+            body[field.offset : field.end] = encode(field.type, values[name])
+    return index, bytes(body)
+
+
+def _command(messages: tuple[Message, ...], post: Post) -> Message | None:
+    return next((m for m in messages if m.id == post.message_id and "request" in m.hints), None)
+
+
+def _with_fields(name: str, layout: Layout) -> Message:
+    if (old := catalogue.command_scheme().by_name.get(name.lower())) is None:
+        raise InputError(f"The scheme of commands has no message {name!r}")
+    new = lay_out(old.name, layout[name], id=old.id, hints=old.hints)
+    if len(new.by_name) < len(new.fields) or not all(re.fullmatch(r"\w+", key, re.A) for key in new.by_name):
+        raise InputError(f"The fields of {old.name} need distinct names of letters, digits and _")
+    if MESSAGE.size + new.size > MAX_PAYLOAD:
+        raise InputError(f"{old.name} does not fit in a frame of 1 MiB")
+    return new

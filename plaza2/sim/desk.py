@@ -67,11 +67,7 @@ class Desk:
             compliance_id=fields["compliance_id"],
             is_users=True,
         )
-        try:
-            if text := fields["date_exp"]:
-                order.expires = datetime.strptime(text, "%Y%m%d").replace(tzinfo=EXCHANGE_ZONE)
-        except ValueError:
-            raise Refused(35, "Bad expiry date") from None
+        order.expires = _expiry(fields["date_exp"])
         return order
 
     def _add(self, order: Order) -> int:
@@ -83,13 +79,13 @@ class Desk:
         return order.id
 
     def _check_entry(self, order: Order) -> None:
-        book = self._engine.books[order.instrument]
-        match = book.first_match(order)
-        _require(not (match and order.type is OrderType.BOC), 82, "The book-or-cancel order would trade")
-        _require(
-            not (match and match.account == order.account), 31, "The order would trade with its own account"
-        )
-        whole = order.type is not OrderType.FOK or book.reachable(order) >= order.rest
+        amount, crosses = self._engine.books[order.instrument].reachable(order)
+        passive = not amount and not crosses
+        _require(passive or order.type is not OrderType.BOC, 82, "The book-or-cancel order would trade")
+        # Only an immediate-or-cancel order keeps the deals that it made before it met its own account.
+        allowed = not crosses or amount >= order.rest or order.type is OrderType.IOC
+        _require(allowed, 31, "The order would trade with its own account")
+        whole = order.type is not OrderType.FOK or amount >= order.rest
         _require(whole, 4103, "The fill-or-kill order cannot be filled whole")
 
     def _add_iceberg(self, fields: Fields) -> Fields:
@@ -169,6 +165,7 @@ class Desk:
         return {f"order_id{n}": new.id for n, (_, new) in enumerate(pairs, 1)}
 
     def _move_iceberg(self, fields: Fields) -> Fields:
+        _require(not _instrument(fields).legs, 37, "A spread's order cannot be moved")
         old = self._find(fields, fields["order_id"], 50)
         new = replace(old, price=_price(old.instrument, fields["price"]), ext_id=fields["ext_id"])
         self._replace([(old, new)], fields)
@@ -176,19 +173,34 @@ class Desk:
 
     def _replace(self, pairs: list[tuple[Order, Order]], fields: Fields) -> None:
         """An order that could not enter at its new price stays as it is, and the other one still moves."""
-        allowed, refusals = [], []
+        (_, first), (last, _) = pairs[0], pairs[-1]
+        # When a bid and an offer shift together, the one in front must make way first.
+        if first.side is not last.side and first.reaches(last.price):
+            pairs = pairs[::-1]
+        events, refusals = [], []
         for old, new in pairs:
             new.compliance_id, new.is_users = fields["compliance_id"], True
             try:
-                # A pair may move past the place where one of them stood.
-                if self._engine.books[new.instrument].first_match(new) not in dict(pairs):
+                if new.rest:
                     self._check_entry(new)
-                allowed.append((old, new))
+                events += self._engine.move([(old, new)])
             except Refused as refusal:
                 refusals.append(refusal)
-        if not allowed:
+        if not events:
             raise refusals[0]
-        self._market.publish(self._engine.move(allowed))
+        self._market.publish(events)
+
+
+def _expiry(text: str) -> datetime | None:
+    if not text:
+        return None
+    _require(re.fullmatch("[0-9]{8}", text), 35, "Bad expiry date")
+    try:
+        expiry = datetime.strptime(text, "%Y%m%d").replace(tzinfo=EXCHANGE_ZONE)
+    except ValueError:
+        raise Refused(35, "Bad expiry date") from None
+    _require(expiry.date() >= datetime.now(EXCHANGE_ZONE).date(), 35, "The expiry date has passed")
+    return expiry
 
 
 def _instrument(fields: Fields) -> Instrument:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 from plaza2.scheme.model import Message
-from plaza2.sim.commands import Commands
+from plaza2.sim.commands import Commands, Post
 from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Up
 from plaza2.sim.login import Login
 from plaza2.sim.opening import Refusal, read_request, split_url
@@ -35,6 +35,7 @@ class Exchange:
     login: Login = field(default_factory=Login)
     quirks: Quirks = field(default_factory=Quirks)
     uplink: bool = True
+    links: set["Link"] = field(default_factory=set)
     opens: deque[tuple[str, str]] = field(default_factory=lambda: deque(maxlen=REMEMBERED_OPENS))
 
 
@@ -56,7 +57,9 @@ class Link(asyncio.Protocol):
         self._publishers: dict[int, _Publisher] = {}
         # By its handle, the name of a reply listener's publisher.
         self._reply_listeners: dict[int, str] = {}
+        self._answers: list[tuple[Outlet, bytes]] = []
         links.add(self)
+        exchange.links.add(self)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -69,6 +72,10 @@ class Link(asyncio.Protocol):
     def drop(self) -> None:
         self._dropped = True
         self._links.discard(self)
+        self._exchange.links.discard(self)
+        if "p2sys" in self._reply_listeners.values():
+            self._answer("p2sys", Type.DATA, 0, *self._exchange.login.farewell())
+            self._send_answers()
         self._close_all()
         if self._transport:
             self._transport.abort()
@@ -90,6 +97,16 @@ class Link(asyncio.Protocol):
             payload = bytes(self._input[HEADER.size : HEADER.size + size])
             del self._input[: HEADER.size + size]
             self._receive(handle, kind, payload)
+        self._send_answers()
+
+    def _send_answers(self) -> None:
+        if self._answers:
+            # What the commands did goes out ahead of the replies to them.
+            for link in tuple(self._exchange.links):
+                link.flush()
+            for outlet, answer in self._answers:
+                outlet.put([answer])
+            self._answers.clear()
         self.flush()
 
     def _receive(self, handle: int, kind: int, payload: bytes) -> None:
@@ -154,25 +171,35 @@ class Link(asyncio.Protocol):
         if handle not in self._publishers:
             return
         message_id, user_id, flags = POST.unpack_from(payload)
-        publisher, body = self._publishers[handle], payload[POST.size :]
+        publisher, post = self._publishers[handle], Post(message_id, user_id, flags, payload[POST.size :])
         if publisher.protocol == "p2sys":
-            self._answer(publisher.name, Type.DATA, 0, *self._exchange.login.execute(message_id, body))
+            record, fields = self._exchange.commands.note(publisher.messages, post)
+            if fields is not None:
+                record["processed"] = True
+                self._answer("p2sys", Type.DATA, 0, *self._exchange.login.execute(record["name"], fields))
             return
-        fate, reply = self._exchange.commands.execute(publisher.messages, message_id, body, flags)
+        fate, reply = self._exchange.commands.execute(publisher.messages, post)
         if fate.startswith("cut"):
-            self.flush()
+            self._send_answers()
             self.drop()
         elif flags & NEEDREPLY and reply:
             self._answer(publisher.name, Type.DATA, user_id, *reply)
         elif flags & NEEDREPLY:
             asyncio.get_running_loop().call_later(
-                publisher.timeout, self._answer, publisher.name, Type.TIMEOUT, user_id
+                publisher.timeout, self._time_out, handle, publisher, user_id
             )
+
+    def _time_out(self, handle: int, publisher: _Publisher, user_id: int) -> None:
+        # A later publisher of the same name may be using this user_id for another command.
+        if self._publishers.get(handle) is publisher:
+            self._answer(publisher.name, Type.TIMEOUT, user_id)
+            self._send_answers()
 
     def _answer(self, publisher: str, kind: Type, user_id: int, index: int = 0, body: bytes = b"") -> None:
         for listener, name in self._reply_listeners.items():
             if name == publisher:
-                self._outlets[listener].put([message_frame(listener, kind, body, index, user_id)])
+                answer = message_frame(listener, kind, body, index, user_id)
+                self._answers.append((self._outlets[listener], answer))
 
     def _close(self, handle: int) -> None:
         self._publishers.pop(handle, None)

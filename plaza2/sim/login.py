@@ -1,7 +1,9 @@
 """The router's login, as the p2sys protocol controls it."""
 
+from typing import Any
+
 from plaza2.scheme.model import lay_out
-from plaza2.scheme.records import Record, pack
+from plaza2.scheme.records import pack
 from plaza2.sim.listing import LOGIN
 
 PASSWORD = "demo"
@@ -13,7 +15,10 @@ _CONNECTED, _DISCONNECTED, _LINKED, _UNLINKED, _FAILED = range(5)
 class Login:
     """It only answers: streams and commands work whether or not the router is logged in."""
 
-    requests = (lay_out("RouterLogin", [("loginstr", "c50")], id=1), lay_out("RouterLogout", _STATE, id=2))
+    requests = (
+        lay_out("RouterLogin", [("loginstr", "c50")], id=1, hints={"request": "1"}),
+        lay_out("RouterLogout", _STATE, id=2, hints={"request": "1"}),
+    )
     notices = (
         lay_out("RouterConnected", [("login", "c50")], id=1),
         lay_out("RouterDisconnected", _STATE, id=2),
@@ -28,13 +33,14 @@ class Login:
     def greeting(self) -> list[tuple[int, bytes]]:
         return [(_LINKED, bytes(4)), self._standing()]
 
-    def execute(self, message_id: int, body: bytes) -> tuple[int, bytes]:
+    def farewell(self) -> tuple[int, bytes]:
+        return _UNLINKED, bytes(4)
+
+    def execute(self, name: str, fields: dict[str, Any]) -> tuple[int, bytes]:
         """The notice that answers a request: its index and body."""
         self._name = None
-        if message_id == 1 and len(body) == self.requests[0].size:
-            given = dict(
-                pair.partition("=")[::2] for pair in Record(self.requests[0], body)["loginstr"].split(";")
-            )
+        if name == "RouterLogin":
+            given = dict(pair.partition("=")[::2] for pair in fields["loginstr"].split(";"))
             if given.get("PASSWORD") != PASSWORD or not given.get("USERNAME"):
                 return _FAILED, bytes(4)
             self._name = given["USERNAME"]

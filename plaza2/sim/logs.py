@@ -95,7 +95,12 @@ def write_spread_deal(outbox: Outbox, deal: Deal) -> None:
 def _write_deal(outbox: Outbox, table: str, deal: Deal, values: dict[str, Any]) -> None:
     outbox.write(DEALS, table, values)
     if deal.buyer.account in CLIENTS or deal.seller.account in CLIENTS:
-        outbox.write(TRADE, f"user_{table}", values)
+        marked = {
+            name: values[name] | Status.ICEBERG
+            for name, order in (("xstatus_buy", deal.buyer), ("xstatus_sell", deal.seller))
+            if order.slice and order.account in CLIENTS
+        }
+        outbox.write(TRADE, f"user_{table}", values | marked)
 
 
 def _deal_values(outbox: Outbox, deal: Deal, flags: int) -> dict[str, Any]:
@@ -114,7 +119,6 @@ def _deal_values(outbox: Outbox, deal: Deal, flags: int) -> dict[str, Any]:
         # The other firm's side of a deal stays blank.
         if order.account in CLIENTS:
             values[f"private_order_id_{side}"] = order.id
-            values[f"xstatus_{side}"] |= Status.ICEBERG * bool(order.slice)
             values[f"code_{side}"] = order.account
             values[f"login_{side}"] = LOGIN
             values[f"ext_id_{side}"] = order.ext_id

@@ -38,6 +38,10 @@ class Order:
     public_id: int = 0
     visible: int = 0
 
+    def reaches(self, price: Decimal) -> bool:
+        """Whether it would trade with an opposite order at `price`."""
+        return price <= self.price if self.side is Side.BUY else price >= self.price
+
 
 class Deal(NamedTuple):
     id: int
@@ -104,18 +108,16 @@ class Book:
         queues = self._queues[Side.BUY]
         return queues[best][0] if queues and (best := max(queues)) >= order.price else None
 
-    def reachable(self, order: Order) -> int:
-        """How much `order` could trade at once, before it would meet its own account."""
+    def reachable(self, order: Order) -> tuple[int, bool]:
+        """How much `order` could trade at once, and whether it would then meet its own account."""
         buys = order.side is Side.BUY
         queues, total = self._queues[Side.SELL if buys else Side.BUY], 0
-        for price in sorted(queues, reverse=not buys):
-            if price > order.price if buys else price < order.price:
-                break
+        for price in sorted(filter(order.reaches, queues), reverse=not buys):
             for place, resting in enumerate(queues[price]):
                 if resting.account == order.account:
-                    return total + sum(other.visible for other in itertools.islice(queues[price], place))
+                    return total + sum(o.visible for o in itertools.islice(queues[price], place)), True
             total += sum(resting.rest for resting in queues[price])
-        return total
+        return total, False
 
     def levels(self, side: Side) -> list[Level]:
         """Best first."""
@@ -141,13 +143,14 @@ class Engine:
         book = self.books[order.instrument]
         events = [self._show(order, PrivateAction.ADD, flags)]
         order.id, order.amount = order.public_id, order.rest
-        spent = []
+        spent: list[Order] = []
         while order.rest and (resting := book.first_match(order)):
             # The exchange lets no account trade with itself: it drops the rest of the newer order.
             if resting.account == order.account:
                 events.append(_deleted(order, Status.OPPOSITE_ORDER_TAIL_DELETE_DUE_TO_CROSS_TRADE))
                 break
             if not resting.visible:
+                spent.remove(resting)
                 events.append(self._show(resting, PrivateAction.ICEBERG_SLICE))
             events += self._trade(order, resting)
             if not resting.visible:
@@ -158,7 +161,7 @@ class Engine:
                     spent.append(resting)
             if order.rest and not order.visible:
                 events.append(self._show(order, PrivateAction.ICEBERG_SLICE))
-        events += [self._show(o, PrivateAction.ICEBERG_SLICE) for o in spent if o.rest and not o.visible]
+        events += [self._show(o, PrivateAction.ICEBERG_SLICE) for o in spent]
         if order.rest and order.type is OrderType.IOC:
             events.append(_deleted(order, 0))
         elif order.rest:

@@ -104,7 +104,7 @@ class Simulator:
         return Library(calls=StandIn(), source="simulator")
 
     def step(self, n: int = 1) -> None:
-        """Move the market: a step is one order placed or cancelled, with all that follows from it."""
+        """Move the market: a step is one order placed, moved or cancelled, with all that follows from it."""
         self._order("step", n)
 
     def set_rate(self, rate: float) -> None:
@@ -195,7 +195,7 @@ class Simulator:
         self._order("set_flood_limit", trading, other)
 
     def cancel_on_disconnect(self, seconds: float | None) -> None:
-        """From the next command on, this much silence cancels the user's day orders. None turns it off."""
+        """So long without a command cancels the user's orders that have no expiry date. None is off."""
         self._order("cancel_on_disconnect", seconds)
 
     def spoil_commands(self, fates: Iterable[str]) -> None:
@@ -207,7 +207,11 @@ class Simulator:
         self._order("spoil_commands", list(fates))
 
     def commands(self) -> list[dict[str, Any]]:
-        """The last 100,000 posts, each with `name`, `fields`, `flags`, `fate` and a monotonic `time`."""
+        """The last 100,000 posts: `name`, `fields`, `flags`, `user_id`, `fate`, `processed`, `code`, `time`.
+
+        `code` is what processing gave, even if the reply was lost; 99 after flood control; or else None.
+        `time` is monotonic, and passwords are hidden.
+        """
         return cast(list[dict[str, Any]], self._order("commands"))
 
     def set_command_scheme(self, messages: Mapping[str, Sequence[tuple[str, str]]]) -> None:

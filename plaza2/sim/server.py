@@ -51,6 +51,7 @@ class Server:
 
     async def __aexit__(self, *error: object) -> None:
         self.set_rate(0)
+        self.cancel_on_disconnect(None)
         for router in self._routers:
             router.close()
 
@@ -166,10 +167,10 @@ class Server:
         self._running_market().snapshots.publish(halfway)
 
     def set_flood_limit(self, trading: int, other: int) -> None:
-        self._commands.limits = (other, trading)
+        self._commands.set_flood_limit(trading, other)
 
     def cancel_on_disconnect(self, seconds: float | None) -> None:
-        self._commands.silence_allowed = seconds
+        self._commands.cancel_on_disconnect(seconds)
 
     def spoil_commands(self, fates: list[str]) -> None:
         self._commands.spoil(fates)

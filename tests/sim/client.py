@@ -5,7 +5,7 @@ import struct
 from typing import NamedTuple
 
 from plaza2.scheme.model import Field, Message
-from plaza2.scheme.records import Record
+from plaza2.scheme.records import Record, pack
 from plaza2.scheme.types import parse_type
 
 MAX = 2**63 - 1
@@ -17,6 +17,7 @@ TYPES = {
     0x120: "ROW",
     0x200: "BEGIN",
     0x210: "COMMIT",
+    0x1001: "TIMEOUT",
     0x1110: "LIFENUM",
     0x1111: "CLEAR",
     0x1112: "ONLINE",
@@ -49,11 +50,11 @@ def clears(events):
 
 
 class Client:
-    def __init__(self, port):
+    def __init__(self, port, kind="p2tcp"):
         self.socket = socket.create_connection(("127.0.0.1", port), timeout=30)
         self.file = self.socket.makefile("rb")
         self.schemes, self.tokens, self.handle = {}, {}, 0
-        self.send(0, 1, f"p2tcp://127.0.0.1:{port};app_name=test".encode())
+        self.send(0, 1, f"{kind}://127.0.0.1:{port};app_name=test".encode())
         self.state = self.read().kind
 
     def close(self):
@@ -112,6 +113,31 @@ class Client:
                 return Event(
                     TYPES[code], handle, payload[20 + count :], message, number, payload[20 : 20 + count]
                 )
+
+
+class Poster:
+    """A publisher and its reply listener on a client."""
+
+    def __init__(self, client, kind="p2mq", settings=""):
+        self.client, self.user_id = client, 0
+        self.publisher = client.open(f"{kind}://FORTS_SRV;name=p{settings}", kind=3)
+        client.until("ACTIVE")
+        client.open("p2sys://;name=l" if kind == "p2sys" else f"{kind}reply://;ref=p")
+        client.until("OPEN")
+        self.messages = {message.name: message for message in client.schemes[self.publisher]}
+
+    def post(self, name, flags=1, **fields):
+        message = self.messages[name]
+        self.user_id += 1
+        head = struct.pack("<III", message.id, self.user_id, flags)
+        self.client.send(self.publisher, 5, head + pack(message, fields))
+
+    def ask(self, name, **fields):
+        self.post(name, **fields)
+        return self.client.until("REPLY", "TIMEOUT", "EOF")[-1]
+
+    def __call__(self, name, **fields):
+        return self.ask(name, **fields).row
 
 
 def _read_scheme(text):

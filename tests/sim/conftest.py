@@ -1,7 +1,7 @@
 import pytest
 
 from plaza2.sim import Simulator
-from tests.sim.client import Client
+from tests.sim.client import Client, Poster
 
 SERVICE = [("replID", "i8"), ("replRev", "i8"), ("replAct", "i8")]
 
@@ -15,12 +15,33 @@ def sim():
         yield simulator
 
 
+@pytest.fixture(scope="module")
+def _running():
+    with Simulator() as simulator:
+        yield simulator
+
+
+@pytest.fixture
+def exchange(_running):
+    """A still market with empty books and logs. One process serves a module, as starting it is slow."""
+    _running.set_flood_limit(3000)
+    _running.cancel_on_disconnect(None)
+    _running.spoil_commands([])
+    _running.clean_up()
+    return _running
+
+
+@pytest.fixture
+def send(exchange, connect):
+    return Poster(connect(exchange.port), settings=";timeout=50")
+
+
 @pytest.fixture
 def connect():
     clients = []
 
-    def connect(port):
-        clients.append(Client(port))
+    def connect(port, kind="p2tcp"):
+        clients.append(Client(port, kind))
         return clients[-1]
 
     yield connect
