@@ -60,7 +60,11 @@ class Tail:
                 self._life = life
             case Cleared(table=table, below=below) if table in self._seen:
                 missed = below > self._seen[table] + 1 and not self._subscription.online
-                if (missed and self._must_reach) or (change.everything and self._seen[table]):
+                if change.everything and table.startswith("multileg") and not self._subscription.online:
+                    # The server does not know our revision in this table, and sends it whole. Each row
+                    # states all of its order, so replaying them over the snapshot ends right.
+                    self._seen[table] = 0
+                elif (missed and self._must_reach) or (change.everything and self._seen[table]):
                     self.broken = f"{table} no longer reaches back to revision {self._seen[table]}"
                 elif not change.everything:
                     self._seen[table] = max(self._seen[table], below - 1)
