@@ -9,7 +9,7 @@ import plaza2
 from plaza2.sim import Simulator
 
 with Simulator() as sim:
-    gateway = plaza2.Gateway(sim.library, sim.url)
+    gateway = sim.gateway
     sync = plaza2.Sync(
         ["trade", "pos", "part", "refdata"], sys.argv[1] if sys.argv[1:] else "sqlite:///example.db", gateway
     )

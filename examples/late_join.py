@@ -3,7 +3,7 @@
 import plaza2
 from plaza2.sim import Simulator
 
-with Simulator() as sim, plaza2.Session(plaza2.Gateway(sim.library, sim.url)) as session:
+with Simulator() as sim, plaza2.Session(sim.gateway) as session:
     account, books = plaza2.Account(session), plaza2.OrderLogBooks(session)
     session.wait(lambda: account.valid and books.valid, timeout=180)
     for order in account.active_orders:

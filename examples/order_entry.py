@@ -5,7 +5,7 @@ from decimal import Decimal
 import plaza2
 from plaza2.sim import Simulator
 
-with Simulator() as sim, plaza2.Session(plaza2.Gateway(sim.library, sim.url)) as session:
+with Simulator() as sim, plaza2.Session(sim.gateway) as session:
     sim.spoil_commands(["error_after"])
     with plaza2.Trader(session) as trader:
         pending = trader.add_order(

@@ -40,6 +40,10 @@ ffi.cdef(
     uint32_t cg_env_close(void);
     uint32_t cg_env_getcomp_ver(const char *component, int *major, int *minor, int *patch);
 
+    /* Only `plaza2 doctor` calls these two, and only where they are exported. */
+    uint32_t cg_getstr(const char *type, const void *data, char *buffer, size_t *size);
+    uint32_t cg_scheme_new(const char *url, cg_scheme_desc_t **scheme);
+
     uint32_t cg_conn_new(const char *settings, void **conn);
     uint32_t cg_conn_open(void *conn, const char *settings);
     uint32_t cg_conn_close(void *conn);

@@ -70,7 +70,8 @@ def _load(path: Path) -> Library:
             f"{path} cannot be loaded: {error}. It must be the 64-bit build, and the libraries that "
             f"come with it must be found: add {path.parent} to {variable}."
         ) from None
-    if missing := [name for name in dir(calls) if name.startswith("cg_") and not hasattr(calls, name)]:
+    needed = ("cg_env_", "cg_conn_", "cg_lsn_", "cg_pub_")
+    if missing := [name for name in dir(calls) if name.startswith(needed) and not hasattr(calls, name)]:
         raise LibraryError(
             f"{path} is not the CGate library: it has no {missing[0]}. Give CGate's path with --lib."
         )

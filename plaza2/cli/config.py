@@ -68,6 +68,7 @@ def read_config(path: Path, known: Mapping[str, Setting]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for typed, value in written.items():
         key = typed.lower().replace("-", "_")
+        value = str(value) if key == "metrics" and type(value) is int else value
         key = key.removesuffix("s") if key not in known and key.removesuffix("s") in known else key
         if key == "format":
             if value != FORMAT_VERSION:
@@ -101,4 +102,20 @@ def _checked(path: Path, option: Setting, value: Any) -> Any:
         wanted, what = (int, float), "a number"
     if any(type(item) not in wanted for item in items):
         raise InputError(f"{path}: {option.key} must be {what}{', or a list of such' * option.multiple}")
+    for item in items if option.key == "stream" else ():
+        _check_stream(path, item)
     return items if option.multiple else value
+
+
+def _check_stream(path: Path, text: str) -> None:
+    """A name close to a known one is taken for a slip here. Any other full name may be a new stream."""
+    from plaza2.scheme import catalogue
+
+    try:
+        name = catalogue.resolve_stream(text.partition(":")[0])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if catalogue.base_name(name) not in catalogue.STREAMS and (near := catalogue.nearest_stream(name)):
+        raise InputError(
+            f"{path}: there is no stream {name}. Did you mean {near}? If it is new, use --stream."
+        )

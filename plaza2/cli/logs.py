@@ -2,11 +2,12 @@
 
 import logging
 import sys
+from datetime import UTC, datetime
 
 import click
 
 from plaza2.cli.options import Setting
-from plaza2.cli.output import printable
+from plaza2.cli.output import printable, to_json
 
 
 class _Handler(logging.Handler):
@@ -22,22 +23,34 @@ class _TextFormatter(logging.Formatter):
         )
 
 
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC)
+        line = {
+            "time": moment,
+            "level": record.levelname,
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        return to_json(
+            line | ({"traceback": self.formatException(record.exc_info)} if record.exc_info else {})
+        )
+
+
 def log_options() -> list[click.Option]:
-    def apply(_context: click.Context, _option: click.Parameter, level: str) -> None:
+    logger = logging.getLogger("plaza2")
+
+    def set_format(_context: click.Context, _option: click.Parameter, name: str) -> None:
         handler = _Handler()
-        handler.setFormatter(_TextFormatter())
-        logger = logging.getLogger("plaza2")
+        handler.setFormatter(_JsonFormatter() if name == "json" else _TextFormatter())
         logger.handlers, logger.propagate = [handler], False
+
+    def set_level(_context: click.Context, _option: click.Parameter, level: str) -> None:
         logger.setLevel(level.upper())
 
     levels = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
+    formats = click.Choice(["text", "json"], case_sensitive=False)
     return [
-        Setting(
-            ["--log-level"],
-            type=levels,
-            default="info",
-            expose_value=False,
-            callback=apply,
-            help="What to log.",
-        )
+        Setting(["--log-level"], type=levels, default="info", expose_value=False, callback=set_level),
+        Setting(["--log-format"], type=formats, default="text", expose_value=False, callback=set_format),
     ]

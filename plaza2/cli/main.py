@@ -9,10 +9,13 @@ from plaza2.cli.config import commands_of, config_option
 from plaza2.cli.demo import demo
 from plaza2.cli.logs import log_options
 from plaza2.cli.market import book, instruments, recover
+from plaza2.cli.operate import resync, status, verify
 from plaza2.cli.order import order
 from plaza2.cli.output import printable
+from plaza2.cli.record import record, replay
 from plaza2.cli.scheme import scheme
 from plaza2.cli.send import journal, password, router, send
+from plaza2.cli.setup import completion, doctor, init
 from plaza2.cli.sim import sim
 from plaza2.cli.sync import sync
 from plaza2.cli.watch import tail, wait
@@ -22,7 +25,22 @@ FAILED = 1
 BAD_INPUT = 2
 
 
+_SECTIONS: dict[str, list[click.Command]] = {
+    "Getting started": [demo, sim, init, doctor, scheme, completion],
+    "Replication": [sync, status, verify, resync, wait, tail, record, replay],
+    "Orders": [order, send, journal, password, router],
+    "The market": [recover, book, instruments],
+}
+
+
 class _Root(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(f"{command.name:11}", command.get_short_help_str(63)) for command in commands]
+                )
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -39,28 +57,15 @@ class _Root(click.Group):
             ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 
-@click.group(cls=_Root, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Root,
+    commands=[command for commands in _SECTIONS.values() for command in commands],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="plaza2")
 def main() -> None:
     """Moscow Exchange's derivatives market (SPECTRA) over CGate. New here? Run `plaza2 demo`."""
 
 
-for _command in (
-    demo,
-    scheme,
-    sim,
-    sync,
-    order,
-    send,
-    journal,
-    password,
-    router,
-    book,
-    instruments,
-    recover,
-    tail,
-    wait,
-):
-    main.add_command(_command)
 for _command in commands_of(main):
     _command.params += [config_option(main), *log_options()]

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 import click
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 @setting("--archive", metavar="TABLE", multiple=True, help="Keep the rows that the exchange clears from it.")
 @setting("--no-archive", metavar="TABLE", multiple=True, help="Stop keeping them.")
 @setting("--today", is_flag=True, help="Begin a first load of orders and deals with the calendar day.")
+@setting("--metrics", metavar="[HOST:]PORT", help="Serve /metrics and /health; by default on 127.0.0.1.")
 @gateway_options
 @json_option
 def sync(
@@ -37,6 +38,7 @@ def sync(
     archive: tuple[str, ...],
     no_archive: tuple[str, ...],
     today: bool,
+    metrics: str | None,
     as_json: bool,
 ) -> None:
     """Mirror replication streams into PostgreSQL or SQLite."""
@@ -48,7 +50,11 @@ def sync(
         raise InputError(f"{both.pop()} is given to both --archive and --no-archive")
     choices = dict.fromkeys(archive, True) | dict.fromkeys(no_archive, False)
     job = Sync(streams, db, gateway, db_schema=db_schema, archive=choices, today=today)
-    with on_stop_signal(job.stop), _progress_shown(job):
+    with on_stop_signal(job.stop), _progress_shown(job), ExitStack() as served:
+        if metrics is not None:
+            from plaza2.cli.metrics import serving
+
+            served.enter_context(serving(metrics, job))
         reached = job.run(until_online=until_online, timeout=timeout)
     if as_json:
         print_json({"online": reached, "streams": [asdict(item) for item in job.progress]})

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -22,6 +22,14 @@ ONLINE_PATIENCE = 3
 # Failures in a row after which the stored life number is suspected of being above the server's.
 FAILURES_BEFORE_PROBE = 2
 MAX_TRANSACTION_BYTES = 1 << 30
+
+
+# Makes the rules of one opening, from what is held and whether the server is told so.
+MakeRules = Callable[[Stream, Checkpoint, bool], Replicator]
+
+
+def plain_rules(_stream: Stream, held: Checkpoint, claimed: bool) -> Replicator:
+    return Replicator(held, claimed=claimed)
 
 
 class Destination(Protocol):
@@ -47,7 +55,10 @@ class _Opening:
 class Follower:
     """A session's member that always reopens from the destination's checkpoint."""
 
-    def __init__(self, stream: Stream, destination: Destination, retry_delay: float) -> None:
+    def __init__(
+        self, stream: Stream, destination: Destination, retry_delay: float, rules: MakeRules = plain_rules
+    ) -> None:
+        self._make_rules = rules
         self.stream = stream
         self.problem: str | None = None
         self._destination = destination
@@ -79,7 +90,7 @@ class Follower:
         if claimed := resumable and not probe:
             settings["lifenum"] = held.life
             settings.update((f"rev.{name}", last) for name, last in wanted.items())
-        rules = Replicator(held, claimed=claimed)
+        rules = self._make_rules(self.stream, held, claimed)
         try:
             listener = Listener(connection, self.stream.url, rules.handle, on_row=rules.row)
             self._opening = _Opening(listener, rules, held, time.monotonic() + OPEN_SECONDS, probe)
@@ -124,9 +135,11 @@ class Follower:
 
     def _refusal(self, what: str) -> str:
         tables = " and that it has the chosen tables" if self.stream.tables else ""
+        near = catalogue.nearest_stream(self.stream.name)
+        hint = f" Did you mean {near}?" if near not in (None, self.stream.name) else ""
         return (
             f"{self.stream.name} {what}. The router is up, so check the stream's name, that this login may "
-            f"receive it{tables}; CGate's own log has the reason."
+            f"receive it{tables}; CGate's own log has the reason.{hint}"
         )
 
     def _deliver(self, opening: _Opening) -> bool:

@@ -48,7 +48,9 @@ class Replicator:
         earlier = sum(len(part.data) for part in self._parts if isinstance(part, Rows))
         return earlier + len(self._data) - self._committed_bytes
 
-    def row(self, index: int, data: Any) -> None:
+    def row(self, index: int, data: Any, nulls: bytes = b"") -> None:
+        if nulls:
+            self._nulls[len(self._tables)] = nulls
         self._data += data
         self._tables.append(index)
 
@@ -77,9 +79,7 @@ class Replicator:
     def _handle_rare(self, event: events.Event) -> None:
         match event:
             case events.StreamData(index=index, data=data, nulls=nulls):
-                if nulls:
-                    self._nulls[len(self._tables)] = nulls
-                self.row(index, data)
+                self.row(index, data, nulls)
             case events.Open(scheme=scheme) if scheme is not None:
                 _require_service_fields(scheme)
                 self._abandon()

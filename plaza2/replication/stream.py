@@ -38,6 +38,9 @@ class Stream:
     def url(self) -> Url:
         return Url("p2repl", self.name, {"tables": ",".join(self.tables) or None})
 
+    def __str__(self) -> str:
+        return f"{self.name}:{','.join(self.tables)}" if self.tables else self.name
+
     def wants(self, table: str) -> bool:
         return not self.tables or table.lower() in map(str.lower, self.tables)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from plaza2.cgate.session import Session
 from plaza2.replication.changes import Change, Cleared, Interrupted, Rows, Started, WentOnline
-from plaza2.replication.follower import Follower
+from plaza2.replication.follower import Follower, MakeRules, plain_rules
 from plaza2.replication.stream import Checkpoint, Stream
 
 
@@ -22,6 +22,7 @@ class Subscription:
         *,
         start: Checkpoint | None = None,
         is_full: Callable[[], bool] = bool,
+        rules: MakeRules = plain_rules,
     ) -> None:
         self.stream = stream
         self.online = False
@@ -32,7 +33,7 @@ class Subscription:
         self._on_change = on_change
         self._is_full = is_full
         self._closed = False
-        self._follower = Follower(stream, self, session.gateway.retry_delay)
+        self._follower = Follower(stream, self, session.gateway.retry_delay, rules)
         session._add(self._follower)
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from typing import IO, TYPE_CHECKING, Any, Self, cast
 from plaza2.errors import Plaza2Error
 
 if TYPE_CHECKING:
+    from plaza2.cgate.gateway import Gateway
     from plaza2.cgate.library import Library
 
 # The child must find this copy of the package even where it is not installed.
@@ -102,6 +103,14 @@ class Simulator:
         from plaza2.sim.library import StandIn
 
         return Library(calls=StandIn(), source="simulator")
+
+    @property
+    def gateway(self) -> "Gateway":
+        """The way to this exchange, to give to a Session or a Sync."""
+        from plaza2.cgate.gateway import Gateway
+
+        # The simulator takes any number of connections under one name.
+        return Gateway(self.library, self.urls)
 
     def step(self, n: int = 1) -> None:
         """Move the market: a step is one order placed, moved or cancelled, with all that follows from it."""

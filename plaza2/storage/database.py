@@ -3,7 +3,8 @@
 import re
 import sqlite3
 import threading
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 import filelock
@@ -42,6 +43,11 @@ class Database:
         self._turn = threading.Lock()
         # The query may hold a password too.
         self.name = parsed.set(query={}).render_as_string(hide_password=True)
+        # What a report for others leaves out, and what it says instead.
+        self.private_words = {self.name: f"the {parsed.get_backend_name()} database"}
+        self.private_words |= {
+            f'"{word}"': '"..."' for word in (parsed.host, parsed.username, parsed.database) if word
+        }
         if parsed.drivername in ("postgresql", "postgres", "postgresql+psycopg"):
             from plaza2.storage.postgres.backend import CONNECTION_DEFAULTS
 
@@ -80,6 +86,16 @@ class Database:
                 backend = SqliteBackend(connection, self._turn, writing=writing)
             on_failure.pop_all()
         return backend
+
+    @contextmanager
+    def explaining(self, verb: str) -> Iterator[None]:
+        """For one-off work, which is not tried again: a database's error becomes a StorageError."""
+        try:
+            yield
+        except Exception as error:
+            if (failure := describe_failure(error)) is None:
+                raise
+            raise StorageError(f"Cannot {verb} {self.name}: {failure}.") from None
 
     def reserve(self, stream: str) -> AbstractContextManager[object]:
         """On SQLite, refuse a second writer of the stream. On PostgreSQL it stands by."""

@@ -60,6 +60,8 @@ class Ledger:
             sa.Column("lifenum", BIG_INTEGER),
             sa.Column("phase", sa.Text, nullable=False),
             sa.Column("last_commit", MOMENT),
+            # A writer renews this while it lives, also when the stream is quiet.
+            sa.Column("alive_at", MOMENT),
             sa.Column("problem", sa.Text),
             # Each new writer takes the next number, and only the latest one's commits are accepted.
             sa.Column("writer", BIG_INTEGER, nullable=False),

@@ -1,6 +1,7 @@
 """One stream in the database: changes and their checkpoint go in together or not at all."""
 
 import logging
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -22,6 +23,7 @@ from plaza2.storage.table import TableWriter, has_rows, void
 log = logging.getLogger("plaza2.storage")
 
 MAX_WARNINGS_PER_COMMIT = 10
+ALIVE_SECONDS = 5.0
 
 
 class Superseded(Plaza2Error):
@@ -51,6 +53,7 @@ class Mirror:
         # The life number that the rows now arriving belong to.
         self._next_life = 0
         self._number = 0
+        self._signed_at = 0.0
         self._problem: str | None = None
         self._states: dict[str, TableState] = {}
         self._writers: dict[str, TableWriter] = {}
@@ -110,7 +113,11 @@ class Mirror:
         """Fail now, and not at the next row, if the connection or the stream was lost."""
         with self._backend.transaction():
             streams = self._ledger.streams
-            if self._backend.connection.scalar(sa.select(streams.c.writer).where(self._row)) != self._number:
+            if self.phase != "stopped" and time.monotonic() - self._signed_at > ALIVE_SECONDS:
+                self._sign({})
+            elif (
+                self._backend.connection.scalar(sa.select(streams.c.writer).where(self._row)) != self._number
+            ):
                 raise Superseded(f"Another writer has taken {self._stream.name}")
 
     def record_stop(self, problem: str) -> None:
@@ -125,7 +132,8 @@ class Mirror:
         streams = self._ledger.streams
         mine = streams.update().where(self._row, streams.c.writer == self._number)
         values = {"lifenum": self._life, "phase": self.phase, "problem": self._problem, **values}
-        if not self._backend.connection.execute(mine, values).rowcount:
+        self._signed_at = time.monotonic()
+        if not self._backend.connection.execute(mine, {**values, "alive_at": now()}).rowcount:
             raise Superseded(f"Another writer has taken {self._stream.name}")
 
     def _write(self, rows: Rows) -> None:

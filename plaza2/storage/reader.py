@@ -1,7 +1,7 @@
 """Reading a mirror back, as the Python values that the stream had."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
-from plaza2.storage.database import Database, describe_failure
+from plaza2.storage.database import Database
 from plaza2.storage.definitions import mirror_table
 from plaza2.storage.errors import StorageError
 from plaza2.storage.ledger import TableState
@@ -21,20 +21,15 @@ def reading(database: Database) -> Iterator[Backend]:
     unfilled = StorageError(f"{database.name} has no mirror yet. Run `plaza2 sync`, or choose another --db.")
     if database.path is not None and not database.path.exists():
         raise unfilled
-    try:
-        backend = database.connect(writing=False)
-        try:
-            with backend.connection.begin():
-                if not backend.ledger.exists(backend.connection):
-                    raise unfilled
-                backend.ledger.check(backend.connection, None)
-                yield backend
-        finally:
-            backend.close()
-    except Exception as error:
-        if (failure := describe_failure(error)) is None:
-            raise
-        raise StorageError(f"Cannot read {database.name}: {failure}.") from None
+    with (
+        database.explaining("read"),
+        closing(database.connect(writing=False)) as backend,
+        backend.connection.begin(),
+    ):
+        if not backend.ledger.exists(backend.connection):
+            raise unfilled
+        backend.ledger.check(backend.connection, None)
+        yield backend
 
 
 def read_rows(backend: Backend, state: TableState) -> Iterator[dict[str, Any]]:

@@ -32,6 +32,8 @@ class StreamProgress:
     phase: str
     rows: int
     problem: str | None
+    # As time.time() gives it.
+    committed_at: float | None
 
 
 class Sync:
@@ -76,7 +78,11 @@ class Sync:
         link = session.problems[0] if session and not session.connected else None
         return [
             StreamProgress(
-                writer.stream.name, writer.phase, writer.rows, writer.problem or link or follower.problem
+                writer.stream.name,
+                writer.phase,
+                writer.rows,
+                writer.problem or link or follower.problem,
+                writer.committed_at,
             )
             for writer, follower in self._parts
         ]

@@ -65,6 +65,7 @@ class Writer:
         # As of the last commit.
         self.phase = "stopped"
         self.rows = 0
+        self.committed_at: float | None = None
         self.problem: str | None = None
         self.failure: BaseException | None = None
         self._database = database
@@ -215,6 +216,7 @@ class Writer:
 
     def _committed(self, phase: str, rows: int) -> None:
         self.rows += rows
+        self.committed_at = time.time()
         if rows or phase == "online":
             self.problem = None
             self._backoff.succeeded()

@@ -1,0 +1,66 @@
+import ast
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.mirror import environment, plaza2
+
+ROOT = Path(__file__).parents[1]
+
+
+def call(*arguments, cwd, **env):
+    done = subprocess.run(
+        list(map(str, arguments)), cwd=cwd, env=environment(**env), capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("form", ["wheel", "sdist", "git"])
+def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, tmp_path):
+    """The dependencies are this environment's, so that no network is needed."""
+    if form == "git":
+        copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__"))
+        identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+        for step in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
+            call("git", *step, cwd=copy)
+        source = f"git+{copy.as_uri()}"
+    else:
+        call(sys.executable, "-m", "hatchling", "build", "-t", form, "-d", tmp_path / "dist", cwd=ROOT)
+        [source] = (tmp_path / "dist").iterdir()
+    site = tmp_path / "site"
+    options = "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--target", site
+    call(sys.executable, "-m", "pip", "install", *options, source, cwd=tmp_path)
+    assert (site / "plaza2" / "py.typed").exists()
+    env = {"PYTHONPATH": str(site), "TMPDIR": str(tmp_path)}
+    where = "from plaza2.scheme.catalogue import folder; from plaza2.trading.codes import meaning; print(folder(), meaning(0))"
+    assert call(sys.executable, "-c", where, cwd=tmp_path, **env).startswith(str(site))
+    assert "all equal" in call(site / "bin" / "plaza2", "demo", cwd=tmp_path, **env)
+
+
+def test_help_imports_no_heavy_library(tmp_path):
+    code = "import sys, plaza2.cli.main; print(*{name.partition('.')[0] for name in sys.modules})"
+    heavy = {"numpy", "sqlalchemy", "psycopg", "rich", "cffi", "alembic", "asyncio", "prometheus_client"}
+    assert not heavy & set(call(sys.executable, "-c", code, cwd=tmp_path).split())
+
+
+def test_nothing_posix_only_is_imported():
+    posix = {"fcntl", "pwd", "grp", "termios", "tty", "pty", "resource", "syslog", "readline", "curses"}
+    for path in (ROOT / "plaza2").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not posix & {getattr(node, "module", None), *(alias.name for alias in node.names)}, (
+                    path
+                )
+
+
+def test_the_version_and_completion_are_printed():
+    assert plaza2("--version").stdout.startswith("plaza2, version 0.")
+    assert "_PLAZA2_COMPLETE" in plaza2("completion", "bash").stdout
+
+
+def test_the_fixture_for_users_tests_starts_a_simulator(plaza2_sim):
+    assert plaza2_sim.rows("FORTS_TRADE_REPL", "user_deal")
