@@ -34,9 +34,9 @@ def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, tmp_pat
     site = tmp_path / "site"
     options = "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--target", site
     call(sys.executable, "-m", "pip", "install", *options, source, cwd=tmp_path)
-    assert (site / "plaza2" / "py.typed").exists()
+    assert all((site / "plaza2" / name).exists() for name in ("py.typed", "trading/codes.tsv"))
     env = {"PYTHONPATH": str(site), "TMPDIR": str(tmp_path)}
-    where = "from plaza2.scheme.catalogue import folder; from plaza2.trading.codes import meaning; print(folder(), meaning(0))"
+    where = "from plaza2.scheme.catalogue import folder; print(folder())"
     assert call(sys.executable, "-c", where, cwd=tmp_path, **env).startswith(str(site))
     assert "all equal" in call(site / "bin" / "plaza2", "demo", cwd=tmp_path, **env)
 

@@ -109,7 +109,7 @@ def _router(environment: Environment, url: Url, streams: list[Stream], timeout: 
             connection.open()
             _await(connection, lambda: connection.state is not State.OPENING, timeout)
             if connection.state is not State.ACTIVE:
-                remedy = "Check its login, password and network, and that its version is the library's. See its log."
+                remedy = "See its log. Check its login and network, and that its version is the library's."
                 yield Finding("router", "failed", f"{url.target} has no link to the exchange", remedy)
                 return
             yield Finding("router", "ok", url.target)

@@ -1,7 +1,7 @@
 """Listener events in a file, with their schemes.
 
-The file is a series of gzip members, each with its own checksum, so a crash spoils at most the last. The first
-holds a header. The others hold records: the stream's number, a kind, a size and that many bytes.
+The file is a series of gzip members, each with its own checksum, so a crash spoils at most the last. The
+first holds a header. The others hold records: the stream's number, a kind, a size and the bytes.
 """
 
 import gzip

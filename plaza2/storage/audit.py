@@ -27,7 +27,7 @@ SETTLING_SECONDS = 2.0
 
 @dataclass(frozen=True, slots=True)
 class Mismatch:
-    """`kind` is missing, extra or different. `fields` gives what the database has and what the exchange has."""
+    """`kind` is missing, extra or different. `fields` pairs the database's value with the exchange's."""
 
     table: str
     replid: int
