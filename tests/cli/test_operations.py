@@ -2,6 +2,7 @@ import json
 import socket
 import urllib.error
 import urllib.request
+from contextlib import nullcontext
 from decimal import Decimal
 from pathlib import Path
 
@@ -110,13 +111,12 @@ def test_status_tells_a_running_sync_from_a_dead_one(run, market, db_url, tmp_pa
 
 @pytest.mark.parametrize("running", [False, True])
 def test_verify_lists_damage_and_resync_mends_it_keeping_history(run, exchange, db_url, running, monkeypatch):
-    from contextlib import nullcontext
-
     monkeypatch.setattr("plaza2.storage.audit.SETTLING_SECONDS", 0.2)
     for change in (exchange.clean_up, lambda: exchange.step(60), lambda: None):
         sync_once(exchange.library, exchange, db_url, "trade")
         change()
     history = sorted(column(db_url, "SELECT id_deal FROM trade_user_deal_history"))
+    notices = column(db_url, "SELECT count(*) FROM plaza2_notices")
     first, second, *_ = column(db_url, "SELECT replid FROM trade_user_deal ORDER BY 1")
     assert len(history) > len(exchange.rows(TRADE, "user_deal"))
     with syncing(exchange.library, exchange, db_url, "trade") if running else nullcontext():
@@ -128,7 +128,7 @@ def test_verify_lists_damage_and_resync_mends_it_keeping_history(run, exchange, 
         assert run(f"resync trade --timeout 30 --db {db_url}").exit_code == 0
         assert assert_mirrored(db_url, exchange, TRADE, "user_deal")
     assert sorted(column(db_url, "SELECT id_deal FROM trade_user_deal_history")) == history
-    assert column(db_url, "SELECT count(*) FROM plaza2_notices") == [0]
+    assert column(db_url, "SELECT count(*) FROM plaza2_notices") == notices
 
 
 def test_verify_raises_no_false_alarm_while_the_market_moves(run, exchange):
