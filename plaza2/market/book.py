@@ -1,9 +1,11 @@
-"""Order books, whatever they are fed from. Prices are kept as whole numbers of 10^-scale."""
+"""Order books, whatever they are fed from. Prices are kept as whole numbers of 10^-scale, or with no
+scale as the Decimals that they came as.
+"""
 
 import heapq
 from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from plaza2.scheme.enums import Side
 
@@ -27,12 +29,12 @@ class Book:
 
     __slots__ = ("_entries", "_levels", "_scale", "isin_id")
 
-    def __init__(self, isin_id: int, scale: int) -> None:
+    def __init__(self, isin_id: int, scale: int | None) -> None:
         self.isin_id = isin_id
         self._scale = scale
         # By order, or by slot in an aggregated book: whether it sells, its price and its quantity.
-        self._entries: dict[int, tuple[bool, int, int]] = {}
-        self._levels: tuple[dict[int, int], dict[int, int]] = ({}, {})
+        self._entries: dict[Any, tuple[bool, Any, int]] = {}
+        self._levels: tuple[dict[Any, int], dict[Any, int]] = ({}, {})
 
     def bids(self, depth: int | None = None) -> list[Level]:
         """Best first."""
@@ -59,8 +61,8 @@ class Book:
             for sells, rank, key in ranked
         ]
 
-    def _decimal(self, price: int) -> Decimal:
-        return Decimal(f"{price}E-{self._scale}")
+    def _decimal(self, price: Any) -> Decimal:
+        return Decimal(price if self._scale is None else f"{price}E-{self._scale}")
 
     def __repr__(self) -> str:
         return f"Book({self.isin_id}, bids={self.bids(3)}, asks={self.asks(3)})"
@@ -69,7 +71,7 @@ class Book:
 class Books(Mapping[int, Book]):
     """Books by isin_id. One that has had no orders is empty, and a Book once given out stays current."""
 
-    def __init__(self, scale: int = SPECTRA_SCALE) -> None:
+    def __init__(self, scale: int | None = SPECTRA_SCALE) -> None:
         self._scale = scale
         self._books: dict[int, Book] = {}
 
@@ -88,7 +90,7 @@ class Books(Mapping[int, Book]):
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
-    def _put(self, entries: Iterable[tuple[int, int, bool, int, int]]) -> None:
+    def _put(self, entries: Iterable[tuple[int, Any, bool, Any, int]]) -> None:
         """Set each (isin_id, key, sells, price, quantity) in turn. A quantity of 0 removes the entry."""
         books = self._books
         for isin_id, key, sells, price, qty in entries:

@@ -87,4 +87,7 @@ def test_constants_have_cgates_values():
 
 def test_the_stand_in_has_exactly_the_functions_that_the_binding_declares(relay_path):
     declared = {name for name in dir(abi.ffi.dlopen(str(relay_path))) if name.startswith("cg_")}
-    assert {name for name in dir(StandIn) if name.startswith("cg_")} == declared - {"cg_getstr", "cg_scheme_new"}
+    assert {name for name in dir(StandIn) if name.startswith("cg_")} == declared - {
+        "cg_getstr",
+        "cg_scheme_new",
+    }

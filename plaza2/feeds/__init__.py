@@ -1,0 +1,20 @@
+"""Market-data feeds that need no vendor library: from capture files, and from the wire."""
+
+from plaza2.feeds.events import Definition, Trade
+from plaza2.feeds.fast.protocol import Fast
+from plaza2.feeds.feed import Feed, read_messages
+from plaza2.feeds.simba.arrays import order_arrays
+from plaza2.feeds.simba.protocol import Simba
+from plaza2.feeds.wire import Damage, Message
+
+__all__ = [
+    "Damage",
+    "Definition",
+    "Fast",
+    "Feed",
+    "Message",
+    "Simba",
+    "Trade",
+    "order_arrays",
+    "read_messages",
+]

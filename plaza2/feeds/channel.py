@@ -1,0 +1,167 @@
+"""One stream of a feed: its packets in order, with gaps filled by replay or declared lost."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Protocol as Interface
+
+from plaza2.errors import Plaza2Error
+from plaza2.feeds.configuration import ReplayService
+from plaza2.feeds.events import Event
+from plaza2.feeds.sequencer import Sequencer
+from plaza2.feeds.wire import Packet, Protocol
+
+log = logging.getLogger("plaza2.feeds")
+
+# How long a missing packet may be late before it is asked for.
+PATIENCE_SECONDS = 0.05
+MAX_HELD_PACKETS = 100_000
+# A gap that would take more requests than this is left to the snapshots.
+MAX_REQUESTS_A_GAP = 5
+_DAY_SECONDS = 86_400
+
+
+class Consumer(Interface):
+    def take(self, packet: Packet, events: list[Event], ends_transaction: bool) -> None: ...
+
+    def lose(self, restarted: bool) -> None:
+        """The next packet does not follow the last one."""
+
+
+class Replayer:
+    """A replay service, within the exchange's limits. `start` runs a request, one at a time, off this thread."""
+
+    def __init__(
+        self,
+        protocol: Protocol,
+        service: ReplayService,
+        start: Callable[[Callable[[], list[Packet]]], Future[list[Packet]]],
+    ) -> None:
+        self._protocol, self._service, self._start = protocol, service, start
+        self._asked: deque[float] = deque(maxlen=protocol.replays_a_day)
+
+    def ask(self, first: int, last: int) -> Future[list[Packet]] | None:
+        now = time.monotonic()
+        if len(self._asked) == self._asked.maxlen and now - self._asked[0] < _DAY_SECONDS:
+            return None
+        self._asked.append(now)
+        return self._start(lambda: self._protocol.replay(self._service, first, last))
+
+
+class Channel:
+    def __init__(
+        self,
+        name: str,
+        protocol: Protocol,
+        consumer: Consumer,
+        *,
+        snapshots: bool = False,
+        replayer: Replayer | None = None,
+        after: int | None = None,
+    ) -> None:
+        self.name = name
+        self.sequencer = Sequencer(after)
+        self._protocol = protocol
+        self._interpret = protocol.interpreter(snapshots)
+        self._consumer = consumer
+        self._snapshots = snapshots
+        self._replayer = replayer
+        self._request: tuple[Future[list[Packet]], int] | None = None
+        self._waiting: tuple[int, float] | None = None
+
+    @property
+    def repairing(self) -> bool:
+        return self._request is not None
+
+    def add(self, packet: Packet) -> None:
+        sequencer = self.sequencer
+        if (number := sequencer.restart_at(packet)) is not None:
+            self._restart(packet, number)
+            if packet[-1].name == "SequenceReset":
+                return
+        if sequencer.admit(packet):
+            self._consumer.take(packet, *self._interpret(packet))
+            if sequencer.early:
+                self._drain()
+        elif sequencer.early:
+            if len(sequencer.early) > MAX_HELD_PACKETS:
+                self.flush()
+            elif self._request is None and sequencer.overdue:
+                self._fill_gap()
+
+    def tick(self, now: float) -> None:
+        """Live, a gap is judged by the clock too."""
+        sequencer = self.sequencer
+        if self._request is not None:
+            if self._request[0].done():
+                self._take_replay(*self._request)
+        elif sequencer.early and sequencer.next is not None:
+            if self._waiting is None or self._waiting[0] != sequencer.next:
+                self._waiting = sequencer.next, now
+            elif now - self._waiting[1] > PATIENCE_SECONDS:
+                self._fill_gap()
+
+    def flush(self) -> None:
+        """Wait for nothing more."""
+        self._request = None
+        for number in sorted(self.sequencer.early):
+            if number in self.sequencer.early:
+                self.sequencer.stats.gaps += 1
+                self._skip_to(number, lost=True)
+
+    def _restart(self, packet: Packet, number: int) -> None:
+        self.flush()
+        head, expected = packet[0], self.sequencer.next
+        explicit = packet[-1].name == "SequenceReset"
+        if not self._snapshots:
+            self._consumer.lose(restarted=True)
+        elif not explicit or (expected is not None and head.sequence > expected):
+            self._consumer.lose(restarted=False)
+        if explicit:
+            self._consumer.take([head._replace(sequence=number - 1)], *self._interpret(packet))
+        self.sequencer.restart(number, head.sent)
+
+    def _fill_gap(self) -> None:
+        sequencer, span = self.sequencer, self._protocol.replay_span
+        first, resumes = sequencer.next or 0, min(sequencer.early)
+        sequencer.stats.gaps += 1
+        if self._replayer is not None and resumes - first <= span * MAX_REQUESTS_A_GAP:
+            # One request covers the later holes too, since the number of requests is limited.
+            last = min(max(sequencer.early) - 1, first + span - 1)
+            while last in sequencer.early:
+                last -= 1
+            if (future := self._replayer.ask(first, last)) is not None:
+                self._request = future, last
+                return
+        self._skip_to(resumes, lost=True)
+
+    def _take_replay(self, future: Future[list[Packet]], last: int) -> None:
+        sequencer, self._request, whole = self.sequencer, None, self._protocol.replay_has_holes
+        try:
+            for packet in future.result():
+                number = packet[0].sequence
+                if (sequencer.next or 0) <= number <= last and number not in sequencer.early:
+                    sequencer.early[number] = packet
+                    sequencer.stats.replayed += 1
+        except (OSError, Plaza2Error) as error:
+            log.warning("%s: the replay failed: %s", self.name, error)
+            whole, last = False, max(last, min(sequencer.early, default=0) - 1)
+        self._drain()
+        for number in [*sorted(n for n in sequencer.early if n <= last), last + 1]:
+            if number > (sequencer.next or 0):
+                self._skip_to(number, lost=not whole)
+
+    def _skip_to(self, number: int, *, lost: bool) -> None:
+        sequencer = self.sequencer
+        if lost:
+            log.debug("%s: numbers %s to %s are lost", self.name, sequencer.next, number - 1)
+            sequencer.stats.lost += number - (sequencer.next or 0)
+            self._consumer.lose(restarted=False)
+        sequencer.next = number
+        self._drain()
+
+    def _drain(self) -> None:
+        while (packet := self.sequencer.release()) is not None:
+            self._consumer.take(packet, *self._interpret(packet))

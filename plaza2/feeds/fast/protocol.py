@@ -1,0 +1,154 @@
+"""FAST's framing and dictionaries, and its TCP replay."""
+
+import os
+from collections.abc import Callable
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from plaza2.errors import InputError, Plaza2Error
+from plaza2.feeds.configuration import ReplayService
+from plaza2.feeds.events import Event
+from plaza2.feeds.fast import meaning
+from plaza2.feeds.fast.readers import BUDGET_SLOT, TEMPLATE_SLOT, Reader, make_reader, presence_map, unsigned
+from plaza2.feeds.fast.templates import read_templates
+from plaza2.feeds.sockets import Conversation
+from plaza2.feeds.wire import MAX_PACKET_BYTES, Message, Packet, Protocol, Undecodable
+
+MAX_ENTRIES = 10_000
+LOGON, LOGOUT = 1000, 1001
+
+_new = tuple.__new__
+
+
+class Fast(Protocol):
+    """`templates` is the exchange's templates.xml. With `preamble`, four bytes of sequence number lead each
+    message, and the dictionaries are reset there, as they are at each datagram and Reset message.
+    """
+
+    default_group = "ORDERS-LOG"
+
+    def __init__(self, templates: str | os.PathLike[str], *, preamble: bool = True) -> None:
+        self._templates = read_templates(os.fspath(templates))
+        self._preamble = preamble
+        self._readers: dict[int, tuple[str, bool, Reader]] = {}
+        # For the stream that is being read: its dictionaries, and the last number.
+        self._states: dict[str, tuple[dict[int, Any], int]] = {}
+
+    def decode(self, data: bytes, at: int, stream: str, in_datagram: bool) -> tuple[Packet, int]:
+        key = "" if in_datagram else stream
+        dictionaries, previous = self._states.get(key) or ({}, 0)
+        sequence, starts = None, in_datagram and not at
+        if self._preamble:
+            number = int.from_bytes(data[at : at + 4], "little")
+            # It is not known whether a datagram's later messages have preambles of their own.
+            if starts or not in_datagram or number == previous + 1:
+                sequence, at, starts = number, at + 4, True
+        if starts:
+            dictionaries = {}
+        try:
+            packet, at = self._read(data, at, dictionaries, stream, sequence, previous)
+        except Undecodable:
+            self._states.pop(key, None)
+            raise
+        self._states[key] = dictionaries, packet[0].sequence
+        return packet, at
+
+    def _read(
+        self,
+        data: bytes,
+        at: int,
+        dictionaries: dict[int, Any],
+        stream: str,
+        sequence: int | None,
+        previous: int,
+    ) -> tuple[Packet, int]:
+        """A message, with the Reset that may stand before it."""
+        found = []
+        try:
+            for _ in range(2):
+                dictionaries[BUDGET_SLOT] = MAX_ENTRIES
+                template, name, fields, at = self._segment(data, at, dictionaries)
+                found.append((template, name, fields))
+                if fields or not self._readers[template][1] or at == len(data):
+                    break
+        except (IndexError, ValueError, RecursionError) as error:
+            raise Undecodable(
+                "the message ends too soon" if isinstance(error, IndexError) else str(error)
+            ) from None
+        own, sent = fields.get("MsgSeqNum"), fields.get("SendingTime")
+        if type(own) is not int:
+            own = previous + 1 if sequence is None else sequence
+        elif sequence not in (None, own):
+            raise Undecodable(
+                f"the preamble says {sequence}, and MsgSeqNum says {own}. Is the framing right?"
+            )
+        sent = sent if type(sent) is int else 0
+        return [_new(Message, (*item, own, sent, 0, stream)) for item in found], at
+
+    def _segment(
+        self, data: bytes, at: int, dictionaries: dict[int, Any]
+    ) -> tuple[int, str, dict[str, Any], int]:
+        bits, bit, at = presence_map(data, at)
+        if bits & bit:
+            dictionaries[TEMPLATE_SLOT], at = unsigned(data, at)
+        template = dictionaries.get(TEMPLATE_SLOT, -1)
+        name, resets, read = self._readers.get(template) or self._reader(template)
+        if resets:
+            budget = dictionaries[BUDGET_SLOT]
+            dictionaries.clear()
+            dictionaries[BUDGET_SLOT] = budget
+        return template, name, *read(data, at, bits, bit >> 1, dictionaries)
+
+    def _reader(self, template: int) -> tuple[str, bool, Reader]:
+        if template not in self._templates:
+            cause = (
+                "no template is named"
+                if template < 0
+                else f"template {template} is not in the templates file"
+            )
+            raise ValueError(f"{cause}. Are the templates and the framing right?")
+        name, resets, body = self._templates[template]
+        try:
+            self._readers[template] = name, resets, make_reader(body, self._segment)
+        except SyntaxError:
+            raise InputError(f"The template {name} is nested too deep") from None
+        return self._readers[template]
+
+    def subject(self, packet: Packet) -> str | None:
+        return meaning.subject(packet)
+
+    def interpreter(self, snapshots: bool) -> Callable[[Packet], tuple[list[Event], bool]]:
+        return meaning.Interpreter()
+
+    def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:
+        with closing(Conversation((host, service.port) for host in service.hosts)) as server:
+
+            def receive() -> Packet:
+                # The length's byte order is not stated. A real length is small, so the smaller reading is right.
+                head = server.read(4)
+                if (
+                    size := min(int.from_bytes(head, "little"), int.from_bytes(head, "big"))
+                ) > MAX_PACKET_BYTES:
+                    raise Plaza2Error(f"a replayed message claims {size:,} bytes")
+                return self._read(server.read(size), 0, {}, "replay", None, 0)[0]
+
+            server.send(_fix("A", 1))
+            if (answer := receive()[-1]).template != LOGON:
+                raise Plaza2Error(f"the server refused the logon: {answer.fields.get('Text')}")
+            server.send(_fix("V", 2, f"262={first}", f"1182={first}", f"1183={last}"))
+            packets: list[Packet] = []
+            while len(packets) <= last - first + 1 and (packet := receive())[-1].template != LOGOUT:
+                packets.append(packet)
+            with suppress(OSError):
+                server.send(_fix("5", 3))
+        if not packets:
+            raise Plaza2Error(f"the server sent nothing: {packet[-1].fields.get('Text')}")
+        return packets
+
+
+def _fix(kind: str, number: int, *pairs: str) -> bytes:
+    header = f"35={kind}", "49=plaza2", "56=MOEX", f"34={number}", f"52={datetime.now(UTC):%Y%m%d-%H:%M:%S}"
+    body = "".join(f"{pair}\x01" for pair in (*header, *pairs))
+    text = f"8=FIX.4.4\x019={len(body)}\x01{body}".encode()
+    return text + b"10=%03d\x01" % (sum(text) % 256)

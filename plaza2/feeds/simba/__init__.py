@@ -1,0 +1,1 @@
+"""SIMBA: the order log in Simple Binary Encoding."""

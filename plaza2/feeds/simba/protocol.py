@@ -1,0 +1,156 @@
+"""SIMBA's packets, what they mean, and its TCP replay."""
+
+import os
+import struct
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Any
+
+from plaza2.errors import Plaza2Error
+from plaza2.feeds.configuration import ReplayService
+from plaza2.feeds.events import DELETE, NEW, Empty, Event, Fragment, Trade
+from plaza2.feeds.simba.readers import Reader, make_reader
+from plaza2.feeds.simba.schema import SCHEMA_ID, built_in, read_schema
+from plaza2.feeds.sockets import Conversation
+from plaza2.feeds.spectra import NON_QUOTE, common_events
+from plaza2.feeds.wire import Message, Packet, Protocol, Undecodable
+
+PACKET = struct.Struct("<IHHQ")
+INCREMENTAL_HEADER = struct.Struct("<QI")
+MESSAGE = struct.Struct("<HHHH")
+LAST_FRAGMENT, START_OF_SNAPSHOT, END_OF_SNAPSHOT, INCREMENTAL = 1, 2, 4, 8
+LOGON, LOGOUT, REQUEST = 1000, 1001, 1002
+
+# The block's length; then the template, schema and version, which together choose the reader.
+_read_packet, _read_message = PACKET.unpack_from, struct.Struct("<H6s").unpack_from
+_new = tuple.__new__
+_BOOK_MESSAGES = ("OrderUpdate", "OrderExecution", "BestPrices", "EmptyBook")
+
+
+class Simba(Protocol):
+    """Knows schema versions 4, 5, 6, 8, 9 and 10. `schema` is the exchange's XML for another."""
+
+    default_group = "ORDERS-LOG"
+
+    def __init__(self, schema: str | os.PathLike[str] | None = None) -> None:
+        self._layouts = {**built_in(), **(read_schema(os.fspath(schema)) if schema else {})}
+        self._readers: dict[bytes, tuple[int, str, Reader]] = {}
+        # Requests are written in the version that the exchange was last seen to use.
+        self._version = max(version for version, _ in self._layouts)
+
+    def decode(self, data: bytes, at: int, stream: str, in_datagram: bool) -> tuple[Packet, int]:
+        packet: Packet = []
+        end = 0
+        try:
+            sequence, size, flags, sent = _read_packet(data, at)
+            start = at + (28 if flags & INCREMENTAL else 16)
+            if not start + 8 <= at + size <= len(data) or (in_datagram and size != len(data)):
+                raise ValueError(f"MsgSize is {size}, and {len(data) - at} bytes are here")
+            at, end = start, at + size
+            while at < end:
+                length, key = _read_message(data, at)
+                template, name, read = self._readers.get(key) or self._reader(key)
+                fields, at = read(data, at + 8, length, end)
+                packet.append(_new(Message, (template, name, fields, sequence, sent, flags, stream)))
+        except (ValueError, struct.error) as error:
+            cause = "the packet ends too soon" if isinstance(error, struct.error) else str(error)
+            # In a raw file, a size is believed only if a message of this schema stands behind the header.
+            believed = end and (packet or data[at + 4 : at + 6] == SCHEMA_ID.to_bytes(2, "little"))
+            raise Undecodable(cause, end if believed else 0, packet) from None
+        return packet, end
+
+    def _reader(self, key: bytes) -> tuple[int, str, Reader]:
+        template, schema, version = struct.unpack("<HHH", key)
+        if schema != SCHEMA_ID:
+            raise ValueError(f"the schema id is {schema}, not SIMBA's {SCHEMA_ID}")
+        if (version, template) not in self._layouts:
+            raise ValueError(
+                f"template {template} of version {version} is unknown; --schema loads a later one"
+            )
+        name, block = self._layouts[version, template]
+        self._version, self._readers[key] = version, (template, name, make_reader(block))
+        return self._readers[key]
+
+    def subject(self, packet: Packet) -> str | None:
+        name = packet[0].name
+        if name in ("Heartbeat", "SequenceReset"):
+            return None
+        return (
+            "book" if name in _BOOK_MESSAGES else "book snapshot" if name == "OrderBookSnapshot" else "other"
+        )
+
+    def interpreter(self, snapshots: bool) -> Callable[[Packet], tuple[list[Event], bool]]:
+        return _interpret
+
+    def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:
+        with closing(Conversation((host, service.port) for host in service.hosts)) as server:
+
+            def send(number: int, template: int, body: bytes) -> None:
+                message = MESSAGE.pack(len(body), template, SCHEMA_ID, self._version) + body
+                server.send(
+                    PACKET.pack(number, PACKET.size + len(message), LAST_FRAGMENT, time.time_ns()) + message
+                )
+
+            def receive() -> Packet:
+                head = server.read(PACKET.size)
+                return self.decode(
+                    head + server.read(PACKET.unpack(head)[1] - PACKET.size), 0, "replay", True
+                )[0]
+
+            send(1, LOGON, b"")
+            if (answer := receive()[0]).template != LOGON:
+                raise Plaza2Error(f"the server refused the logon: {answer.fields.get('Text')}")
+            send(2, REQUEST, struct.pack("<II", first, last))
+            packets: list[Packet] = []
+            while len(packets) <= last - first + 1 and (packet := receive())[0].template != LOGOUT:
+                packets.append(packet)
+            with suppress(OSError):
+                send(3, LOGOUT, bytes(256))
+        if not packets:
+            raise Plaza2Error(f"the server sent nothing: {packet[0].fields.get('Text')}")
+        return packets
+
+
+def _interpret(packet: Packet) -> tuple[list[Event], bool]:
+    events: list[Any] = []
+    for message in packet:
+        name, fields = message.name, message.fields
+        if name == "OrderUpdate" or name == "OrderExecution":
+            action, executes = fields["MDUpdateAction"], name == "OrderExecution"
+            if executes:
+                events.append(
+                    Trade(fields["SecurityID"], fields["TradeID"], fields["LastPx"], fields["LastQty"])
+                )
+            # A new execution is a technical trade on a spread's leg, and has no order.
+            if not (fields["MDFlags"] & NON_QUOTE or (executes and action == NEW)):
+                price = fields["MDEntryPx"]
+                qty = 0 if action == DELETE or price is None else fields["MDEntrySize"] or 0
+                events.append(
+                    (fields["SecurityID"], fields["MDEntryID"], fields["MDEntryType"] == "1", price, qty)
+                )
+        elif name == "OrderBookSnapshot":
+            events.append(_fragment(message))
+        elif name == "EmptyBook":
+            events.append(Empty(None))
+        else:
+            events += common_events(message)
+    return events, bool(message.flags & LAST_FRAGMENT)
+
+
+def _fragment(message: Message) -> Fragment:
+    fields, flags = message.fields, message.flags
+    instrument = fields["SecurityID"]
+    entries: list[Any] = [
+        (
+            instrument,
+            entry["MDEntryID"],
+            entry["MDEntryType"] == "1",
+            entry["MDEntryPx"],
+            entry["MDEntrySize"] or 0,
+        )
+        for entry in fields["NoMDEntries"]
+        if entry["MDEntryType"] != "J" and entry["MDEntryPx"] is not None and not entry["MDFlags"] & NON_QUOTE
+    ]
+    marks = bool(flags & START_OF_SNAPSHOT), bool(flags & END_OF_SNAPSHOT)
+    return Fragment(instrument, fields["LastMsgSeqNumProcessed"], entries, *marks)

@@ -1,0 +1,76 @@
+"""A function for each layout, that reads a block, its groups and its texts."""
+
+import struct
+from collections.abc import Callable
+from typing import Any
+
+from plaza2.feeds.simba.schema import Block
+from plaza2.feeds.wire import Memo, compile_function, decimals, padded_text
+
+# From the data, the block's start, its length on the wire and the packet's end: the fields, and the new place.
+Reader = Callable[[bytes, int, int, int], tuple[dict[str, Any], int]]
+
+_SHORT_TEXTS = Memo(padded_text)
+
+
+def make_reader(block: Block) -> Reader:
+    """It raises ValueError or struct.error for bytes that do not fit."""
+    layout, end = "<", 0
+    names: dict[str, Any] = {"text": padded_text, "short": _SHORT_TEXTS}
+    items = []
+    for n, field in enumerate(block.fields):
+        layout += f"{field.offset - end}x{field.code}"
+        end = struct.calcsize(layout)
+        names[f"k{n}"], value = field.name, f"v{n}"
+        if field.code.endswith("s"):
+            value = f"short[v{n}]" if field.code == "1s" else f"text(v{n})"
+        elif field.code in "fd":
+            value = f"v{n} if v{n} == v{n} else None"
+        elif field.exponent is not None:
+            names[f"d{n}"], value = decimals(field.exponent), f"d{n}[v{n}]"
+        items.append(
+            f"k{n}: {value}" + ("" if field.null is None else f" if v{n} != {field.null:d} else None")
+        )
+    names["unpack"] = struct.Struct(layout).unpack_from
+    lines = [
+        "def read(data, at, length, end):",
+        f" if length < {end} or at + length > end: raise ValueError('a block does not fit')",
+        f" [{', '.join(f'v{n}' for n in range(len(items)))}] = unpack(data, at)",
+        f" fields = {{{', '.join(items)}}}",
+        " at += length",
+    ]
+    tails = [(name, _group(header, make_reader(entry))) for name, header, entry in block.groups]
+    for n, (name, tail) in enumerate([*tails, *((name, _text(header)) for name, header in block.texts)]):
+        names[f"t{n}"], names[f"tail{n}"] = name, tail
+        lines.append(f" fields[t{n}], at = tail{n}(data, at, end)")
+    reader: Reader = compile_function([*lines, " return fields, at"], names)
+    return reader
+
+
+def _group(header: str, read: Reader) -> Callable[[bytes, int, int], tuple[Any, int]]:
+    layout = struct.Struct("<" + header)
+
+    def group(data: bytes, at: int, end: int) -> tuple[Any, int]:
+        length, count = layout.unpack_from(data, at)
+        at += layout.size
+        if at + count * max(length, 1) > end:
+            raise ValueError("a group does not fit")
+        entries = []
+        for _ in range(count):
+            entry, at = read(data, at, length, end)
+            entries.append(entry)
+        return entries, at
+
+    return group
+
+
+def _text(header: str) -> Callable[[bytes, int, int], tuple[Any, int]]:
+    layout = struct.Struct("<" + header)
+
+    def text(data: bytes, at: int, end: int) -> tuple[Any, int]:
+        start = at + layout.size
+        if (at := start + layout.unpack_from(data, at)[0]) > end:
+            raise ValueError("a text does not fit")
+        return data[start:at].decode("utf-8", "replace"), at
+
+    return text
