@@ -7,6 +7,7 @@ import click
 
 from plaza2.cli.config import commands_of, config_option
 from plaza2.cli.demo import demo
+from plaza2.cli.feed import feed
 from plaza2.cli.logs import log_options
 from plaza2.cli.market import book, instruments, recover
 from plaza2.cli.operate import resync, status, verify
@@ -29,7 +30,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
     "Getting started": [demo, sim, init, doctor, scheme, completion],
     "Replication": [sync, status, verify, resync, wait, tail, record, replay],
     "Orders": [order, send, journal, password, router],
-    "The market": [recover, book, instruments],
+    "The market": [recover, book, instruments, feed],
 }
 
 

@@ -31,7 +31,7 @@ class Consumer(Interface):
 
 
 class Replayer:
-    """A replay service, within the exchange's limits. `start` runs a request, one at a time, off this thread."""
+    """A replay service, within the exchange's limits. `start` runs one request at a time elsewhere."""
 
     def __init__(
         self,

@@ -40,7 +40,7 @@ class Group:
 
 def read_groups(path: str | os.PathLike[str], names: Iterable[str] | None = None) -> list[Group]:
     """The groups that have these feed types, in any letter case; or all."""
-    groups = {}
+    groups: dict[str, Group] = {}
     for element in read_xml(os.fspath(path), "feed configuration").iter("MarketDataGroup"):
         name = element.get("feedType", "").strip()
         group = groups.setdefault(name.lower(), Group(name))

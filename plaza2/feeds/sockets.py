@@ -35,7 +35,7 @@ class Receiver:
                     _join(receiver, endpoint, local)
                 except OSError as error:
                     raise Plaza2Error(
-                        f"Cannot listen to {endpoint.address}: {error.strerror}. Check --interface and its routes."
+                        f"Cannot listen to {endpoint.address}: {error.strerror}. Check --interface."
                     ) from None
                 self._selector.register(receiver, selectors.EVENT_READ, (receiver, endpoint.address))
             self.close = opened.pop_all().close

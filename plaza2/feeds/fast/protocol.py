@@ -125,7 +125,7 @@ class Fast(Protocol):
         with closing(Conversation((host, service.port) for host in service.hosts)) as server:
 
             def receive() -> Packet:
-                # The length's byte order is not stated. A real length is small, so the smaller reading is right.
+                # The length's byte order is not stated, but a real length is the smaller reading.
                 head = server.read(4)
                 if (
                     size := min(int.from_bytes(head, "little"), int.from_bytes(head, "big"))

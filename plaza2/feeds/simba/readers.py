@@ -7,7 +7,7 @@ from typing import Any
 from plaza2.feeds.simba.schema import Block
 from plaza2.feeds.wire import Memo, compile_function, decimals, padded_text
 
-# From the data, the block's start, its length on the wire and the packet's end: the fields, and the new place.
+# From the data, the block's start, its length on the wire and the packet's end: the fields and new place.
 Reader = Callable[[bytes, int, int, int], tuple[dict[str, Any], int]]
 
 _SHORT_TEXTS = Memo(padded_text)

@@ -1,0 +1,1 @@
+"""The simulated market as the market-data feeds would send it."""

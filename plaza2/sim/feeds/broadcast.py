@@ -1,0 +1,106 @@
+"""A seeded stretch of trading, as one feed's datagrams and as a capture file."""
+
+import itertools
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import dpkt
+
+from plaza2.scheme.enums import Side
+from plaza2.sim.listing import INSTRUMENTS
+from plaza2.sim.matching import Engine, Event, Order
+
+T = TypeVar("T")
+
+# 10:00 UTC on 2 March 2026.
+START_NS = 1_772_445_600 * 10**9
+CYCLE_STEPS = 100
+_FIRST_PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005}
+
+
+class Datagram(NamedTuple):
+    """`stream` is updates, snapshots or definitions."""
+
+    stream: str
+    sequence: int
+    payload: bytes
+
+
+class Broadcaster(ABC):
+    """Each protocol's encoder. `sequence` is the last number used on the stream of updates."""
+
+    def __init__(self, seed: int = 1) -> None:
+        self.engine = Engine(seed)
+        self.sequence = 5000
+        self.trade_ids: list[int] = []
+        self._random = random.Random(seed)
+        self._clock = itertools.count(START_NS, 1_000_000)
+
+    @abstractmethod
+    def updates(self, events: list[Event]) -> Iterator[Datagram]:
+        """One transaction. With no events, a heartbeat."""
+
+    @abstractmethod
+    def snapshots(self) -> Iterator[Datagram]:
+        """A whole cycle."""
+
+    @abstractmethod
+    def definitions(self) -> Iterator[Datagram]: ...
+
+    def play(self, steps: int) -> Iterator[Datagram]:
+        """It begins in mid-session, so the books can only be had from a snapshot."""
+        for _ in range(60):
+            self._act()
+        yield from self.definitions()
+        for step in range(steps):
+            events = self._act() if step % 25 else []
+            self.trade_ids += dict.fromkeys(event.deal.id for event in events if event.deal)
+            yield from self.updates(events)
+            if step % CYCLE_STEPS == 10:
+                yield from self.snapshots()
+
+    def books(self) -> dict[int, tuple[list[tuple[Decimal, int]], ...]]:
+        """The bids and asks of each instrument that has any."""
+        return {
+            item.isin_id: tuple([(level.price, level.volume) for level in book.levels(side)] for side in Side)
+            for item, book in self.engine.books.items()
+            if book.orders
+        }
+
+    def _act(self) -> list[Event]:
+        chance = self._random
+        item = chance.choice(INSTRUMENTS[:1] * 3 + INSTRUMENTS[1:5])
+        resting = list(self.engine.books[item].orders.values())
+        if chance.random() < len(resting) / 60:
+            return self.engine.cancel(chance.choice(resting))
+        side = chance.choice(list(Side))
+        away = chance.randint(-3, 12) * (-1 if side is Side.BUY else 1)
+        price = item.price + away * item.contract.step
+        return self.engine.place(
+            Order(item, f"XX99{chance.randrange(999):03}", side, price, chance.randint(1, 20))
+        )
+
+
+def parts(items: Sequence[T], size: int) -> list[tuple[Sequence[T], bool, bool]]:
+    """At least one part, each with whether it is the first and whether it is the last."""
+    starts = range(0, max(len(items), 1), size)
+    return [(items[start : start + size], start == 0, start == starts[-1]) for start in starts]
+
+
+def write_capture(path: Path, datagrams: Iterator[Datagram]) -> None:
+    """Feeds A and B, on addresses that are private to a site. Each feed misses some packets."""
+    with path.open("xb") as file:
+        writer = dpkt.pcap.Writer(file)
+        for number, datagram in enumerate(datagrams):
+            for feed in (0, 1):
+                if number % 97 != 40 + feed:
+                    udp = dpkt.udp.UDP(dport=_FIRST_PORTS[datagram.stream] + feed, data=datagram.payload)
+                    udp.ulen = len(udp)
+                    ip = dpkt.ip.IP(
+                        src=bytes((192, 0, 2, 1)), dst=bytes((239, 255, 0, 1 + feed)), p=17, data=udp
+                    )
+                    writer.writepkt(dpkt.ethernet.Ethernet(data=ip), START_NS / 1e9 + number / 1000)

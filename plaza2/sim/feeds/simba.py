@@ -1,0 +1,122 @@
+"""The simulated market in SIMBA, version 6."""
+
+import math
+import struct
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from plaza2.feeds.simba.schema import SCHEMA_ID, Block, built_in
+from plaza2.scheme.enums import PrivateAction, Side
+from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
+from plaza2.sim.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
+from plaza2.sim.matching import Event, Order
+
+VERSION = 6
+
+
+def encode_message(name: str, values: Mapping[str, Any], version: int = VERSION) -> bytes:
+    """A field that is left out is null if it can be, and otherwise zero."""
+    template, block = next((t, b) for (v, t), (n, b) in built_in().items() if (v, n) == (version, name))
+    return struct.pack("<4H", block.size, template, SCHEMA_ID, version) + _block(block, values)
+
+
+def _block(block: Block, values: Mapping[str, Any]) -> bytes:
+    data = bytearray(block.size)
+    for field in block.fields:
+        value = values.get(field.name)
+        if field.code.endswith("s"):
+            value = (value or "").encode()
+        elif value is None:
+            value = math.nan if field.code == "d" else field.null or 0
+        elif field.exponent is not None:
+            value = int(value.scaleb(-field.exponent))
+        struct.pack_into("<" + field.code, data, field.offset, value)
+    for name, header, entry in block.groups:
+        entries = values.get(name, ())
+        data += struct.pack("<" + header, entry.size, len(entries)) + b"".join(
+            _block(entry, e) for e in entries
+        )
+    for name, header in block.texts:
+        text = values.get(name, "").encode()
+        data += struct.pack("<" + header, len(text)) + text
+    return bytes(data)
+
+
+def encode_packet(sequence: int, flags: int, sent: int, messages: bytes) -> bytes:
+    body = (struct.pack("<QI", sent, FIRST_SESSION_ID) if flags & 8 else b"") + messages
+    return struct.pack("<IHHQ", sequence, 16 + len(body), flags, sent) + body
+
+
+def order_fields(order: Order, qty: int) -> dict[str, Any]:
+    """By the names that SIMBA and FAST share."""
+    return {
+        "SecurityID": order.instrument.isin_id,
+        "MDEntryID": order.id,
+        "MDEntryType": "1" if order.side is Side.SELL else "0",
+        "MDEntryPx": order.price,
+        "MDEntrySize": qty,
+        "MDFlags": 1,
+    }
+
+
+def event_fields(event: Event) -> dict[str, Any]:
+    if event.deal is None:
+        return order_fields(event.order, event.amount) | {
+            "MDUpdateAction": 2 * (event.action is PrivateAction.DELETE)
+        }
+    trade = {"TradeID": event.deal.id, "LastPx": event.deal.price, "LastQty": event.amount}
+    return order_fields(event.order, event.rest) | trade | {"MDUpdateAction": 1 if event.rest else 2}
+
+
+def definition_fields(item: Instrument) -> dict[str, Any]:
+    names = {
+        "SecurityID": item.isin_id,
+        "Symbol": item.short_isin,
+        "SecurityAltID": item.isin,
+        "SecurityDesc": item.name,
+    }
+    groups = {
+        "SectionID": item.contract.id,
+        "BaseContractID": item.contract.id,
+        "TradeModeID": 1,
+        "GroupMask": 1,
+    }
+    return names | groups | {"MinPriceIncrement": item.contract.step, "SecurityTradingStatus": 17}
+
+
+ALL_TRADING = {"SecurityGroupID": 1, "HaltType": 1, "SecurityTradingStatus": 17, "TransactTime": 1}
+
+
+class SimbaBroadcaster(Broadcaster):
+    def updates(self, events: list[Event]) -> Iterator[Datagram]:
+        messages = [
+            encode_message("OrderExecution" if e.deal else "OrderUpdate", event_fields(e)) for e in events
+        ]
+        for part, _, last in parts(messages or [encode_message("Heartbeat", {})], 3):
+            self.sequence += 1
+            yield self._datagram("updates", self.sequence, 8 | last, b"".join(part))
+
+    def snapshots(self) -> Iterator[Datagram]:
+        messages = []
+        for item, book in self.engine.books.items():
+            entries = [order_fields(order, order.rest) for order in book.orders.values()]
+            for part, first, last in parts(entries, 8) if entries else ():
+                values = {
+                    "SecurityID": item.isin_id,
+                    "LastMsgSeqNumProcessed": self.sequence,
+                    "NoMDEntries": part,
+                }
+                messages.append((2 * first | 4 * last, encode_message("OrderBookSnapshot", values)))
+        messages.append((1, encode_message("SequenceReset", {"NewSeqNo": 1})))
+        return (self._datagram("snapshots", number, *message) for number, message in enumerate(messages, 1))
+
+    def definitions(self) -> Iterator[Datagram]:
+        messages = [encode_message("SecurityDefinition", definition_fields(item)) for item in INSTRUMENTS]
+        messages += [encode_message("TradingSessionStatus", {"TradSesStatus": 2})]
+        messages += [encode_message("SecurityGroupStatus", ALL_TRADING)]
+        return (
+            self._datagram("definitions", number, 1, message) for number, message in enumerate(messages, 1)
+        )
+
+    def _datagram(self, stream: str, sequence: int, flags: int, messages: bytes) -> Datagram:
+        return Datagram(stream, sequence, encode_packet(sequence, flags, next(self._clock), messages))

@@ -1,0 +1,174 @@
+from decimal import Decimal
+
+import pytest
+
+from plaza2 import GroupState
+from plaza2.feeds import Feed, Message, Simba
+from plaza2.feeds.fast import meaning
+
+
+class Line:
+    """Gives a handler decoded packets, each sent later than the last unless it says otherwise."""
+
+    def __init__(self, protocol=None):
+        self.feed, self.time = Feed(protocol or Simba()), 0
+
+    def send(self, sequence, name, stream="A", flags=9, sent=None, **fields):
+        self.time += 1
+        self.feed._add([[Message(0, name, fields, sequence, sent or self.time, flags, stream)]])
+
+    def order(self, sequence, price, action=0, instrument=1, name="OrderUpdate", **more):
+        fields = {
+            "MDEntryID": price,
+            "MDEntryPx": Decimal(price),
+            "MDEntrySize": 1,
+            "MDEntryType": "0",
+            "MDFlags": 0,
+        }
+        self.send(sequence, name, **fields | {"SecurityID": instrument, "MDUpdateAction": action} | more)
+
+    def snapshot(self, sequence, as_of, prices, flags=6, instrument=1):
+        entries = [
+            {"MDEntryID": p, "MDEntryPx": Decimal(p), "MDEntrySize": 1, "MDEntryType": "0", "MDFlags": 0}
+            for p in prices
+        ]
+        fields = {"SecurityID": instrument, "LastMsgSeqNumProcessed": as_of, "NoMDEntries": entries}
+        self.send(sequence, "OrderBookSnapshot", "S", flags, **fields)
+
+    def bids(self, instrument=1):
+        self.feed.read()
+        return [price for price, _ in self.feed.books[instrument].bids()], self.feed.is_stale(instrument)
+
+
+@pytest.fixture
+def line():
+    return Line()
+
+
+def test_the_specifications_example_of_feeds_a_and_b(line):
+    line.send(58, "EmptyBook")
+    for arrival in ["A59", "B59", "A60", "B60", "A62", "B61", "B62", "A62", "A63", "A65", "B65"]:
+        line.order(int(arrival[1:]), int(arrival[1:]), stream=arrival[0], sent=int(arrival[1:]))
+    assert [price for price, _ in line.feed.books[1].bids()] == [63, 62, 61, 60, 59]
+    assert not line.feed.is_stale(1)
+    assert line.bids()[1]
+    stats = line.feed.stats["book"]
+    assert (stats.duplicates, stats.gaps, stats.lost, stats.resets) == (5, 1, 1, 0)
+
+
+def test_a_book_changes_only_when_its_transaction_ends_and_a_trade_counts_once(line):
+    line.order(1, 5)
+    line.order(2, 6, flags=8)
+    assert line.bids()[0] == [5]
+    trade = {"name": "OrderExecution", "TradeID": 9, "LastPx": Decimal(5), "LastQty": 1}
+    line.order(3, 5, 2, flags=8, **trade)
+    line.order(4, 7, 0, flags=8, **trade)
+    line.order(5, 8, MDFlags=4)
+    assert line.bids()[0] == [6]
+    assert list(line.feed.trades) == [(1, 9, 5, 1)]
+
+
+def test_each_instrument_is_joined_to_its_own_snapshot(line):
+    for sequence, price, instrument in ((10, 1, 1), (11, 2, 2), (12, 3, 1)):
+        line.order(sequence, price, instrument=instrument)
+    line.snapshot(1, 8, [9])
+    line.snapshot(2, 11, [8], flags=4)
+    assert line.bids() == ([3, 1], True)
+    line.snapshot(3, 11, [8], flags=2)
+    line.snapshot(4, 11, [1], flags=4)
+    line.snapshot(5, 13, [2, 4], instrument=2)
+    assert (line.bids(), line.bids(2)[1]) == (([8, 3, 1], False), True)
+    line.order(13, 4, instrument=2)
+    assert line.bids(2) == ([4, 2], False)
+
+
+def test_a_fragment_lost_spoils_only_its_instrument_and_a_whole_cycle_empties_the_absent(line):
+    line.order(10, 7, instrument=3)
+    line.snapshot(1, 10, [1], flags=2)
+    line.snapshot(3, 10, [2], flags=4)
+    line.snapshot(4, 10, [5], instrument=2)
+    line.send(5, "SequenceReset", "S", NewSeqNo=1)
+    assert [line.bids(n)[1] for n in (1, 2, 3)] == [True, False, True]
+    line.snapshot(1, 10, [1])
+    line.send(2, "SequenceReset", "S", NewSeqNo=1)
+    assert [line.bids(n) for n in (1, 3, 99)] == [([1], False), ([], False), ([], False)]
+
+
+@pytest.mark.parametrize("reset_seen_on", ["AB", "A", "B", ""])
+def test_the_daily_reset_is_numbered_like_the_packet_after_it(line, reset_seen_on):
+    for stream in "AB":
+        line.order(9000, 1, stream=stream, sent=10)
+    for stream in "AB":
+        if stream in reset_seen_on:
+            line.send(1, "SequenceReset", stream, sent=20, NewSeqNo=1)
+        line.send(1, "EmptyBook", stream, sent=21)
+        line.order(9001, 3, stream="B", sent=11)
+        line.order(2, 2, stream=stream, sent=22)
+    assert line.bids() == ([2], False)
+    assert line.feed.stats["book"].resets == 1
+
+
+def test_two_resets_with_one_number_both_count(line):
+    line.order(500, 1, sent=1)
+    for stream in "AB":
+        for new in (1, 40):
+            line.send(40, "SequenceReset", stream, sent=5, NewSeqNo=new)
+        line.order(40, 2, stream=stream, sent=6)
+    assert line.bids()[0] == [2, 1]
+    assert (line.feed.stats["book"].resets, line.feed.stats["book"].lost) == (2, 0)
+
+
+@pytest.mark.parametrize("halt_type", range(9))
+def test_each_halt_type_selects_its_instruments(line, halt_type):
+    line.send(
+        1, "SecurityDefinition", SecurityID=1, SectionID=1, BaseContractID=1, TradeModeID=3, GroupMask=6
+    )
+    line.send(
+        2, "SecurityDefinition", SecurityID=2, SectionID=2, BaseContractID=2, TradeModeID=1, GroupMask=8
+    )
+    where = {"SectionID": 1, "BaseContractID": 1, "TradeModeMask": 4, "GroupMask": 2}
+    for sequence, group, kind, status, moment in (
+        (3, 1, 1, 17, 1),
+        (4, 2, halt_type, 2, 5),
+        (5, 2, 1, 123, 4),
+    ):
+        fields = {
+            "SecurityGroupID": group,
+            "HaltType": kind,
+            "SecurityTradingStatus": status,
+            "TransactTime": moment,
+        }
+        line.send(sequence, "SecurityGroupStatus", **fields, **where)
+    expected = {0: [GroupState.FORBIDDEN] * 2, 1: [GroupState.CANCEL_ONLY] * 2}
+    statuses = [line.feed.group_status(instrument) for instrument in (1, 2)]
+    assert statuses == expected.get(halt_type, [GroupState.CANCEL_ONLY, GroupState.ALLOWED])
+
+
+def test_a_fast_empty_book_ends_a_session_or_asks_for_snapshots():
+    class Meaning(Simba):
+        subject = staticmethod(meaning.subject)
+
+        def interpreter(self, snapshots):
+            return meaning.Interpreter()
+
+    line = Line(Meaning())
+    order = {
+        "MDUpdateAction": 0,
+        "MDEntryType": "0",
+        "MDEntryID": 1,
+        "SecurityID": 1,
+        "MDEntryPx": Decimal(5),
+        "MDEntrySize": 1,
+    }
+    line.send(
+        1,
+        "X",
+        MDEntries=[
+            {"MDEntryType": "J", "ExchangeTradingSessionID": 6},
+            order | {"ExchangeTradingSessionID": 7},
+        ],
+    )
+    line.send(2, "X", MDEntries=[{"MDEntryType": "J", "ExchangeTradingSessionID": 6}])
+    assert line.bids() == ([5], False)
+    line.send(3, "X", MDEntries=[{"MDEntryType": "J"}])
+    assert line.bids() == ([], True)
