@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SECTIONS = ("sync", "orders", "books")
+SECTIONS = ("sync", "orders", "books", "feeds")
 
 
 def main(chosen: list[str]) -> None:

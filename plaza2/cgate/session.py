@@ -17,7 +17,7 @@ log = logging.getLogger("plaza2.connection")
 
 POLL_SECONDS = 0.05
 # Under load, what has arrived is handed on this often.
-BURST_SECONDS = 0.004
+BURST_SECONDS = 0.01
 
 
 class Member(Protocol):

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from io import BufferedIOBase
+from itertools import chain
 from typing import IO, Any
 
 from plaza2.errors import InputError
@@ -25,6 +26,10 @@ def read_packets(
     path: Path, protocol: Protocol, on_damage: OnDamage, *, partly: bool = False
 ) -> Iterator[Packet]:
     """With `partly`, the messages that stand before the fault in a damaged packet come too."""
+    return chain.from_iterable(_runs(path, protocol, on_damage, partly))
+
+
+def _runs(path: Path, protocol: Protocol, on_damage: OnDamage, partly: bool) -> Iterator[Iterator[Packet]]:
     with ExitStack() as opened:
         try:
             file: Any = opened.enter_context(open(path, "rb"))
@@ -37,9 +42,9 @@ def read_packets(
             ) from None
         if magic in _PCAP or magic == _PCAPNG:
             for position, stream, payload in _datagrams(file, magic == _PCAPNG, on_damage):
-                yield from decode_datagram(protocol, payload, stream, position, on_damage, partly)
+                yield decode_datagram(protocol, payload, stream, position, on_damage, partly)
         else:
-            yield from _raw(file, os.fspath(path), protocol, on_damage, partly)
+            yield _raw(file, os.fspath(path), protocol, on_damage, partly)
 
 
 def decode_datagram(

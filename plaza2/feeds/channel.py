@@ -77,6 +77,10 @@ class Channel:
 
     def add(self, packet: Packet) -> None:
         sequencer = self.sequencer
+        if sequencer.in_turn(packet):
+            events, ends_transaction = self._interpret(packet)
+            self._consumer.take(packet, events, ends_transaction)
+            return
         if (number := sequencer.restart_at(packet)) is not None:
             self._restart(packet, number)
             if packet[-1].name == "SequenceReset":

@@ -7,6 +7,7 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from typing import Self
 
 from plaza2.errors import InputError
@@ -35,8 +36,7 @@ def _log_damage(damage: Damage) -> None:
 
 def read_messages(path: Path, protocol: Protocol, on_damage: OnDamage = _log_damage) -> Iterator[Message]:
     """Every message of a capture or raw file as it stands, with feeds A and B not merged."""
-    for packet in read_packets(path, protocol, on_damage, partly=True):
-        yield from packet
+    return chain.from_iterable(read_packets(path, protocol, on_damage, partly=True))
 
 
 class Feed:
@@ -60,7 +60,7 @@ class Feed:
         if groups and config is None:
             raise InputError("Groups are chosen from a configuration.xml. Give that too.")
         self.damaged = 0
-        self.counts: Counter[str] = Counter()
+        self._counts: defaultdict[str, int] = defaultdict(int)
         self._protocol = protocol
         self._after = {name.lower(): number for name, number in (after or {}).items()}
         self._on_damage = on_damage
@@ -96,6 +96,11 @@ class Feed:
     @property
     def stats(self) -> Mapping[str, StreamStats]:
         return {name: channel.sequencer.stats for name, channel in self._channels.items()}
+
+    @property
+    def counts(self) -> Counter[str]:
+        """Messages by name, with those of both A and B."""
+        return Counter(self._counts)
 
     def is_stale(self, instrument: int) -> bool:
         """Whether its book has not been whole yet, or has a gap that is not repaired."""
@@ -150,7 +155,7 @@ class Feed:
         self._on_damage(damage)
 
     def _add(self, packets: Iterable[Packet]) -> None:
-        by_stream, counts = self._by_stream, self.counts
+        by_stream, counts = self._by_stream, self._counts
         for packet in packets:
             for message in packet:
                 counts[message.name] += 1

@@ -65,11 +65,15 @@ class Keeper:
             if self._open_events > MAX_OPEN_EVENTS:
                 self.lose(restarted=False)
             return
+        if changes is events and not (self._open or self.recovering):
+            self._position = sequence
+            self.books._put(changes)
+            return
         if self._open:
             for earlier in self._open:
-                self._commit(*earlier, plain=False)
+                self._commit(*earlier)
             self._open, self._open_events = [], 0
-        self._commit(sequence, changes, plain=changes is events)
+        self._commit(sequence, changes)
         if self._ahead:
             self._retry()
 
@@ -113,14 +117,11 @@ class Keeper:
                 self._on_other(packet, event)
         return changes
 
-    def _commit(self, sequence: int, changes: list[Any], *, plain: bool) -> None:
+    def _commit(self, sequence: int, changes: list[Any]) -> None:
         self._position = sequence
-        if plain:
-            self.books._put(changes)
-        else:
-            self._apply(changes)
-            if any(type(change) is Empty and change.instrument is None for change in changes):
-                self._recovered()
+        self._apply(changes)
+        if self.recovering and any(type(change) is Empty and change.instrument is None for change in changes):
+            self._recovered()
         if self.recovering and changes:
             self._buffer.append((sequence, changes))
             for change in changes:

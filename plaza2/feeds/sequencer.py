@@ -41,6 +41,18 @@ class Sequencer:
         self._restarted_at = -1
         self._resets: deque[tuple[int, int]] = deque(maxlen=8)
 
+    def in_turn(self, packet: Packet) -> bool:
+        """The usual case, at the least cost: the next packet, with nothing held. It is then passed."""
+        _, name, _, sequence, sent, _, stream = packet[-1]
+        feed = self._feeds.get(stream)
+        if sequence != self.next or feed is None or self.early or name == "SequenceReset":
+            return False
+        if sequence <= feed.highest or not sent >= feed.latest >= self._restarted_at:
+            return False
+        feed.highest, feed.latest, self.next = sequence, sent, sequence + 1
+        self.stats.packets += 1
+        return True
+
     def restart_at(self, packet: Packet) -> int | None:
         """Note a packet's arrival. If it starts the numbering again, this gives the next number."""
         head, last = packet[0], packet[-1]

@@ -129,8 +129,8 @@ def read_xml(path: str, what: str) -> Element:
 
 
 def compile_function(lines: list[str], names: dict[str, Any]) -> Any:
-    """The function `read` that `lines` define. They hold only our own text, whole numbers and the keys of
-    `names`, so nothing from a schema's file can become code.
+    """The function `read` that `lines` define. They hold only our own text, whole numbers, quoted
+    names and the keys of `names`, so nothing from a schema's file can become code.
     """
     exec("\n".join(lines), names)
     return names["read"]

@@ -92,7 +92,7 @@ class Follower:
             settings.update((f"rev.{name}", last) for name, last in wanted.items())
         rules = self._make_rules(self.stream, held, claimed)
         try:
-            listener = Listener(connection, self.stream.url, rules.handle, on_row=rules.row)
+            listener = Listener(connection, self.stream.url, rules.handle, on_row=rules.on_row)
             self._opening = _Opening(listener, rules, held, time.monotonic() + OPEN_SECONDS, probe)
             listener.open(settings)
         except CGateError as error:

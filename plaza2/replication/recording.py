@@ -75,7 +75,9 @@ class Recorder:
                     add(number, kind, layout.pack(*astuple(event)) if layout.size else b"")
                 super().handle(event)
 
-        return Recorded(held, claimed=claimed)
+        rules = Recorded(held, claimed=claimed)
+        rules.on_row = rules.row
+        return rules
 
     @property
     def has_full_member(self) -> bool:

@@ -1,12 +1,14 @@
 """The replication rules: one opening's events in, changes out. No I/O."""
 
 from array import array
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from plaza2.cgate import events
 from plaza2.cgate.abi import DONT_CLEAR_STORAGE
+from plaza2.cgate.events import Begin, Commit
 from plaza2.errors import Plaza2Error
 from plaza2.replication.changes import Change, Cleared, Rows, Started, WentOnline
 from plaza2.replication.stream import Checkpoint
@@ -41,6 +43,14 @@ class Replicator:
         self._nulls: dict[int, bytes] = {}
         self._commits: list[int] = []
         self._committed_bytes = 0
+        extend, append = self._data.extend, self._tables.append
+
+        def on_row(index: int, data: Any) -> None:
+            extend(data)
+            append(index)
+
+        # What `row` does for a row with no nulls, at the least cost.
+        self.on_row: Callable[[int, Any], None] = on_row
 
     @property
     def open_bytes(self) -> int:
@@ -58,9 +68,9 @@ class Replicator:
         kind = type(event)
         if self._ended:
             return
-        if kind is events.Commit:
+        if kind is Commit:
             self._commit()
-        elif kind is events.Begin:
+        elif kind is Begin:
             if not self._inside and len(self._data) > self._committed_bytes:
                 self._commit()
             self._inside = True

@@ -64,14 +64,13 @@ class Fast(Protocol):
         previous: int,
     ) -> tuple[Packet, int]:
         """A message, with the Reset that may stand before it."""
-        found = []
+        reset = None
         try:
-            for _ in range(2):
-                dictionaries[BUDGET_SLOT] = MAX_ENTRIES
+            dictionaries[BUDGET_SLOT] = MAX_ENTRIES
+            template, name, fields, at = self._segment(data, at, dictionaries)
+            if not fields and self._readers[template][1] and at < len(data):
+                reset = template, name, fields
                 template, name, fields, at = self._segment(data, at, dictionaries)
-                found.append((template, name, fields))
-                if fields or not self._readers[template][1] or at == len(data):
-                    break
         except (IndexError, ValueError, RecursionError) as error:
             raise Undecodable(
                 "the message ends too soon" if isinstance(error, IndexError) else str(error)
@@ -84,7 +83,8 @@ class Fast(Protocol):
                 f"the preamble says {sequence}, and MsgSeqNum says {own}. Is the framing right?"
             )
         sent = sent if type(sent) is int else 0
-        return [_new(Message, (*item, own, sent, 0, stream)) for item in found], at
+        message = _new(Message, (template, name, fields, own, sent, 0, stream))
+        return [message] if reset is None else [Message(*reset, own, sent, 0, stream), message], at
 
     def _segment(
         self, data: bytes, at: int, dictionaries: dict[int, Any]

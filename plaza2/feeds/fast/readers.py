@@ -21,6 +21,8 @@ _UNDEFINED = object()
 
 def presence_map(d: bytes, p: int) -> tuple[int, int, int]:
     """The map, its first bit, and the new place."""
+    if (bits := d[p]) > 127:
+        return bits - 128, 64, p + 1
     bits = 0
     for count, byte in enumerate(d[p : p + 64], 1):
         bits = bits << 7 | byte & 127
@@ -138,12 +140,6 @@ class _Writer:
                     self.add("e = v")
                     self._scalar(item.mantissa, pmap)
                     self.add(f"{target} = SCALES[e][v]")
-            elif item.operator is None and item.kind == "decimal":
-                self._integer(True, item.optional)
-                with self.block("if v is not None:"):
-                    self.add("e = v")
-                    self._integer(True, False)
-                    self.add(f"{target} = SCALES[e][v]")
             elif item.operator is None and item.optional:
                 # Most optional fields are absent.
                 self.add("if d[p] == 128: p += 1")
@@ -243,10 +239,15 @@ class _Writer:
         with self.block("else:"):
             if signed:
                 self.add("if v > 63: v -= 128")
-            # Ten bytes hold 64 bits, and a sign or a null.
-            with self.block("for b in d[p : p + 9]:"):
-                self.add("p += 1", "v = v * 128 + b", "if b > 127: v -= 128; break")
-            self.add("else: fail('a number does not end')")
+            # Written out, which is faster than a loop. Ten bytes hold 64 bits, and a sign or a null.
+            outer = self._indent
+            for count in range(1, 10):
+                self.add(f"b = d[p + {count - 1}]" if count > 1 else "b = d[p]")
+                self.add(f"if b > 127: v = v * 128 + (b - 128); p += {count}", "else:")
+                self._indent += " "
+                self.add("v = v * 128 + b")
+            self.add("fail('a number does not end')")
+            self._indent = outer
         if nullable:
             self.add("if v > 0: v -= 1", "elif not v: v = None")
 

@@ -22,8 +22,8 @@ MESSAGE = struct.Struct("<HHHH")
 LAST_FRAGMENT, START_OF_SNAPSHOT, END_OF_SNAPSHOT, INCREMENTAL = 1, 2, 4, 8
 LOGON, LOGOUT, REQUEST = 1000, 1001, 1002
 
-# The block's length; then the template, schema and version, which together choose the reader.
-_read_packet, _read_message = PACKET.unpack_from, struct.Struct("<H6s").unpack_from
+_read_packet = PACKET.unpack_from
+_MAX_READERS = 1000
 _new = tuple.__new__
 _BOOK_MESSAGES = ("OrderUpdate", "OrderExecution", "BestPrices", "EmptyBook")
 
@@ -45,13 +45,13 @@ class Simba(Protocol):
         try:
             sequence, size, flags, sent = _read_packet(data, at)
             start = at + (28 if flags & INCREMENTAL else 16)
-            if not start + 8 <= at + size <= len(data) or (in_datagram and size != len(data)):
+            if size < start - at + 8 or (size != len(data) if in_datagram else at + size > len(data)):
                 raise ValueError(f"MsgSize is {size}, and {len(data) - at} bytes are here")
             at, end = start, at + size
             while at < end:
-                length, key = _read_message(data, at)
-                template, name, read = self._readers.get(key) or self._reader(key)
-                fields, at = read(data, at + 8, length, end)
+                # The message's header, as it stands, chooses the reader.
+                template, name, read = self._readers.get(header := data[at : at + 8]) or self._reader(header)
+                fields, at = read(data, at + 8, end)
                 packet.append(_new(Message, (template, name, fields, sequence, sent, flags, stream)))
         except (ValueError, struct.error) as error:
             cause = "the packet ends too soon" if isinstance(error, struct.error) else str(error)
@@ -61,7 +61,7 @@ class Simba(Protocol):
         return packet, end
 
     def _reader(self, key: bytes) -> tuple[int, str, Reader]:
-        template, schema, version = struct.unpack("<HHH", key)
+        length, template, schema, version = MESSAGE.unpack(key)
         if schema != SCHEMA_ID:
             raise ValueError(f"the schema id is {schema}, not SIMBA's {SCHEMA_ID}")
         if (version, template) not in self._layouts:
@@ -69,7 +69,9 @@ class Simba(Protocol):
                 f"template {template} of version {version} is unknown; --schema loads a later one"
             )
         name, block = self._layouts[version, template]
-        self._version, self._readers[key] = version, (template, name, make_reader(block))
+        if len(self._readers) > _MAX_READERS:
+            self._readers.clear()
+        self._version, self._readers[key] = version, (template, name, make_reader(block, length))
         return self._readers[key]
 
     def subject(self, packet: Packet) -> str | None:
@@ -116,26 +118,30 @@ def _interpret(packet: Packet) -> tuple[list[Event], bool]:
     events: list[Any] = []
     for message in packet:
         name, fields = message.name, message.fields
-        if name == "OrderUpdate" or name == "OrderExecution":
-            action, executes = fields["MDUpdateAction"], name == "OrderExecution"
-            if executes:
-                events.append(
-                    Trade(fields["SecurityID"], fields["TradeID"], fields["LastPx"], fields["LastQty"])
-                )
-            # A new execution is a technical trade on a spread's leg, and has no order.
-            if not (fields["MDFlags"] & NON_QUOTE or (executes and action == NEW)):
-                price = fields["MDEntryPx"]
-                qty = 0 if action == DELETE or price is None else fields["MDEntrySize"] or 0
-                events.append(
-                    (fields["SecurityID"], fields["MDEntryID"], fields["MDEntryType"] == "1", price, qty)
-                )
+        if name == "OrderUpdate":
+            if not fields["MDFlags"] & NON_QUOTE:
+                qty = 0 if fields["MDUpdateAction"] == DELETE else fields["MDEntrySize"]
+                sells = fields["MDEntryType"] == "1"
+                events.append((fields["SecurityID"], fields["MDEntryID"], sells, fields["MDEntryPx"], qty))
+        elif name == "OrderExecution":
+            events += _execution(fields)
         elif name == "OrderBookSnapshot":
             events.append(_fragment(message))
         elif name == "EmptyBook":
             events.append(Empty(None))
         else:
             events += common_events(message)
-    return events, bool(message.flags & LAST_FRAGMENT)
+    return events, message.flags & LAST_FRAGMENT != 0
+
+
+def _execution(fields: dict[str, Any]) -> list[Event]:
+    instrument, action, price = fields["SecurityID"], fields["MDUpdateAction"], fields["MDEntryPx"]
+    trade = Trade(instrument, fields["TradeID"], fields["LastPx"], fields["LastQty"])
+    # A new execution is a technical trade on a spread's leg, and has no order.
+    if action == NEW or fields["MDFlags"] & NON_QUOTE:
+        return [trade]
+    qty = 0 if action == DELETE or price is None else fields["MDEntrySize"] or 0
+    return [trade, (instrument, fields["MDEntryID"], fields["MDEntryType"] == "1", price, qty)]
 
 
 def _fragment(message: Message) -> Fragment:

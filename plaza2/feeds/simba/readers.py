@@ -2,44 +2,48 @@
 
 import struct
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 from plaza2.feeds.simba.schema import Block
-from plaza2.feeds.wire import Memo, compile_function, decimals, padded_text
+from plaza2.feeds.wire import compile_function, decimals, padded_text
 
-# From the data, the block's start, its length on the wire and the packet's end: the fields and new place.
-Reader = Callable[[bytes, int, int, int], tuple[dict[str, Any], int]]
+# From the data, the block's start and the packet's end: the fields, and where the block and its tail end.
+Reader = Callable[[bytes, int, int], tuple[dict[str, Any], int]]
 
-_SHORT_TEXTS = Memo(padded_text)
+_LETTERS = [padded_text(bytes((byte,))) for byte in range(256)]
 
 
-def make_reader(block: Block) -> Reader:
-    """It raises ValueError or struct.error for bytes that do not fit."""
+def make_reader(block: Block, length: int) -> Reader:
+    """For a block that has this length on the wire. It raises ValueError or struct.error for what does not fit."""
+    if length < block.size:
+        raise ValueError(f"a block of {block.size} bytes is given only {length}")
     layout, end = "<", 0
-    names: dict[str, Any] = {"text": padded_text, "short": _SHORT_TEXTS}
+    names: dict[str, Any] = {"text": padded_text, "letters": _LETTERS}
     items = []
     for n, field in enumerate(block.fields):
-        layout += f"{field.offset - end}x{field.code}"
+        layout += f"{field.offset - end}x{'B' if field.code == '1s' else field.code}"
         end = struct.calcsize(layout)
-        names[f"k{n}"], value = field.name, f"v{n}"
+        value = f"v{n}"
         if field.code.endswith("s"):
-            value = f"short[v{n}]" if field.code == "1s" else f"text(v{n})"
+            value = f"letters[v{n}]" if field.code == "1s" else f"text(v{n})"
         elif field.code in "fd":
             value = f"v{n} if v{n} == v{n} else None"
         elif field.exponent is not None:
             names[f"d{n}"], value = decimals(field.exponent), f"d{n}[v{n}]"
         items.append(
-            f"k{n}: {value}" + ("" if field.null is None else f" if v{n} != {field.null:d} else None")
+            f"{field.name!r}: {value}"
+            + ("" if field.null is None else f" if v{n} != {field.null:d} else None")
         )
     names["unpack"] = struct.Struct(layout).unpack_from
     lines = [
-        "def read(data, at, length, end):",
-        f" if length < {end} or at + length > end: raise ValueError('a block does not fit')",
+        "def read(data, at, end):",
+        f" if at + {length:d} > end: raise ValueError('a block does not fit')",
         f" [{', '.join(f'v{n}' for n in range(len(items)))}] = unpack(data, at)",
         f" fields = {{{', '.join(items)}}}",
-        " at += length",
+        f" at += {length:d}",
     ]
-    tails = [(name, _group(header, make_reader(entry))) for name, header, entry in block.groups]
+    tails = [(name, _group(header, entry)) for name, header, entry in block.groups]
     for n, (name, tail) in enumerate([*tails, *((name, _text(header)) for name, header in block.texts)]):
         names[f"t{n}"], names[f"tail{n}"] = name, tail
         lines.append(f" fields[t{n}], at = tail{n}(data, at, end)")
@@ -47,17 +51,19 @@ def make_reader(block: Block) -> Reader:
     return reader
 
 
-def _group(header: str, read: Reader) -> Callable[[bytes, int, int], tuple[Any, int]]:
+def _group(header: str, block: Block) -> Callable[[bytes, int, int], tuple[Any, int]]:
     layout = struct.Struct("<" + header)
+
+    readers = lru_cache(8)(partial(make_reader, block))
 
     def group(data: bytes, at: int, end: int) -> tuple[Any, int]:
         length, count = layout.unpack_from(data, at)
         at += layout.size
         if at + count * max(length, 1) > end:
             raise ValueError("a group does not fit")
-        entries = []
+        entries, read = [], readers(length if count else block.size)
         for _ in range(count):
-            entry, at = read(data, at, length, end)
+            entry, at = read(data, at, end)
             entries.append(entry)
         return entries, at
 
