@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from plaza2.cli.options import SECONDS, json_option, setting, stacked
+from plaza2.cli.options import SECONDS, json_option, read_secret, setting, stacked
 from plaza2.cli.output import print_json, print_records, to_json
 from plaza2.cli.signals import on_stop_signal
 from plaza2.errors import InputError, Plaza2Error, WaitTimeout
@@ -25,7 +25,7 @@ FILE = click.Path(exists=True, dir_okay=False)
 DAMAGE_SHOWN = 100
 
 protocol_option = click.option(
-    "--protocol", type=click.Choice(["simba", "fast"], case_sensitive=False), required=True
+    "--protocol", type=click.Choice(["simba", "fast", "spb"], case_sensitive=False), required=True
 )
 
 
@@ -39,7 +39,13 @@ def protocol_options(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def with_protocol(
-        protocol: str, templates: str | None, schema: str | None, framing: str, **rest: Any
+        protocol: str,
+        templates: str | None,
+        schema: str | None,
+        framing: str,
+        spb_login: str | None,
+        spb_password_file: str | None,
+        **rest: Any,
     ) -> None:
         from plaza2 import feeds
 
@@ -50,6 +56,8 @@ def protocol_options(function: Callable[..., None]) -> Callable[..., None]:
         chosen: Protocol
         if templates is not None:
             chosen = feeds.Fast(templates, preamble=framing == "preamble")
+        elif protocol == "spb":
+            chosen = feeds.Spb(spb_login, read_secret("spb_password", spb_password_file))
         else:
             chosen = feeds.Simba(schema)
         function(protocol=chosen, **rest)
@@ -59,6 +67,12 @@ def protocol_options(function: Callable[..., None]) -> Callable[..., None]:
         click.option("--templates", type=FILE, metavar="XML", help="FAST: the exchange's templates.xml."),
         click.option("--framing", type=click.Choice(["preamble", "none"]), default="preamble", help="FAST."),
         click.option("--schema", type=FILE, metavar="XML", help="SIMBA: the schema of a later version."),
+        setting("--spb-login", metavar="LOGIN", help="SPB: the login for recovery over TCP."),
+        setting(
+            "--spb-password-file",
+            metavar="FILE",
+            help="SPB: its password, if PLAZA2_SPB_PASSWORD is not set.",
+        ),
     )(with_protocol)
 
 
@@ -139,13 +153,19 @@ def source_options(function: Callable[..., None]) -> Callable[..., None]:
     )(with_source)
 
 
-def _find(handler: "Feed", isin_id: int | None, symbol: str | None) -> int | None:
-    if symbol is not None:
-        known = handler.instruments.values()
-        isin_id = next(
-            (d.instrument for d in known if symbol.lower() in (d.symbol.lower(), d.long_symbol.lower())), None
-        )
-    return isin_id
+def _find(handler: "Feed", isin_id: int | None, symbol: str | None, market_id: int | None) -> int | None:
+    """The book's key. On SPB that has the venue in its upper half."""
+    from plaza2.feeds import Spb
+
+    for item in handler.instruments.values() if symbol is not None else ():
+        if str(symbol).lower() in (item.symbol.lower(), item.long_symbol.lower()):
+            isin_id = item.instrument
+    if isin_id is None or market_id is not None:
+        return isin_id and Spb.key(isin_id, market_id or 0)
+    venues = [key for key in handler.books if key % (1 << 32) == isin_id]
+    if len(venues) > 1:
+        raise InputError(f"Several venues have a book of {isin_id}. Give --market-id.")
+    return venues[0] if venues else isin_id
 
 
 @feed.command()
@@ -154,6 +174,7 @@ def _find(handler: "Feed", isin_id: int | None, symbol: str | None) -> int | Non
 @click.option(
     "--depth", type=click.IntRange(1), default=10, metavar="D", show_default=True, help="Levels a side."
 )
+@click.option("--market-id", type=int, metavar="N", help="SPB: the venue, if several have the instrument.")
 @click.option("--once", is_flag=True, help="Live: print the book once it is whole, and exit.")
 @click.option("--timeout", type=SECONDS, metavar="S", default=60.0, show_default=True, help="For --once.")
 @source_options
@@ -162,6 +183,7 @@ def book(
     isin_id: int | None,
     symbol: str | None,
     depth: int,
+    market_id: int | None,
     once: bool,
     timeout: float,
     as_json: bool,
@@ -180,7 +202,7 @@ def book(
     ):
         found = None
         while not stop.is_set():
-            found = _find(handler, isin_id, symbol) if found is None else found
+            found = found if found in handler.books else _find(handler, isin_id, symbol, market_id)
             if found is None and not live:
                 raise InputError(
                     f"The files do not define {title}. `plaza2 feed stats` lists their instruments."
@@ -231,12 +253,12 @@ def stats(source: _Source, seconds: float, as_json: bool) -> None:
 @json_option
 def sample(protocol: str, seed: int, as_json: bool) -> None:
     """Write a small simulated capture here, to try the other commands on."""
-    from plaza2.sim.feeds import broadcast, fast, simba
+    from plaza2.sim.feeds import broadcast, fast, simba, spb
 
     capture, templates = Path(f"{protocol}-sample.pcap"), Path("fast-sample-templates.xml")
     if capture.exists():
         raise InputError(f"{capture} exists already")
-    makers = {"simba": simba.SimbaBroadcaster, "fast": fast.FastBroadcaster}
+    makers = {"simba": simba.SimbaBroadcaster, "fast": fast.FastBroadcaster, "spb": spb.SpbBroadcaster}
     broadcast.write_capture(capture, makers[protocol](seed).play(500))
     if protocol == "fast":
         templates.write_text(fast.templates_xml())
@@ -245,5 +267,6 @@ def sample(protocol: str, seed: int, as_json: bool) -> None:
     else:
         more = f" --templates {templates}" * (protocol == "fast")
         click.echo(
-            f"Wrote {capture}. Try:\n\n    plaza2 feed book --protocol {protocol}{more} --symbol VGH5 {capture}"
+            f"Wrote {capture}. Try:\n\n"
+            f"    plaza2 feed book --protocol {protocol}{more} --symbol VGH5 {capture}"
         )

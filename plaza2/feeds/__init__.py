@@ -5,6 +5,7 @@ from plaza2.feeds.fast.protocol import Fast
 from plaza2.feeds.feed import Feed, read_messages
 from plaza2.feeds.simba.arrays import order_arrays
 from plaza2.feeds.simba.protocol import Simba
+from plaza2.feeds.spb.protocol import Spb
 from plaza2.feeds.wire import Damage, Message
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Feed",
     "Message",
     "Simba",
+    "Spb",
     "Trade",
     "order_arrays",
     "read_messages",

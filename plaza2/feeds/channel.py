@@ -6,12 +6,15 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Protocol as Interface
+from typing import TypeVar
 
 from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService
 from plaza2.feeds.events import Event
 from plaza2.feeds.sequencer import Sequencer
 from plaza2.feeds.wire import Packet, Protocol
+
+T = TypeVar("T")
 
 log = logging.getLogger("plaza2.feeds")
 
@@ -50,6 +53,16 @@ class Replayer:
         return self._start(lambda: self._protocol.replay(self._service, first, last))
 
 
+def _watched(
+    interpret: Callable[[Packet], T], on_packet: Callable[[Packet], object]
+) -> Callable[[Packet], T]:
+    def both(packet: Packet) -> T:
+        on_packet(packet)
+        return interpret(packet)
+
+    return both
+
+
 class Channel:
     def __init__(
         self,
@@ -60,11 +73,16 @@ class Channel:
         snapshots: bool = False,
         replayer: Replayer | None = None,
         after: int | None = None,
+        on_packet: Callable[[Packet], object] | None = None,
     ) -> None:
         self.name = name
         self.sequencer = Sequencer(after)
         self._protocol = protocol
-        self._interpret = protocol.interpreter(snapshots)
+        self._interpret = (
+            protocol.interpreter(name)
+            if on_packet is None
+            else _watched(protocol.interpreter(name), on_packet)
+        )
         self._consumer = consumer
         self._snapshots = snapshots
         self._replayer = replayer

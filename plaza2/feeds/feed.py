@@ -12,7 +12,7 @@ from typing import Self
 
 from plaza2.errors import InputError
 from plaza2.feeds.capture import OnDamage, Path, decode_datagram, read_packets
-from plaza2.feeds.channel import Channel, Replayer
+from plaza2.feeds.channel import Channel, Consumer, Replayer
 from plaza2.feeds.configuration import Group, read_groups
 from plaza2.feeds.events import Definition, Trade
 from plaza2.feeds.keeper import Assembler, Keeper
@@ -44,7 +44,8 @@ class Feed:
 
     `config` is the exchange's configuration.xml, and `groups` are the feed types to follow; the first gives
     the books. Without it, a file's streams are told apart by what they carry. `after` gives, for a group,
-    the last number that is already known, so that what came since is replayed.
+    the last number that is already known, so that what came since is replayed. `on_message` gets a
+    channel's name and each of its messages, once and in order.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Feed:
         *,
         after: Mapping[str, int] | None = None,
         on_trade: Callable[[Trade], object] | None = None,
+        on_message: Callable[[str, Message], object] | None = None,
         on_damage: OnDamage = _log_damage,
     ) -> None:
         if groups and config is None:
@@ -64,6 +66,7 @@ class Feed:
         self._protocol = protocol
         self._after = {name.lower(): number for name, number in (after or {}).items()}
         self._on_damage = on_damage
+        self._on_message = on_message
         self._reference = Reference(on_trade)
         self._keeper = Keeper(self._reference.note)
         self._groups = [] if config is None else read_groups(config, groups or [protocol.default_group])
@@ -191,12 +194,17 @@ class Feed:
             protocol, replayer = self._protocol, None
             if group is not None and group.replay and name == group.name and self._receiver is not None:
                 replayer = Replayer(protocol, group.replay, self._replays.submit)
-            if name == f"{self._book_name} snapshot":
-                self._channels[name] = Channel(name, protocol, Assembler(self._keeper), snapshots=True)
-            else:
-                consumer = self._keeper if name == self._book_name else self._reference
-                after = self._after.get(name.lower())
-                self._channels[name] = Channel(name, protocol, consumer, replayer=replayer, after=after)
+            snapshots, tell = name == f"{self._book_name} snapshot", self._on_message
+            consumer: Consumer = self._keeper if name == self._book_name else self._reference
+            self._channels[name] = Channel(
+                name,
+                protocol,
+                Assembler(self._keeper) if snapshots else consumer,
+                snapshots=snapshots,
+                replayer=replayer,
+                after=self._after.get(name.lower()),
+                on_packet=tell and (lambda packet: [tell(name, message) for message in packet]),
+            )
         return self._channels[name]
 
     def __enter__(self) -> Self:

@@ -5,7 +5,7 @@ import selectors
 import socket
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 
 from plaza2.errors import InputError, Plaza2Error
@@ -69,6 +69,8 @@ class Conversation:
     """A connection to the first of `addresses` that answers. Every step and the whole are bounded in time."""
 
     def __init__(self, addresses: Iterable[tuple[str, int]], step: float = STEP_SECONDS) -> None:
+        # Called between reads, and when a step has passed in silence. It returns whether to wait on.
+        self.tend: Callable[[], bool] = bool
         failure: OSError = ConnectionError("there is no address to connect to")
         for address in addresses:
             try:
@@ -88,7 +90,13 @@ class Conversation:
         while len(data) < size:
             if time.monotonic() > self._deadline:
                 raise TimeoutError(f"the replay took over {CONVERSATION_SECONDS:g} s")
-            if not (more := self._socket.recv(min(size - len(data), 65536))):
-                raise ConnectionError("the server closed the connection")
+            try:
+                self.tend()
+                if not (more := self._socket.recv(min(size - len(data), 65536))):
+                    raise ConnectionError("the server closed the connection")
+            except TimeoutError:
+                if self.tend():
+                    continue
+                raise
             data += more
         return data

@@ -79,7 +79,7 @@ class Protocol(ABC):
         """
 
     @abstractmethod
-    def interpreter(self, snapshots: bool) -> "Callable[[Packet], tuple[list[Event], bool]]":
+    def interpreter(self, channel: str) -> "Callable[[Packet], tuple[list[Event], bool]]":
         """A function for one channel's packets in order: their events, and whether a transaction ends."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ import pytest
 from tests.feeds.network import kit
 
 
-@pytest.mark.parametrize("name", ["simba", "fast"])
+@pytest.mark.parametrize("name", ["simba", "fast", "spb"])
 def test_a_newcomer_can_try_each_command_on_the_sample(run, name, tmp_path):
     suggested = run(f"feed sample --protocol {name}").stdout.split("plaza2 ")[1]
     assert "█" in run(suggested).stdout
@@ -46,5 +46,6 @@ def test_a_file_of_something_else_fails_with_advice(run, tmp_path):
 
 
 def test_a_cgate_user_imports_nothing_of_the_feeds():
-    code = "import sys, plaza2.sim; from plaza2 import *; sys.exit(any('feeds' in m or 'dpkt' in m for m in sys.modules))"
+    code = "import sys, plaza2.sim; from plaza2 import *; "
+    code += "sys.exit(any('feeds' in m or 'dpkt' in m for m in sys.modules))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -8,8 +8,8 @@ import threading
 import time
 from contextlib import ExitStack, contextmanager
 
-from plaza2.feeds import Fast, Simba
-from plaza2.sim.feeds import fast, simba
+from plaza2.feeds import Fast, Simba, Spb
+from plaza2.sim.feeds import fast, simba, spb
 
 
 def simba_replay(sent, reader, send):
@@ -48,10 +48,62 @@ def fast_replay(sent, reader, send):
     assert receive()["35"] == "5"
 
 
+def spb_frame(msgid, body=b"", sequence=0):
+    return struct.pack("<HHq", len(body), msgid, sequence) + body
+
+
+def spb_receive(reader, heartbeats=None):
+    while True:
+        size, msgid, sequence = struct.unpack("<HHq", reader.read(12))
+        assert sequence == 0
+        if msgid != 8103 or heartbeats:
+            return msgid, reader.read(size)
+
+
+def spb_replay(sent, reader, send, answer=None):
+    """One port is both the login server and the gateway. `answer` stands in for the reply to the request."""
+    msgid, body = spb_receive(reader)
+    known = body[:32] == struct.pack("16s16s", b"desk", b"hunter2")
+    if msgid == 1:
+        # A trading gateway, and a backup, stand before the one to use. Nothing listens on port 1.
+        listed = [
+            (0x1, b"127.0.0.1:1"),
+            (0x4010, b"127.0.0.1:1"),
+            (0x10, b"127.0.0.1:%d" % reader.port),
+        ] * known
+        addresses = b"".join(struct.pack("<HBx48s", kind, 1, address) for kind, address in listed)
+        send(
+            spb_frame(
+                2, struct.pack("<H128sHH", not known, b"denied" * (not known), 4, len(listed)) + addresses
+            )
+        )
+        return
+    assert (msgid, len(body), body[32], known) == (8001, 37, 1, True)
+    send(spb_frame(8101, bytes(24)))
+    msgid, body = spb_receive(reader)
+    topic, first, last, mode = struct.unpack("<20x64sqqB", body)
+    assert (msgid, topic.rstrip(b"\0"), mode) == (301, b"T.1", 0)
+    if answer is None or answer(first, last, reader, send):
+        send(spb_frame(401, struct.pack("<116xH16x", 0)))
+        kept = [(n, sent[n]) for n in range(first, last + 1) if n in sent and sent[n][2:4] != b"\x84\x3b"]
+        for count, (number, message) in enumerate(kept, 1):
+            send(
+                spb_frame(
+                    int.from_bytes(message[2:4], "little"),
+                    struct.pack("<iq", 5, number) + message[12:],
+                    count,
+                )
+            )
+        send(spb_frame(401, struct.pack("<116xH16x", 1 + last % 2)))
+        assert spb_receive(reader)[0] == 8002
+
+
 def kit(name, folder):
     """The protocol, its broadcaster, and its replay service."""
     if name == "simba":
         return Simba(), simba.SimbaBroadcaster, simba_replay
+    if name == "spb":
+        return Spb("desk", "hunter2"), spb.SpbBroadcaster, spb_replay
     (folder / "templates.xml").write_text(fast.templates_xml())
     return Fast(folder / "templates.xml"), fast.FastBroadcaster, fast_replay
 
@@ -60,6 +112,7 @@ def kit(name, folder):
 def serving(converse):
     class Handler(socketserver.StreamRequestHandler):
         def handle(self):
+            self.rfile.port = self.server.server_address[1]
             converse(self.rfile, self.request.sendall)
 
     with socketserver.TCPServer(("127.0.0.1", 0), Handler) as server:

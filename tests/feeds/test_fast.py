@@ -72,7 +72,9 @@ def test_the_2013_book_merged_from_a_and_b_matches_all_7820_snapshots(data):
             continue
         if feed.is_stale(instrument := fields["SecurityID"]):
             # Only an instrument's first snapshot is given to the handler. The rest are the check.
-            feed._keeper.load(instrument, position, protocol.interpreter(True)(snapshot)[0][0].entries)
+            feed._keeper.load(
+                instrument, position, protocol.interpreter("book5 snapshot")(snapshot)[0][0].entries
+            )
             continue
         book = feed.books[instrument]
         sides = [
@@ -181,7 +183,8 @@ def decode(tmp_path):
             [Decimal(12100), Decimal(12150)],
         ),
         (
-            '<decimal name="x" presence="optional"><exponent><copy/></exponent><mantissa><copy/></mantissa></decimal>'
+            '<decimal name="x" presence="optional"><exponent><copy/></exponent>'
+            "<mantissa><copy/></mantissa></decimal>"
             '<uInt32 name="y"><default value="1"/></uInt32>',
             ["f0 81 fe 39 45 a3", "90 85", "b0 80 82"],
             [Decimal("9427.55"), Decimal("0.05"), None],
@@ -202,7 +205,8 @@ def decode(tmp_path):
             [{"y": 5}, None, {"y": 5}],
         ),
         (
-            '<sequence name="x" presence="optional"><length name="n"><copy/></length><uInt32 name="y"/></sequence>',
+            '<sequence name="x" presence="optional"><length name="n"><copy/></length>'
+            '<uInt32 name="y"/></sequence>',
             ["e0 81 83 81 82", "80 83 84", "a0 80"],
             [[{"y": 1}, {"y": 2}], [{"y": 3}, {"y": 4}], None],
         ),

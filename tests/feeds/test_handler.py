@@ -148,7 +148,7 @@ def test_a_fast_empty_book_ends_a_session_or_asks_for_snapshots():
     class Meaning(Simba):
         subject = staticmethod(meaning.subject)
 
-        def interpreter(self, snapshots):
+        def interpreter(self, channel):
             return meaning.Interpreter()
 
     line = Line(Meaning())

@@ -12,7 +12,7 @@ from plaza2.feeds import Feed
 from plaza2.feeds.capture import decode_datagram
 from tests.feeds.network import BadLine, configuration, kit, serving
 
-PROTOCOLS = ["simba", "fast"]
+PROTOCOLS = ["simba", "fast", "spb"]
 
 
 def equal(feed, sender):

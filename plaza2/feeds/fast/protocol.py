@@ -10,7 +10,7 @@ from plaza2.errors import InputError, Plaza2Error
 from plaza2.feeds.configuration import ReplayService
 from plaza2.feeds.events import Event
 from plaza2.feeds.fast import meaning
-from plaza2.feeds.fast.readers import BUDGET_SLOT, TEMPLATE_SLOT, Reader, make_reader, presence_map, unsigned
+from plaza2.feeds.fast.readers import BUDGET_SLOT, TEMPLATE_SLOT, Reader, make_reader, presence_map
 from plaza2.feeds.fast.templates import read_templates
 from plaza2.feeds.sockets import Conversation
 from plaza2.feeds.wire import MAX_PACKET_BYTES, Message, Packet, Protocol, Undecodable
@@ -91,7 +91,8 @@ class Fast(Protocol):
     ) -> tuple[int, str, dict[str, Any], int]:
         bits, bit, at = presence_map(data, at)
         if bits & bit:
-            dictionaries[TEMPLATE_SLOT], at = unsigned(data, at)
+            # A template's id is an unsigned number, which is written just as a presence map is.
+            dictionaries[TEMPLATE_SLOT], _, at = presence_map(data, at)
         template = dictionaries.get(TEMPLATE_SLOT, -1)
         name, resets, read = self._readers.get(template) or self._reader(template)
         if resets:
@@ -118,7 +119,7 @@ class Fast(Protocol):
     def subject(self, packet: Packet) -> str | None:
         return meaning.subject(packet)
 
-    def interpreter(self, snapshots: bool) -> Callable[[Packet], tuple[list[Event], bool]]:
+    def interpreter(self, channel: str) -> Callable[[Packet], tuple[list[Event], bool]]:
         return meaning.Interpreter()
 
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:

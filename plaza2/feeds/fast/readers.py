@@ -31,11 +31,6 @@ def presence_map(d: bytes, p: int) -> tuple[int, int, int]:
     raise ValueError("a presence map does not end")
 
 
-def unsigned(d: bytes, p: int) -> tuple[int, int]:
-    bits, _, p = presence_map(d, p)
-    return bits, p
-
-
 def _ascii(d: bytes, p: int, nullable: bool) -> tuple[str | None, int]:
     start = p
     while d[p] < 128:
@@ -140,15 +135,27 @@ class _Writer:
                     self.add("e = v")
                     self._scalar(item.mantissa, pmap)
                     self.add(f"{target} = SCALES[e][v]")
-            elif item.operator is None and item.optional:
-                # Most optional fields are absent.
-                self.add("if d[p] == 128: p += 1")
-                with self.block("else:"):
-                    self._value(item.kind, True)
-                    self.add(f"if v is not None: {target} = {_presented(item)}")
+            elif item.operator == "constant" and not item.optional and _presented(item) == "v":
+                self.add(f"{target} = {self.constant(item.initial)}")
+            elif item.operator is None and (item.optional or item.kind in INTEGERS):
+                self._plain(item, target)
             else:
                 self._scalar(item, pmap)
                 self.add(f"{'if v is not None: ' * item.optional}{target} = {_presented(item)}")
+
+    def _plain(self, item: Scalar, target: str) -> None:
+        """A field with no operator. Most are absent or one byte long, so those cases come first."""
+        self.add("b = d[p]")
+        branch = "if"
+        if item.optional:
+            self.add("if b == 128: p += 1")
+            branch = "elif"
+        if item.kind in INTEGERS:
+            small = "127 < b < 192" if item.kind.startswith("int") else "b > 127"
+            self.add(f"{branch} {small}: {target} = b - {128 + item.optional}; p += 1")
+        with self.block("else:"):
+            self._value(item.kind, item.optional)
+            self.add(f"{'if v is not None: ' * item.optional}{target} = {_presented(item)}")
 
     def _nested(self, item: Nested, target: str, level: int, pmap: int) -> None:
         if item.length:

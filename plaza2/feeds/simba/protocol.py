@@ -82,7 +82,7 @@ class Simba(Protocol):
             "book" if name in _BOOK_MESSAGES else "book snapshot" if name == "OrderBookSnapshot" else "other"
         )
 
-    def interpreter(self, snapshots: bool) -> Callable[[Packet], tuple[list[Event], bool]]:
+    def interpreter(self, channel: str) -> Callable[[Packet], tuple[list[Event], bool]]:
         return _interpret
 
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:

@@ -1,0 +1,1 @@
+"""SPB Exchange's binary market data, document 1.12.0."""
