@@ -258,7 +258,11 @@ def sample(protocol: str, seed: int, as_json: bool) -> None:
     capture, templates = Path(f"{protocol}-sample.pcap"), Path("fast-sample-templates.xml")
     if capture.exists():
         raise InputError(f"{capture} exists already")
-    makers = {"simba": simba.SimbaBroadcaster, "fast": fast.FastBroadcaster, "spb": spb.SpbBroadcaster}
+    makers: dict[str, Callable[[int], broadcast.Broadcaster]] = {
+        "simba": simba.SimbaBroadcaster,
+        "fast": fast.FastBroadcaster,
+        "spb": spb.SpbBroadcaster,
+    }
     broadcast.write_capture(capture, makers[protocol](seed).play(500))
     if protocol == "fast":
         templates.write_text(fast.templates_xml())

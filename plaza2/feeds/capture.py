@@ -4,7 +4,7 @@ import gzip
 import os
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from io import BufferedIOBase
 from itertools import chain
@@ -19,6 +19,7 @@ OnDamage = Callable[[Damage], object]
 _PCAP = (b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\x4d\x3c\xb2\xa1")
 _PCAPNG = b"\x0a\x0d\x0d\x0a"
 _READ_BYTES = 1 << 20
+_RUN_BYTES = 1 << 13
 _BROKEN_GZIP = (EOFError, zlib.error, gzip.BadGzipFile)
 
 
@@ -29,7 +30,7 @@ def read_packets(
     return chain.from_iterable(_runs(path, protocol, on_damage, partly))
 
 
-def _runs(path: Path, protocol: Protocol, on_damage: OnDamage, partly: bool) -> Iterator[Iterator[Packet]]:
+def _runs(path: Path, protocol: Protocol, on_damage: OnDamage, partly: bool) -> Iterator[Iterable[Packet]]:
     with ExitStack() as opened:
         try:
             file: Any = opened.enter_context(open(path, "rb"))
@@ -44,7 +45,7 @@ def _runs(path: Path, protocol: Protocol, on_damage: OnDamage, partly: bool) -> 
             for position, stream, payload in _datagrams(file, magic == _PCAPNG, on_damage):
                 yield decode_datagram(protocol, payload, stream, position, on_damage, partly)
         else:
-            yield _raw(file, os.fspath(path), protocol, on_damage, partly)
+            yield from _raw(file, os.fspath(path), protocol, on_damage, partly)
 
 
 def decode_datagram(
@@ -65,9 +66,8 @@ def decode_datagram(
 
 def _raw(
     file: BufferedIOBase, name: str, protocol: Protocol, on_damage: OnDamage, partly: bool
-) -> Iterator[Packet]:
+) -> Iterator[list[Packet]]:
     """Packets lie back to back. After a fault, the next one is looked for byte by byte."""
-    decode = protocol.decode
     data, at, before, searching = b"", 0, 0, False
     while True:
         try:
@@ -79,17 +79,20 @@ def _raw(
         safe = len(data) - MAX_PACKET_BYTES if more else len(data)
         while at < safe:
             try:
-                packet, at = decode(data, at, name, False)
+                packets, at = protocol.decode_usual(data, at, min(safe, at + _RUN_BYTES), name)
+                if not packets:
+                    packet, at = protocol.decode(data, at, name, False)
+                    packets = [packet]
             except Undecodable as error:
                 if not searching:
                     on_damage(Damage(f"byte {before + at}", str(error)))
                     if error.messages and (partly or error.harmless):
-                        yield error.messages
+                        yield [error.messages]
                 trusted = error.end and not searching
                 at, searching = error.end if trusted else at + 1, not trusted
             else:
                 searching = False
-                yield packet
+                yield packets
         if not more:
             return
 

@@ -7,6 +7,7 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import chain
 from typing import Self
 
@@ -194,7 +195,7 @@ class Feed:
             protocol, replayer = self._protocol, None
             if group is not None and group.replay and name == group.name and self._receiver is not None:
                 replayer = Replayer(protocol, group.replay, self._replays.submit)
-            snapshots, tell = name == f"{self._book_name} snapshot", self._on_message
+            snapshots = name == f"{self._book_name} snapshot"
             consumer: Consumer = self._keeper if name == self._book_name else self._reference
             self._channels[name] = Channel(
                 name,
@@ -203,9 +204,14 @@ class Feed:
                 snapshots=snapshots,
                 replayer=replayer,
                 after=self._after.get(name.lower()),
-                on_packet=tell and (lambda packet: [tell(name, message) for message in packet]),
+                on_packet=self._on_message and partial(self._tell, name),
             )
         return self._channels[name]
+
+    def _tell(self, channel: str, packet: Packet) -> None:
+        for message in packet:
+            if self._on_message is not None:
+                self._on_message(channel, message)
 
     def __enter__(self) -> Self:
         return self

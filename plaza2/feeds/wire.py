@@ -72,6 +72,10 @@ class Protocol(ABC):
     def decode(self, data: bytes, at: int, stream: str, in_datagram: bool) -> tuple[Packet, int]:
         """The packet at `at`, and where it ends. Raises Undecodable."""
 
+    def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
+        """A short cut for raw files: the packets from `at` to `stop` that need no care, and their end."""
+        return [], at
+
     @abstractmethod
     def subject(self, packet: Packet) -> str | None:
         """For a stream that no configuration names: `book...`, `book... snapshot`, `other`, or None if this

@@ -54,6 +54,21 @@ class Fast(Protocol):
         self._states[key] = dictionaries, packet[0].sequence
         return packet, at
 
+    def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
+        """Messages with a preamble and a one-byte presence map, of a template that has been seen before."""
+        packets: list[Packet] = []
+        with suppress(LookupError, ValueError, RecursionError):
+            while self._preamble and at < stop and data[at + 4] == 0xC0:
+                template, _, start = presence_map(data, at + 5)
+                name, _, read = self._readers[template]
+                fields, end = read(data, start, 0, 0, {BUDGET_SLOT: MAX_ENTRIES, TEMPLATE_SLOT: template})
+                sequence, sent = fields["MsgSeqNum"], fields["SendingTime"]
+                if sequence != int.from_bytes(data[at : at + 4], "little") or type(sent) is not int:
+                    break
+                packets.append([_new(Message, (template, name, fields, sequence, sent, 0, stream))])
+                at = end
+        return packets, at
+
     def _read(
         self,
         data: bytes,

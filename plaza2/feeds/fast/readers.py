@@ -154,8 +154,15 @@ class _Writer:
             small = "127 < b < 192" if item.kind.startswith("int") else "b > 127"
             self.add(f"{branch} {small}: {target} = b - {128 + item.optional}; p += 1")
         with self.block("else:"):
-            self._value(item.kind, item.optional)
-            self.add(f"{'if v is not None: ' * item.optional}{target} = {_presented(item)}")
+            if item.kind == "decimal":
+                self._integer(True, item.optional)
+                with self.block("if v is not None:"):
+                    self.add("e = v")
+                    self._integer(True, False)
+                    self.add(f"{target} = SCALES[e][v]")
+            else:
+                self._value(item.kind, item.optional)
+                self.add(f"{'if v is not None: ' * item.optional}{target} = {_presented(item)}")
 
     def _nested(self, item: Nested, target: str, level: int, pmap: int) -> None:
         if item.length:

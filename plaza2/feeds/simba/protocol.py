@@ -22,7 +22,7 @@ MESSAGE = struct.Struct("<HHHH")
 LAST_FRAGMENT, START_OF_SNAPSHOT, END_OF_SNAPSHOT, INCREMENTAL = 1, 2, 4, 8
 LOGON, LOGOUT, REQUEST = 1000, 1001, 1002
 
-_read_packet = PACKET.unpack_from
+_read_packet, _read_single = PACKET.unpack_from, struct.Struct("<IHHQ12x8s").unpack_from
 _MAX_READERS = 1000
 _new = tuple.__new__
 _BOOK_MESSAGES = ("OrderUpdate", "OrderExecution", "BestPrices", "EmptyBook")
@@ -59,6 +59,21 @@ class Simba(Protocol):
             believed = end and (packet or data[at + 4 : at + 6] == SCHEMA_ID.to_bytes(2, "little"))
             raise Undecodable(cause, end if believed else 0, packet) from None
         return packet, end
+
+    def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
+        """Incremental packets of one message, of a kind that has been seen before."""
+        packets: list[Packet] = []
+        readers, add = self._readers, packets.append
+        with suppress(KeyError, ValueError, struct.error):
+            while at < stop:
+                sequence, size, flags, sent, header = _read_single(data, at)
+                template, name, read = readers[header]
+                fields, end = read(data, at + 36, stated := at + size)
+                if end != stated or not flags & INCREMENTAL:
+                    break
+                add([_new(Message, (template, name, fields, sequence, sent, flags, stream))])
+                at = end
+        return packets, at
 
     def _reader(self, key: bytes) -> tuple[int, str, Reader]:
         length, template, schema, version = MESSAGE.unpack(key)

@@ -15,7 +15,7 @@ _LETTERS = [padded_text(bytes((byte,))) for byte in range(256)]
 
 
 def make_reader(block: Block, length: int) -> Reader:
-    """For a block that has this length on the wire. It raises ValueError or struct.error for what does not fit."""
+    """For a block of this length on the wire. It raises ValueError or struct.error for a misfit."""
     if length < block.size:
         raise ValueError(f"a block of {block.size} bytes is given only {length}")
     layout, end = "<", 0
