@@ -1,8 +1,9 @@
 """A publisher: posts messages."""
 
+import threading
 from typing import Any
 
-from plaza2.cgate.abi import KEY_NAME, PUB_NEEDREPLY, ffi
+from plaza2.cgate.abi import KEY_NAME, PUB_NEEDREPLY, State, ffi
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.descriptors import read_scheme
 from plaza2.cgate.errors import check
@@ -13,37 +14,56 @@ from plaza2.scheme.model import Scheme
 
 
 class Publisher(Handle):
-    """It may post from another thread than its connection's, but not while either is being closed."""
+    """Any thread may use it, except while its connection is being closed.
+
+    CGate lets only one thread at a time into an object, so its calls take turns.
+    """
 
     _prefix = "cg_pub"
 
     def __init__(self, connection: Connection, url: str | Url) -> None:
         super().__init__(connection._calls, Url.parse(url), connection._children)
+        self._lock = threading.RLock()
         self._create((connection._live,))
+
+    @property
+    def state(self) -> State:
+        with self._lock:
+            return super().state
 
     def read_scheme(self) -> Scheme:
         """The scheme of the present opening. The publisher must be ACTIVE."""
         out: Any = ffi.new("cg_scheme_desc_t **")
-        check("cg_pub_getscheme", self._calls.cg_pub_getscheme(self._live, out))
-        return read_scheme(self.url.target, out[0])
+        with self._lock:
+            check("cg_pub_getscheme", self._calls.cg_pub_getscheme(self._live, out))
+            return read_scheme(self.url.target, out[0])
 
     def post(self, name: str, data: bytes, *, user_id: int = 0, need_reply: bool = True) -> None:
         """Post the message `name`. `data` is all of its bytes, since a new one may hold anything."""
         if not 0 <= user_id <= 0xFFFFFFFF:
             raise InputError(f"A user_id must be from 0 to {0xFFFFFFFF}, not {user_id}")
-        calls, pointer = self._calls, self._live
         out: Any = ffi.new("cg_msg_data_t **")
-        check("cg_pub_msgnew", calls.cg_pub_msgnew(pointer, KEY_NAME, name.encode(), out))
-        message = out[0]
-        try:
-            if message.data_size != len(data):
-                raise InputError(f"{name} has {message.data_size} bytes, not {len(data)}")
-            ffi.memmove(message.data, data, len(data))
-            message.user_id = user_id
-            check("cg_pub_post", calls.cg_pub_post(pointer, message, PUB_NEEDREPLY if need_reply else 0))
-        finally:
-            calls.cg_pub_msgfree(pointer, message)
+        with self._lock:
+            calls, pointer = self._calls, self._live
+            check("cg_pub_msgnew", calls.cg_pub_msgnew(pointer, KEY_NAME, name.encode(), out))
+            message = out[0]
+            try:
+                if message.data_size != len(data):
+                    raise InputError(f"{name} has {message.data_size} bytes, not {len(data)}")
+                ffi.memmove(message.data, data, len(data))
+                message.user_id = user_id
+                check("cg_pub_post", calls.cg_pub_post(pointer, message, PUB_NEEDREPLY if need_reply else 0))
+            finally:
+                calls.cg_pub_msgfree(pointer, message)
 
     def close(self) -> None:
         refuse_in_handler("closing a publisher")
         super().close()
+
+    def destroy(self) -> None:
+        with self._lock:
+            super().destroy()
+
+    def _call(self, verb: str, *arguments: object) -> int:
+        with self._lock:
+            return super()._call(verb, *arguments)

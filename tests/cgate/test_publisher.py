@@ -1,6 +1,8 @@
 """Posting, replies and timeouts."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from threading import Event
 
 import pytest
 
@@ -89,3 +91,33 @@ def test_a_second_thread_may_post_while_replies_are_read(desk, peer):
         posting.result()
     desk.replies.connection.close()
     assert desk.replies.events == [events.Close(0)]
+
+
+@pytest.mark.parametrize("call", ["state", "read_scheme", "post", "close", "destroy"])
+def test_no_second_thread_enters_a_publisher_during_a_post(desk, library, call):
+    publisher, inside, leave, entered = desk.publisher, Event(), Event(), []
+
+    class Watched:
+        def __getattr__(self, name):
+            def function(*arguments):
+                entered.append(name)
+                if name == "cg_pub_post" and not inside.is_set():
+                    inside.set()
+                    assert leave.wait(30)
+                return getattr(library.calls, name)(*arguments)
+
+            return function
+
+    publisher._calls = Watched()
+    publisher._get_state = publisher._calls.cg_pub_getstate
+    post = partial(publisher.post, "DelOrder", BODY, need_reply=False)
+    other = {"state": lambda: publisher.state, "post": post}.get(call) or getattr(publisher, call)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(post)
+        assert inside.wait(30)
+        second = pool.submit(other)
+        wait([second], 0.1)
+        leave.set()
+        first.result(), second.result()
+    assert entered[:3] == ["cg_pub_msgnew", "cg_pub_post", "cg_pub_msgfree"]
+    assert len(entered) > 3
