@@ -1,7 +1,7 @@
 """How to reach the exchange."""
 
-import itertools
 import os
+import secrets
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
@@ -11,8 +11,6 @@ from plaza2.cgate.settings import Url
 from plaza2.errors import InputError
 
 DEFAULT_ROUTER = "p2tcp://127.0.0.1:4001"
-
-_numbers = itertools.count(1)
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,11 @@ class Gateway:
         return self.lib if isinstance(self.lib, Library) else load_library(self.lib)
 
     def routers(self) -> list[Url]:
-        """A router wants each client's name to be unique, so a missing one is made anew at each call."""
-        name = f"plaza2_{os.getpid()}_{next(_numbers)}"
+        """A router wants each client's name to be unique, so a missing one is made anew at each call.
+
+        A process id alone would not do, since containers that share a router often have the same one.
+        """
+        name = f"plaza2_{os.getpid()}_{secrets.token_hex(4)}"
         urls = [self.connect] if isinstance(self.connect, str) else self.connect
         password = self.router_password or None
         return [Url.parse(url).with_defaults(app_name=name, local_pass=password) for url in urls]

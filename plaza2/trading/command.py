@@ -1,8 +1,9 @@
 """A command by the exchange's names, before it has any bytes."""
 
 import itertools
+import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +17,16 @@ _NEW_ORDERS = {
 _CANCELS = frozenset({"DelOrder", "DelUserOrders", "IcebergDelOrder"})
 _SECRET_FIELDS = ("old_pwd", "new_pwd")
 
-# Ours are from 2^30 up, clear of the small numbers that people choose. A random start keeps processes apart.
+# Ours are from 2^30 up, clear of the small numbers that people choose.
 _OUR_EXT_IDS = 1 << 30
-_ext_ids = itertools.count(secrets.randbelow(_OUR_EXT_IDS))
+_counts: dict[int, Iterator[int]] = {}
+
+
+def _new_ext_id() -> int:
+    """Each process, a forked one too, counts from a random start of its own."""
+    if (process := os.getpid()) not in _counts:
+        _counts.setdefault(process, itertools.count(secrets.randbelow(_OUR_EXT_IDS)))
+    return _OUR_EXT_IDS + next(_counts[process]) % _OUR_EXT_IDS
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -34,7 +42,7 @@ class Command:
         given = {key.lower(): value for key, value in fields.items() if value is not None}
         for key, condition in _NEW_ORDERS.get(name, ()):
             if given.get(key, 0) == 0 and (condition is None or given.get(condition)):
-                given[key] = _OUR_EXT_IDS + next(_ext_ids) % _OUR_EXT_IDS
+                given[key] = _new_ext_id()
         return cls(name, given)
 
     @property

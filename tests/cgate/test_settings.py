@@ -1,5 +1,7 @@
 """No value adds a setting, and no secret is shown."""
 
+import subprocess
+import sys
 import traceback
 
 import pytest
@@ -83,3 +85,12 @@ def test_no_error_shows_a_secret(environment, server, mistake):
     with pytest.raises(Plaza2Error) as caught:
         mistake(environment, server.url)
     assert SECRET not in "".join(traceback.format_exception(caught.value)) + repr(caught.value)
+
+
+def test_two_processes_with_one_process_id_have_different_names_at_the_router():
+    code = (
+        "import os, plaza2; os.getpid = lambda: 1; print(plaza2.Gateway().routers()[0].settings['app_name'])"
+    )
+    first, second = (subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2))
+    assert first.startswith("plaza2_1_")
+    assert first != second

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from datetime import date
 from decimal import Decimal
 
@@ -94,6 +96,20 @@ def test_every_new_order_gets_its_own_ext_id_and_a_mass_cancel_gets_none():
 def test_an_empty_filter_never_widens_a_mass_cancel(slip):
     with pytest.raises(InputError, match="would cancel everything"):
         Drafts().cancel_all(**slip)
+
+
+def test_forked_workers_do_not_share_their_ext_ids():
+    code = """
+import os
+from plaza2 import Command
+
+Command.of("AddOrder", {})
+if os.fork():
+    os.wait()
+print(Command.of("AddOrder", {}).ext_id)
+"""
+    child, parent = subprocess.check_output([sys.executable, "-c", code]).split()
+    assert child != parent
 
 
 def test_icebergs_and_moves_keep_their_own_rules():
