@@ -26,7 +26,7 @@ def run(tmp_path, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", filter(python_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(python_of, PAGES)], ids=lambda page: page.name)
 def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path):
     run(tmp_path, "-c", python_of(page))
 

@@ -57,7 +57,7 @@ _TRAITS = {
 STREAMS: tuple[str, ...] = tuple(_TRAITS)
 # The logs of orders and deals. They share one life number and one count of revisions.
 LOG_STREAMS = ("FORTS_TRADE_REPL", "FORTS_ORDLOG_REPL", "FORTS_DEALS_REPL")
-COMMANDS: tuple[str, ...] = (
+TRADING_COMMANDS = (
     "AddOrder",
     "DelOrder",
     "DelUserOrders",
@@ -65,6 +65,9 @@ COMMANDS: tuple[str, ...] = (
     "IcebergAddOrder",
     "IcebergDelOrder",
     "IcebergMoveOrder",
+)
+COMMANDS = (
+    *TRADING_COMMANDS,
     "ChangeClientMoney",
     "ChangeBFMoney",
     "OptChangeExpiration",
@@ -88,17 +91,6 @@ COMMANDS: tuple[str, ...] = (
     "SetBrokerFeeParamNextSession",
     "DelOrdersByBFLimit",
     "ChangePassword",
-)
-TRADING_COMMANDS: frozenset[str] = frozenset(
-    {
-        "AddOrder",
-        "DelOrder",
-        "DelUserOrders",
-        "MoveOrder",
-        "IcebergAddOrder",
-        "IcebergDelOrder",
-        "IcebergMoveOrder",
-    }
 )
 
 _PARTITION = re.compile(r"_MATCH[0-9]+\Z", re.IGNORECASE)

@@ -175,4 +175,5 @@ def _alter(backend: Backend, table: sa.Table, present: list[str], old: Columns, 
 
 def _index(backend: Backend, table: sa.Table, columns: list[str]) -> None:
     name = private_name("key", ".".join([table.name, *columns]))
-    sa.Index(name, *(table.c[column] for column in columns)).create(backend.connection, checkfirst=True)
+    index = sa.Index(name, *(table.c[column] for column in columns))
+    backend.connection.execute(sa.schema.CreateIndex(index, if_not_exists=True))

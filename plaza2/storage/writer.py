@@ -59,7 +59,7 @@ class Writer:
         stream: Stream,
         options: MirrorOptions,
         retry_delay: float,
-        hold_up: HoldUp | None = None,
+        hold_up: HoldUp,
     ) -> None:
         self.stream = stream
         # As of the last commit.
@@ -103,8 +103,7 @@ class Writer:
             self._changed.notify_all()
             if was_full:
                 return False
-            hold_up = self._hold_up or HoldUp()
-            if not hold_up.wait(self._changed, lambda: self._queued_bytes <= MAX_QUEUE_BYTES):
+            if not self._hold_up.wait(self._changed, lambda: self._queued_bytes <= MAX_QUEUE_BYTES):
                 log.warning(
                     "The database is slow. %s waits, and goes on from its checkpoint.", self.stream.name
                 )
@@ -117,13 +116,9 @@ class Writer:
             self._finishing = True
             self._changed.notify_all()
 
-    def join(self, patience: float) -> None:
-        """Wait for `finish`, but give up on a database that commits nothing for `patience` seconds."""
-        Writer.join_all([self], patience)
-
     @staticmethod
     def join_all(writers: "Sequence[Writer]", patience: float) -> None:
-        """`join` for several at once, so that the wait does not grow with their number."""
+        """Wait for their `finish`, but give up on a database that commits nothing for `patience` seconds."""
 
         def still_running(seconds: float) -> list[Writer]:
             deadline = time.monotonic() + seconds
@@ -166,7 +161,7 @@ class Writer:
         self._backend = backend = self._database.connect()
         mirror = Mirror(backend, self.stream, self._options)
         try:
-            # The connection may have come long after `join` gave up, and the stream is then another's.
+            # The connection may have come long after `join_all` gave up, and the stream is then another's.
             if self._finishing:
                 return
             while not mirror.claim():

@@ -83,7 +83,7 @@ def test_a_heartbeat_starts_the_silence_afresh(exchange, send):
 
 def test_other_commands_succeed_and_change_nothing(exchange, send):
     send("AddOrder", **ORDER)
-    others = set(catalogue.COMMANDS) - catalogue.TRADING_COMMANDS - {"CODHeartbeat", "ChangePassword"}
+    others = set(catalogue.COMMANDS) - {*catalogue.TRADING_COMMANDS, "CODHeartbeat", "ChangePassword"}
     assert [send(name)["code"] for name in others] == [0] * 21
     assert len(exchange.rows(TRADE, "orders_log")) == 1
 

@@ -17,7 +17,6 @@ from plaza2.feeds.spectra import NON_QUOTE, common_events
 from plaza2.feeds.wire import Message, Packet, Protocol, Undecodable
 
 PACKET = struct.Struct("<IHHQ")
-INCREMENTAL_HEADER = struct.Struct("<QI")
 MESSAGE = struct.Struct("<HHHH")
 LAST_FRAGMENT, START_OF_SNAPSHOT, END_OF_SNAPSHOT, INCREMENTAL = 1, 2, 4, 8
 LOGON, LOGOUT, REQUEST = 1000, 1001, 1002
