@@ -11,7 +11,7 @@ from itertools import chain
 from typing import IO, Any
 
 from plaza2.errors import InputError
-from plaza2.feeds.wire import MAX_PACKET_BYTES, Damage, Packet, Protocol, Undecodable
+from plaza2.feeds.wire import MAX_PACKET_BYTES, Damage, Memo, Packet, Protocol, Undecodable
 
 Path = str | os.PathLike[str]
 OnDamage = Callable[[Damage], object]
@@ -21,6 +21,9 @@ _PCAPNG = b"\x0a\x0d\x0d\x0a"
 _READ_BYTES = 1 << 20
 _RUN_BYTES = 1 << 13
 _BROKEN_GZIP = (EOFError, zlib.error, gzip.BadGzipFile)
+# Ethernet's type with IP's version and header length; then the rest of IP, and UDP.
+_PLAIN = struct.Struct(">12x3sxH2xHxB6x4s2xHH2x")
+_ADDRESSES = Memo(lambda key: f"{'.'.join(map(str, key[0]))}:{key[1]}")
 
 
 def read_packets(
@@ -109,6 +112,17 @@ class _Bounded:
         return self._file.read(size)
 
 
+def _plain_datagram(frame: bytes) -> tuple[str, bytes] | None:
+    """A whole datagram with no VLAN tag and no IP option, for much less than the library takes."""
+    if len(frame) < _PLAIN.size:
+        return None
+    kind, size, fragment, protocol, host, port, udp_size = _PLAIN.unpack_from(frame)
+    whole = size - 20 == udp_size >= 8 and len(frame) >= 14 + size and not fragment & 0x3FFF
+    if whole and kind == b"\x08\x00\x45" and protocol == 17:
+        return _ADDRESSES[host, port], frame[_PLAIN.size : 14 + size]
+    return None
+
+
 def _datagrams(
     file: IO[bytes], next_generation: bool, on_damage: OnDamage
 ) -> Iterator[tuple[int, str, bytes]]:
@@ -126,6 +140,9 @@ def _datagrams(
                 f"link type {reader.datalink()} is not Ethernet, Linux cooked, loopback or raw IP"
             )
         for number, (_, frame) in enumerate(reader, 1):
+            if layer is dpkt.ethernet.Ethernet and (plain := _plain_datagram(frame)):
+                yield number, *plain
+                continue
             try:
                 parsed = layer(frame)
                 ip = parsed if isinstance(parsed, dpkt.ip.IP) else parsed.data
@@ -136,6 +153,6 @@ def _datagrams(
             except faults as error:
                 on_damage(Damage(f"packet {number}", str(error) or "its headers are broken"))
                 continue
-            yield number, f"{'.'.join(map(str, ip.dst))}:{ip.data.dport}", bytes(ip.data.data)
+            yield number, _ADDRESSES[ip.dst, ip.data.dport], bytes(ip.data.data)
     except (*faults, *_BROKEN_GZIP) as error:
         on_damage(Damage(f"packet {number + 1}", f"the capture cannot be read from here on: {error}"))

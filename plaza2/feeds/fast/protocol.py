@@ -1,7 +1,8 @@
 """FAST's framing and dictionaries, and its TCP replay."""
 
 import os
-from collections.abc import Callable
+import struct
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 from typing import Any
@@ -18,7 +19,7 @@ from plaza2.feeds.wire import MAX_PACKET_BYTES, Message, Packet, Protocol, Undec
 MAX_ENTRIES = 10_000
 LOGON, LOGOUT = 1000, 1001
 
-_new = tuple.__new__
+_new, _read_preamble = tuple.__new__, struct.Struct("<I").unpack_from
 
 
 class Fast(Protocol):
@@ -57,17 +58,22 @@ class Fast(Protocol):
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
         """Messages with a preamble and a one-byte presence map, of a template that has been seen before."""
         packets: list[Packet] = []
+        place = 0
         with suppress(LookupError, ValueError, RecursionError):
-            while self._preamble and at < stop and data[at + 4] == 0xC0:
-                template, _, start = presence_map(data, at + 5)
+            if not self._preamble or data[at + 4] != 0xC0 or self._readers[presence_map(data, at + 5)[0]][1]:
+                return packets, at
+            # Python indexes a list faster than bytes. A message that runs past its end is left for later.
+            run = list(data[at:stop])
+            while run[place + 4] == 0xC0:
+                template, _, start = presence_map(run, place + 5)
                 name, _, read = self._readers[template]
-                fields, end = read(data, start, 0, 0, {BUDGET_SLOT: MAX_ENTRIES, TEMPLATE_SLOT: template})
+                fields, end = read(run, start, 0, 0, {BUDGET_SLOT: MAX_ENTRIES, TEMPLATE_SLOT: template})
                 sequence, sent = fields["MsgSeqNum"], fields["SendingTime"]
-                if sequence != int.from_bytes(data[at : at + 4], "little") or type(sent) is not int:
+                if sequence != _read_preamble(data, at + place)[0] or type(sent) is not int:
                     break
                 packets.append([_new(Message, (template, name, fields, sequence, sent, 0, stream))])
-                at = end
-        return packets, at
+                place = end
+        return packets, at + place
 
     def _read(
         self,
@@ -102,7 +108,7 @@ class Fast(Protocol):
         return [message] if reset is None else [Message(*reset, own, sent, 0, stream), message], at
 
     def _segment(
-        self, data: bytes, at: int, dictionaries: dict[int, Any]
+        self, data: Sequence[int], at: int, dictionaries: dict[int, Any]
     ) -> tuple[int, str, dict[str, Any], int]:
         bits, bit, at = presence_map(data, at)
         if bits & bit:

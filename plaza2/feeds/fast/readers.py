@@ -4,7 +4,7 @@ In it, `d` is the data and `p` the place; `D` holds the dictionaries; `m` and `k
 map and its next bit. Names and values from the templates' file are only ever passed in as constants.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,14 +12,14 @@ from plaza2.feeds.fast.templates import INTEGERS, Dynamic, Instruction, Nested, 
 from plaza2.feeds.wire import MAX_PACKET_BYTES, Memo, compile_function, decimals
 
 # From the data, the place, the presence map, its next bit and the dictionaries: the fields and the new place.
-Reader = Callable[[bytes, int, int, int, dict[int, Any]], tuple[dict[str, Any], int]]
+Reader = Callable[[Sequence[int], int, int, int, dict[int, Any]], tuple[dict[str, Any], int]]
 
 # Slots of our own in the dictionaries: the last template's id, and how many more entries a message may have.
 TEMPLATE_SLOT, BUDGET_SLOT = 0, -1
 _UNDEFINED = object()
 
 
-def presence_map(d: bytes, p: int) -> tuple[int, int, int]:
+def presence_map(d: Sequence[int], p: int) -> tuple[int, int, int]:
     """The map, its first bit, and the new place."""
     if (bits := d[p]) > 127:
         return bits - 128, 64, p + 1
@@ -31,13 +31,13 @@ def presence_map(d: bytes, p: int) -> tuple[int, int, int]:
     raise ValueError("a presence map does not end")
 
 
-def _ascii(d: bytes, p: int, nullable: bool) -> tuple[str | None, int]:
+def _ascii(d: Sequence[int], p: int, nullable: bool) -> tuple[str | None, int]:
     start = p
     while d[p] < 128:
         p += 1
         if p - start > MAX_PACKET_BYTES:
             raise ValueError("a string does not end")
-    text = (d[start:p] + bytes((d[p] & 127,))).decode()
+    text = bytes((*d[start:p], d[p] & 127)).decode()
     # Leading zeros tell null and the empty string from text.
     if nullable and text[0] == "\0":
         text = text[1:]
@@ -145,16 +145,12 @@ class _Writer:
 
     def _plain(self, item: Scalar, target: str) -> None:
         """A field with no operator. Most are absent or one byte long, so those cases come first."""
-        self.add("b = d[p]")
-        branch = "if"
         if item.optional:
-            self.add("if b == 128: p += 1")
-            branch = "elif"
-        if item.kind in INTEGERS:
-            small = "127 < b < 192" if item.kind.startswith("int") else "b > 127"
-            self.add(f"{branch} {small}: {target} = b - {128 + item.optional}; p += 1")
-        with self.block("else:"):
-            if item.kind == "decimal":
+            self.add("if d[p] == 128: p += 1")
+        with self.block("else:" if item.optional else None):
+            if item.kind in INTEGERS:
+                self._integer(item.kind.startswith("int"), item.optional, target)
+            elif item.kind == "decimal":
                 self._integer(True, item.optional)
                 with self.block("if v is not None:"):
                     self.add("e = v")
@@ -162,7 +158,7 @@ class _Writer:
                     self.add(f"{target} = SCALES[e][v]")
             else:
                 self._value(item.kind, item.optional)
-                self.add(f"{'if v is not None: ' * item.optional}{target} = {_presented(item)}")
+                self.add(f"if v is not None: {target} = {_presented(item)}")
 
     def _nested(self, item: Nested, target: str, level: int, pmap: int) -> None:
         if item.length:
@@ -246,24 +242,29 @@ class _Writer:
                     self.add("v = (y, v)")
                 else:
                     self.add(f"if v > {MAX_PACKET_BYTES} or p + v > len(d): fail('a string does not fit')")
-                    self.add("p += v", "v = d[p - v : p]")
+                    self.add("p += v", "v = bytes(d[p - v : p])")
 
-    def _integer(self, signed: bool, nullable: bool) -> None:
-        self.add("v = d[p]", "p += 1", f"if v > 127: v -= {'256 if v > 191 else 128' if signed else '128'}")
+    def _integer(self, signed: bool, nullable: bool, target: str = "v") -> None:
+        """A null makes `v` None. Another `target` is left unset by one, whose byte 128 is not expected."""
+        short = f"b - {128 + nullable}"
+        if nullable and target == "v":
+            short += " if b > 128 else None"
+        self.add("b = d[p]", f"if b > 127: {target} = {'b - 256 if b > 191 else ' * signed}{short}; p += 1")
         with self.block("else:"):
-            if signed:
-                self.add("if v > 63: v -= 128")
+            self.add("v = b - 128 if b > 63 else b" if signed else "v = b")
             # Written out, which is faster than a loop. Ten bytes hold 64 bits, and a sign or a null.
             outer = self._indent
-            for count in range(1, 10):
-                self.add(f"b = d[p + {count - 1}]" if count > 1 else "b = d[p]")
+            for count in range(2, 11):
+                self.add(f"b = d[p + {count - 1}]")
                 self.add(f"if b > 127: v = v * 128 + (b - 128); p += {count}", "else:")
                 self._indent += " "
                 self.add("v = v * 128 + b")
             self.add("fail('a number does not end')")
             self._indent = outer
-        if nullable:
-            self.add("if v > 0: v -= 1", "elif not v: v = None")
+            if nullable:
+                self.add(f"if v > 0: {target} = v - 1", f"elif v: {target} = v", "else: v = None")
+            elif target != "v":
+                self.add(f"{target} = v")
 
 
 def _base(item: Scalar) -> Any:

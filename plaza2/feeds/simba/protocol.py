@@ -10,7 +10,7 @@ from typing import Any
 from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService
 from plaza2.feeds.events import DELETE, NEW, Empty, Event, Fragment, Trade
-from plaza2.feeds.simba.readers import Reader, make_reader
+from plaza2.feeds.simba.readers import INCREMENTAL, Reader, RunReader, make_reader, make_run_reader
 from plaza2.feeds.simba.schema import SCHEMA_ID, built_in, read_schema
 from plaza2.feeds.sockets import Conversation
 from plaza2.feeds.spectra import NON_QUOTE, common_events
@@ -18,10 +18,10 @@ from plaza2.feeds.wire import Message, Packet, Protocol, Undecodable
 
 PACKET = struct.Struct("<IHHQ")
 MESSAGE = struct.Struct("<HHHH")
-LAST_FRAGMENT, START_OF_SNAPSHOT, END_OF_SNAPSHOT, INCREMENTAL = 1, 2, 4, 8
+LAST_FRAGMENT, START_OF_SNAPSHOT, END_OF_SNAPSHOT = 1, 2, 4
 LOGON, LOGOUT, REQUEST = 1000, 1001, 1002
 
-_read_packet, _read_single = PACKET.unpack_from, struct.Struct("<IHHQ12x8s").unpack_from
+_read_packet = PACKET.unpack_from
 _MAX_READERS = 1000
 _new = tuple.__new__
 _BOOK_MESSAGES = ("OrderUpdate", "OrderExecution", "BestPrices", "EmptyBook")
@@ -35,6 +35,7 @@ class Simba(Protocol):
     def __init__(self, schema: str | os.PathLike[str] | None = None) -> None:
         self._layouts = {**built_in(), **(read_schema(os.fspath(schema)) if schema else {})}
         self._readers: dict[bytes, tuple[int, str, Reader]] = {}
+        self._run_readers: dict[bytes, RunReader] = {}
         # Requests are written in the version that the exchange was last seen to use.
         self._version = max(version for version, _ in self._layouts)
 
@@ -60,18 +61,11 @@ class Simba(Protocol):
         return packet, end
 
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
-        """Incremental packets of one message, of a kind that has been seen before."""
+        """Incremental packets of one flat message, of a kind that has been seen before."""
         packets: list[Packet] = []
-        readers, add = self._readers, packets.append
-        with suppress(KeyError, ValueError, struct.error):
-            while at < stop:
-                sequence, size, flags, sent, header = _read_single(data, at)
-                template, name, read = readers[header]
-                fields, end = read(data, at + 36, stated := at + size)
-                if end != stated or not flags & INCREMENTAL:
-                    break
-                add([_new(Message, (template, name, fields, sequence, sent, flags, stream))])
-                at = end
+        while (read := self._run_readers.get(data[at + 28 : at + 36])) is not None:
+            if at == (at := read(data, at, stop, stream, packets)):
+                break
         return packets, at
 
     def _reader(self, key: bytes) -> tuple[int, str, Reader]:
@@ -85,7 +79,10 @@ class Simba(Protocol):
         name, block = self._layouts[version, template]
         if len(self._readers) > _MAX_READERS:
             self._readers.clear()
+            self._run_readers.clear()
         self._version, self._readers[key] = version, (template, name, make_reader(block, length))
+        if not (block.groups or block.texts):
+            self._run_readers[key] = make_run_reader(key, name, block)
         return self._readers[key]
 
     def subject(self, packet: Packet) -> str | None:

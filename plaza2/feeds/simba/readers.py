@@ -6,24 +6,73 @@ from functools import lru_cache, partial
 from typing import Any
 
 from plaza2.feeds.simba.schema import Block
-from plaza2.feeds.wire import compile_function, decimals, padded_text
+from plaza2.feeds.wire import Message, Packet, compile_function, decimals, padded_text
 
 # From the data, the block's start and the packet's end: the fields, and where the block and its tail end.
 Reader = Callable[[bytes, int, int], tuple[dict[str, Any], int]]
+# From the data, where to start and stop, and the stream's name: adds packets to a list, and gives their end.
+RunReader = Callable[[bytes, int, int, str, list[Packet]], int]
+
+INCREMENTAL = 8
+# An incremental packet's headers, and that of its first message as one number.
+RUN_HEAD = struct.Struct("<IHHQ12xQ")
 
 _LETTERS = [padded_text(bytes((byte,))) for byte in range(256)]
 
 
 def make_reader(block: Block, length: int) -> Reader:
     """For a block of this length on the wire. It raises ValueError or struct.error for a misfit."""
+    layout, variables, fields, names = _plan(block, length)
+    names["unpack"] = struct.Struct("<" + layout).unpack_from
+    lines = [
+        "def read(data, at, end):",
+        f" if at + {length:d} > end: raise ValueError('a block does not fit')",
+        f" [{variables}] = unpack(data, at)",
+        f" fields = {fields}",
+        f" at += {length:d}",
+    ]
+    tails = [(name, _group(header, entry)) for name, header, entry in block.groups]
+    for n, (name, tail) in enumerate([*tails, *((name, _text(header)) for name, header in block.texts)]):
+        names[f"t{n}"], names[f"tail{n}"] = name, tail
+        lines.append(f" fields[t{n}], at = tail{n}(data, at, end)")
+    reader: Reader = compile_function([*lines, " return fields, at"], names)
+    return reader
+
+
+def make_run_reader(header: bytes, name: str, block: Block) -> RunReader:
+    """For incremental packets that each hold one message with this header, and no group or text.
+
+    It stops at the first packet of another kind, and one unpacking serves for each of the others.
+    """
+    length, template = struct.unpack_from("<HH", header)
+    layout, variables, fields, names = _plan(block, length)
+    size = RUN_HEAD.size + length
+    names |= {"unpack": struct.Struct(RUN_HEAD.format + layout).unpack_from, "name": name}
+    names |= {"new": tuple.__new__, "Message": Message}
+    lines = [
+        "def read(data, at, stop, stream, packets):",
+        f" for at in range(at, min(stop, len(data) - {size - 1:d}), {size:d}):",
+        f"  [sequence, size, flags, sent, header, {variables}] = unpack(data, at)",
+        f"  if header != {int.from_bytes(header, 'little'):d} or size != {size:d}: return at",
+        f"  if not flags & {INCREMENTAL:d}: return at",
+        f"  packets.append([new(Message, ({template:d}, name, {fields}, sequence, sent, flags, stream))])",
+        f"  at += {size:d}",
+        " return at",
+    ]
+    reader: RunReader = compile_function(lines, names)
+    return reader
+
+
+def _plan(block: Block, length: int) -> tuple[str, str, str, dict[str, Any]]:
+    """The block's struct format; the variables that it fills; their dictionary; the names that this uses."""
     if length < block.size:
         raise ValueError(f"a block of {block.size} bytes is given only {length}")
-    layout, end = "<", 0
+    layout, end = "", 0
     names: dict[str, Any] = {"text": padded_text, "letters": _LETTERS}
     items = []
     for n, field in enumerate(block.fields):
         layout += f"{field.offset - end}x{'B' if field.code == '1s' else field.code}"
-        end = struct.calcsize(layout)
+        end = struct.calcsize("<" + layout)
         value = f"v{n}"
         if field.code.endswith("s"):
             value = f"letters[v{n}]" if field.code == "1s" else f"text(v{n})"
@@ -35,20 +84,7 @@ def make_reader(block: Block, length: int) -> Reader:
             f"{field.name!r}: {value}"
             + ("" if field.null is None else f" if v{n} != {field.null:d} else None")
         )
-    names["unpack"] = struct.Struct(layout).unpack_from
-    lines = [
-        "def read(data, at, end):",
-        f" if at + {length:d} > end: raise ValueError('a block does not fit')",
-        f" [{', '.join(f'v{n}' for n in range(len(items)))}] = unpack(data, at)",
-        f" fields = {{{', '.join(items)}}}",
-        f" at += {length:d}",
-    ]
-    tails = [(name, _group(header, entry)) for name, header, entry in block.groups]
-    for n, (name, tail) in enumerate([*tails, *((name, _text(header)) for name, header in block.texts)]):
-        names[f"t{n}"], names[f"tail{n}"] = name, tail
-        lines.append(f" fields[t{n}], at = tail{n}(data, at, end)")
-    reader: Reader = compile_function([*lines, " return fields, at"], names)
-    return reader
+    return layout, ", ".join(f"v{n}" for n in range(len(items))), f"{{{', '.join(items)}}}", names
 
 
 def _group(header: str, block: Block) -> Callable[[bytes, int, int], tuple[Any, int]]:
