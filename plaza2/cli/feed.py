@@ -212,7 +212,7 @@ def book(
                 show(
                     shown.bids(depth),
                     shown.asks(depth),
-                    "stale: not joined to a snapshot" * handler.is_stale(found),
+                    "stale: updates may be missing" * handler.is_stale(found),
                 )
                 if once or not live:
                     return

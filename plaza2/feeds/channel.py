@@ -1,6 +1,7 @@
 """One stream of a feed: its packets in order, with gaps filled by replay or declared lost."""
 
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -20,6 +21,8 @@ log = logging.getLogger("plaza2.feeds")
 
 # How long a missing packet may be late before it is asked for.
 PATIENCE_SECONDS = 0.05
+# An idle stream sends a heartbeat every 30 s, so one that has missed two is cut off.
+SILENCE_SECONDS = 65.0
 MAX_HELD_PACKETS = 100_000
 # A gap that would take more requests than this is left to the snapshots.
 MAX_REQUESTS_A_GAP = 5
@@ -88,10 +91,14 @@ class Channel:
         self._replayer = replayer
         self._request: tuple[Future[list[Packet]], int] | None = None
         self._waiting: tuple[int, float] | None = None
+        # The count of packets when it last grew, and the time of that.
+        self._heard = 0, math.inf
+        self._silent = False
 
     @property
-    def repairing(self) -> bool:
-        return self._request is not None
+    def behind(self) -> bool:
+        """Whether a replay is awaited, or the stream has fallen silent."""
+        return self._request is not None or self._silent
 
     def add(self, packet: Packet) -> None:
         sequencer = self.sequencer
@@ -116,6 +123,7 @@ class Channel:
     def tick(self, now: float) -> None:
         """Live, a gap is judged by the clock too."""
         sequencer = self.sequencer
+        self._watch_silence(now)
         if self._request is not None:
             if self._request[0].done():
                 self._take_replay(*self._request)
@@ -132,6 +140,15 @@ class Channel:
             if number in self.sequencer.early:
                 self.sequencer.stats.gaps += 1
                 self._skip_to(number, lost=True)
+
+    def _watch_silence(self, now: float) -> None:
+        if (count := self.sequencer.stats.packets) != self._heard[0]:
+            self._heard = count, now
+        silent = now - self._heard[1] > SILENCE_SECONDS
+        if silent and not self._silent:
+            log.warning("%s: nothing has come for %g s. Check the network.", self.name, SILENCE_SECONDS)
+        # What ends a silence may stand behind a gap that has not been judged yet.
+        self._silent = silent or (self._silent and bool(self.sequencer.early))
 
     def _restart(self, packet: Packet, number: int) -> None:
         self.flush()

@@ -107,9 +107,9 @@ class Feed:
         return Counter(self._counts)
 
     def is_stale(self, instrument: int) -> bool:
-        """Whether its book has not been whole yet, or has a gap that is not repaired."""
+        """Whether its book has not been whole yet, has a gap that is not repaired, or is cut off."""
         channel = self._channels.get(self._book_name or "")
-        return self._keeper.is_stale(instrument) or (channel is not None and channel.repairing)
+        return self._keeper.is_stale(instrument) or (channel is not None and channel.behind)
 
     def group_status(self, instrument: int) -> GroupState | None:
         """The strictest status among its groups; None until its definition has come."""

@@ -172,3 +172,28 @@ def test_a_fast_empty_book_ends_a_session_or_asks_for_snapshots():
     assert line.bids() == ([5], False)
     line.send(3, "X", MDEntries=[{"MDEntryType": "J"}])
     assert line.bids() == ([], True)
+
+
+@pytest.mark.parametrize(("resumes_at", "stale"), [(3, False), (4, True)])
+def test_a_book_is_stale_while_its_stream_is_silent(line, resumes_at, stale):
+    def stale_at(seconds):
+        line.feed._channels["book"].tick(seconds)
+        return line.feed.is_stale(1)
+
+    line.send(1, "EmptyBook")
+    line.order(2, 5)
+    assert [stale_at(seconds) for seconds in (0, 64, 66)] == [False, False, True]
+    line.send(resumes_at, "Heartbeat")
+    assert [stale_at(seconds) for seconds in (67, 68)] == [stale, stale]
+
+
+def test_a_replay_cycles_older_status_does_not_undo_a_newer_one(line):
+    assert (line.feed.session_status, line.feed.instrument_status(1)) == (None, None)
+    line.send(1, "TradingSessionStatus", sent=50, TradSesStatus=1)
+    listed = [{"SecurityID": 1, "SecurityTradingStatus": 2}, {"SecurityID": 2, "SecurityTradingStatus": 2}]
+    line.send(2, "SecurityMassStatus", sent=51, NoRelatedSym=listed)
+    line.send(3, "SecurityStatus", sent=52, SecurityID=2, SecurityTradingStatus=122)
+    line.send(1, "TradingSessionStatus", "replay", sent=40, TradSesStatus=2)
+    line.send(2, "SecurityDefinition", "replay", sent=41, SecurityID=1, SecurityTradingStatus=17)
+    assert line.feed.session_status == 1
+    assert [line.feed.instrument_status(instrument) for instrument in (1, 2)] == [2, 122]

@@ -128,6 +128,17 @@ def test_one_object_follows_an_order_through_refills_a_move_and_a_clearing(libra
         assert (order.state, order.rest, order.filled, order.price) == (OrderState.ACTIVE, 7, 3, 26950)
         assert [(fill.qty, fill.price) for fill in order.fills] == [(2, 27000), (1, 27000)]
         assert account[day].state is OrderState.EXPIRED
+        assert (order.is_iceberg, account[day].is_iceberg) == (True, False)
+
+
+def test_a_new_day_starts_from_yesterdays_positions(relay, market):
+    market.step(200)
+    held = truth(market)[2]
+    market.start_day()
+    with Session(gateway(relay, market)) as session:
+        positions = list(Account(session).wait_valid(PATIENCE).positions)
+    assert {(item.client_code, item.isin_id): item.start_of_day for item in positions} == held != {}
+    assert not any(item.bought or item.sold for item in positions)
 
 
 def test_a_position_that_the_deals_do_not_explain_is_reported(relay, market):
@@ -146,6 +157,7 @@ def test_a_position_that_the_deals_do_not_explain_is_reported(relay, market):
 def test_instruments_and_statuses_follow_a_new_session(relay, market):
     with Session(gateway(relay, market)) as session, closing(Instruments(session, statuses=True)) as listing:
         assert listing.wait_valid(PATIENCE)["vgh5"] == listing["VOLGA-3.35"] == listing[4242]
+        assert (listing[4242].last_trade.year, listing[4242].last_trade.month) == (2035, 3)
         assert Counter(item.kind for item in listing) == {"future": 4, "option": 2, "spread": 1}
         market.clearing()
         assert (
