@@ -3,7 +3,7 @@ from decimal import Decimal
 import pytest
 
 from plaza2 import AggregatedBooks, OrderLogBooks, Session
-from plaza2.scheme.enums import Status
+from plaza2.scheme.enums import Status, SysEvent
 from tests.mirror import PATIENCE, gateway
 
 AGGR, ORDBOOK, ORDLOG = "FORTS_AGGR5_REPL", "FORTS_ORDBOOK_REPL", "FORTS_ORDLOG_REPL"
@@ -53,6 +53,15 @@ def test_the_aggregated_example_of_the_specification(session, sim):
     assert shows(session, book, [(4, 15)], [(7, 10)])
     sim.clear_deleted(AGGR, "orders_aggr", 13)
     assert shows(session, book, [(4, 15)])
+
+
+def test_aggregated_books_are_not_valid_during_a_clearing(session, sim):
+    books = AggregatedBooks(session, 5).wait_valid(PATIENCE)
+    for key, event in enumerate((SysEvent.CLEARING_STARTED, SysEvent.SESSION_DATA_READY), 1):
+        slot = {"replid": key, "isin_id": key, "price": 5, "volume": 1, "dir": 1}
+        sim.commit(AGGR, [("sys_events", {"event_type": event}), ("orders_aggr", slot)])
+        assert shows(session, books[key], [(5, 1)])
+        assert books.valid == (event is SysEvent.SESSION_DATA_READY)
 
 
 def order(number, price, rest=1, table="orders_log", **more):

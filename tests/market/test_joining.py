@@ -131,6 +131,34 @@ def test_one_object_follows_an_order_through_refills_a_move_and_a_clearing(libra
         assert (order.is_iceberg, account[day].is_iceberg) == (True, False)
 
 
+def test_a_row_that_is_sent_again_after_a_cut_fills_an_order_once(relay, market):
+    market.quirks(resend_last=True)
+    order = {"isin_id": 4260, "price": 27000}
+    with Session(gateway(relay, market)) as session, Trader(session) as trader:
+        account = Account(session).wait_valid(PATIENCE)
+        trader.add_order(**order, client="007", side=Side.SELL, qty=999, type=2).result()
+        bid = trader.add_order(**order, client="A01", side=Side.BUY, qty=5).result().order_id
+        ask = trader.add_order(**order, client="A02", side=Side.SELL, qty=2).result().order_id
+        session.wait(lambda: ask in account and account[ask].filled, PATIENCE)
+        market.drop_link()
+        session.wait(lambda: not account.valid, PATIENCE)
+        account.wait_valid(PATIENCE)
+        assert (account[bid].filled, account[ask].filled) == (2, 2)
+
+
+def test_a_position_is_compared_as_of_its_last_deal(relay, market):
+    def positions():
+        return {row["replid"]: row for row in market.rows(POS, "position") if row["account_type"] == 2}
+
+    earlier = positions()
+    market.step(200)
+    behind = [row for key, row in earlier.items() if row["xpos"] != positions()[key]["xpos"]]
+    assert behind
+    market.commit(POS, [("position", row) for row in behind])
+    with Session(gateway(relay, market)) as session:
+        assert Account(session).wait_valid(PATIENCE).positions.differences() == []
+
+
 def test_a_new_day_starts_from_yesterdays_positions(relay, market):
     market.step(200)
     held = truth(market)[2]

@@ -70,6 +70,14 @@ def test_live_tables_follow_the_market_through_faults(library, market, threaded)
         assert len(held) == len(expected) > 0
 
 
+def test_a_clean_up_keeps_the_live_row_at_its_revision(session, sim):
+    sim.commit(TRADE, [deal(1), deal(2), deal(3)])
+    deals = LiveTables(session, "trade").wait_online(PATIENCE)["user_deal"]
+    sim.clear_deleted(TRADE, "user_deal", next(row.replrev for row in deals.values() if row.id_deal == 2))
+    session.wait(lambda: len(deals) < 3, PATIENCE)
+    assert [row.id_deal for row in deals.values()] == [2, 3]
+
+
 def test_a_wait_that_times_out_says_why(session, sim):
     sim.refuse(POS)
     tables = LiveTables(session, "pos")

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from decimal import Decimal
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 
@@ -25,6 +26,7 @@ from plaza2 import (
     check_order,
     unsettled,
 )
+from plaza2.cgate import Library
 from plaza2.scheme import catalogue
 from plaza2.trading.checks import Encoder, find_command
 from plaza2.trading.journal import settle
@@ -56,6 +58,16 @@ def test_orders_are_placed_moved_and_cancelled_while_the_same_connection_replica
         iceberg = trader.move_iceberg(iceberg, isin_id=4242, price=99010).result().order_id
         assert trader.cancel_iceberg(iceberg, isin_id=4242).result().amount == 100
         session.wait(lambda: any(row.comment == "Привет" for row in log["orders_log"].values()), PATIENCE)
+
+
+@pytest.mark.parametrize(("call", "outcome"), [("cg_pub_msgnew", NotSent), ("cg_pub_post", OutcomeUnknown)])
+def test_only_a_failure_before_the_post_is_safe_to_repeat(relay, market, call, outcome):
+    calls = SimpleNamespace(**{name: getattr(relay.calls, name, None) for name in dir(relay.calls)})
+    setattr(calls, call, lambda *_: 0x20000)
+    with trading(Library(calls), market) as (_, trader):
+        error = trader.add_order(**BID).exception()
+    assert type(error) is outcome
+    assert f"{call} returned INTERNAL" in str(error)
 
 
 def test_the_same_call_works_under_asyncio(library, market):
