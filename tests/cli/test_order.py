@@ -187,6 +187,16 @@ def test_a_file_with_one_bad_row_sends_nothing(run, exchange, tmp_path, text, ca
     assert cause in result.stderr
 
 
+def test_a_row_that_only_the_gateways_scheme_refuses_also_stops_the_whole_file(run, exchange, tmp_path):
+    exchange.set_command_scheme(
+        {"ChangeClientMoney": [("mode", "i4"), ("code", "c3"), ("limit_money", "c4")]}
+    )
+    (tmp_path / "limits.csv").write_text("code;limit_money\nA01;1\nA02;12345\n")
+    result = run(f"{LIMITS} --yes")
+    assert (result.exit_code, exchange.commands()) == (2, [])
+    assert "limit_money" in result.stderr
+
+
 def test_each_rows_outcome_is_reported_and_the_gravest_is_the_exit_code(run, exchange, tmp_path):
     (tmp_path / "limits.csv").write_text("code;limit_money\n" + "".join(f"{n:03};{n}\n" for n in range(40)))
     exchange.spoil_commands(["ok", "error_after"])

@@ -1,10 +1,27 @@
+from concurrent.futures import Future
 from decimal import Decimal
 
 import pytest
 
 from plaza2 import GroupState
 from plaza2.feeds import Feed, Message, Simba
+from plaza2.feeds.channel import Channel, Replayer
 from plaza2.feeds.fast import meaning
+from plaza2.feeds.reference import Reference
+
+
+class FastMeaning(Simba):
+    """Reads packets as FAST does, with no templates file."""
+
+    subject = staticmethod(meaning.subject)
+
+    def interpreter(self, channel):
+        return meaning.Interpreter()
+
+
+def entry(price, **more):
+    order = {"MDEntryID": price, "MDEntryPx": Decimal(price), "MDEntrySize": 1, "MDEntryType": "0"}
+    return order | {"SecurityID": 1, "MDUpdateAction": 0, "MDFlags": 0} | more
 
 
 class Line:
@@ -18,20 +35,10 @@ class Line:
         self.feed._add([[Message(0, name, fields, sequence, sent or self.time, flags, stream)]])
 
     def order(self, sequence, price, action=0, instrument=1, name="OrderUpdate", **more):
-        fields = {
-            "MDEntryID": price,
-            "MDEntryPx": Decimal(price),
-            "MDEntrySize": 1,
-            "MDEntryType": "0",
-            "MDFlags": 0,
-        }
-        self.send(sequence, name, **fields | {"SecurityID": instrument, "MDUpdateAction": action} | more)
+        self.send(sequence, name, **entry(price, SecurityID=instrument, MDUpdateAction=action) | more)
 
     def snapshot(self, sequence, as_of, prices, flags=6, instrument=1):
-        entries = [
-            {"MDEntryID": p, "MDEntryPx": Decimal(p), "MDEntrySize": 1, "MDEntryType": "0", "MDFlags": 0}
-            for p in prices
-        ]
+        entries = [entry(price) for price in prices]
         fields = {"SecurityID": instrument, "LastMsgSeqNumProcessed": as_of, "NoMDEntries": entries}
         self.send(sequence, "OrderBookSnapshot", "S", flags, **fields)
 
@@ -145,21 +152,7 @@ def test_each_halt_type_selects_its_instruments(line, halt_type):
 
 
 def test_a_fast_empty_book_ends_a_session_or_asks_for_snapshots():
-    class Meaning(Simba):
-        subject = staticmethod(meaning.subject)
-
-        def interpreter(self, channel):
-            return meaning.Interpreter()
-
-    line = Line(Meaning())
-    order = {
-        "MDUpdateAction": 0,
-        "MDEntryType": "0",
-        "MDEntryID": 1,
-        "SecurityID": 1,
-        "MDEntryPx": Decimal(5),
-        "MDEntrySize": 1,
-    }
+    line, order = Line(FastMeaning()), entry(5)
     line.send(
         1,
         "X",
@@ -197,3 +190,42 @@ def test_a_replay_cycles_older_status_does_not_undo_a_newer_one(line):
     line.send(2, "SecurityDefinition", "replay", sent=41, SecurityID=1, SecurityTradingStatus=17)
     assert line.feed.session_status == 1
     assert [line.feed.instrument_status(instrument) for instrument in (1, 2)] == [2, 122]
+
+
+def test_nonquote_orders_stay_out_of_a_simba_snapshot(line):
+    line.order(10, 9, instrument=2)
+    fields = {"SecurityID": 1, "LastMsgSeqNumProcessed": 10, "NoMDEntries": [entry(5), entry(6, MDFlags=4)]}
+    line.send(1, "OrderBookSnapshot", "S", 6, **fields)
+    assert line.bids() == ([5], False)
+
+
+def test_fast_nonquote_orders_and_technical_trades_leave_the_book_alone():
+    line = Line(FastMeaning())
+    technical = {"MDEntryID": 5, "MDEntryType": "0", "SecurityID": 1, "MDUpdateAction": 0}
+    technical |= {"TradeID": 9, "LastPx": Decimal(7), "LastQty": 2}
+    line.send(1, "X", MDEntries=[entry(5), entry(6, MDFlags=4), technical])
+    assert (line.bids()[0], list(line.feed.trades)) == ([5], [(1, 9, 7, 2)])
+
+
+def test_replays_keep_to_1000_numbers_a_request_and_1000_requests_a_day():
+    asked = []
+
+    def heartbeat(number):
+        return [Message(1, "Heartbeat", {}, number, number, 9, "A")]
+
+    class Served(Simba):
+        def replay(self, service, first, last):
+            asked.append((first, last))
+            return [heartbeat(number) for number in range(first, last + 1)]
+
+    def at_once(request):
+        (future := Future()).set_result(request())
+        return future
+
+    channel = Channel("book", Served(), Reference(None), replayer=Replayer(Served(), None, at_once))
+    for number in (1, *range(2502, 4502, 2)):
+        channel.add(heartbeat(number))
+        for seconds in range(10):
+            channel.tick(seconds)
+    assert asked[:4] == [(2, 1001), (1002, 2001), (2002, 2501), (2503, 2503)]
+    assert (len(asked), channel.sequencer.stats.lost) == (1000, 2)

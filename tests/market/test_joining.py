@@ -136,6 +136,7 @@ def test_a_row_that_is_sent_again_after_a_cut_fills_an_order_once(relay, market)
     order = {"isin_id": 4260, "price": 27000}
     with Session(gateway(relay, market)) as session, Trader(session) as trader:
         account = Account(session).wait_valid(PATIENCE)
+        trader.cancel_all(isin_id=4260).result()
         trader.add_order(**order, client="007", side=Side.SELL, qty=999, type=2).result()
         bid = trader.add_order(**order, client="A01", side=Side.BUY, qty=5).result().order_id
         ask = trader.add_order(**order, client="A02", side=Side.SELL, qty=2).result().order_id

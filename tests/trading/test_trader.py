@@ -2,6 +2,7 @@ import asyncio
 import random
 import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import replace
 from decimal import Decimal
@@ -157,6 +158,15 @@ def test_a_check_counts_fills_and_never_calls_an_unread_log_empty(relay, market)
         market.refuse(TRADE)
         with pytest.raises(WaitTimeout):
             check_order(session, 1234, linger=0, timeout=0.3)
+
+
+def test_a_check_finds_an_order_that_arrives_after_the_log_was_read(relay, market):
+    with trading(relay, market) as (session, trader), ThreadPoolExecutor(1) as pool:
+        checking = pool.submit(check_order, session, 77, linger=PATIENCE)
+        eventually(lambda: market.opens(TRADE))
+        assert not wait([checking], 0.5).done
+        order_id = trader.add_order(**BID, ext_id=77).result().order_id
+        assert [found.order_id for found in checking.result()] == [order_id]
 
 
 def test_an_unknown_order_is_cancelled_by_its_ext_id_only_on_request(relay, market):
