@@ -92,6 +92,12 @@ def test_the_log_opens_at_the_snapshots_place_and_nonquote_orders_stay_out(sessi
     )
 
 
+def test_a_deleted_order_leaves_the_book_whatever_rest_its_row_shows(session, sim):
+    sim.commit(ORDBOOK, [info(sim, 0)])
+    sim.commit(ORDLOG, [order(1, 9), order(2, 8, 4), order(2, 8, 4, public_action=0)])
+    assert OrderLogBooks(session).wait_valid(PATIENCE)[1].bids() == [(9, 1)]
+
+
 @pytest.mark.parametrize("flaw", ["unfinished", "lower life", "higher life", "too old"])
 def test_a_snapshot_that_cannot_be_continued_is_not_used(session, sim, flaw):
     sim.commit(ORDLOG, [order(1, 1), order(2, 2), order(3, 3)])
