@@ -35,7 +35,6 @@ def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool) -> None:
     """Run a simulated exchange on this machine."""
     import asyncio
 
-    from plaza2.sim.process import connection_url
     from plaza2.sim.server import Server
 
     async def serve() -> None:
@@ -49,11 +48,11 @@ def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool) -> None:
             async with Server(port=port, seed=seed, rate=rate) as server:
                 server.set_flood_limit(order_rate, 1000)
                 server.cancel_on_disconnect(20 if cod else None)
-                url = connection_url(server.ports[0])
+                url = f"p2tcp://127.0.0.1:{server.ports[0]}"
                 click.echo(
                     f"The simulated exchange is at {url}\n"
                     "Mirror it from another terminal:\n"
-                    f'  plaza2 sync --lib sim --connect "{url}" --stream FORTS_TRADE_REPL\n'
+                    f"  plaza2 sync --lib sim --connect {url} --stream FORTS_TRADE_REPL\n"
                     "Ctrl-C stops it."
                 )
                 await stopped.wait()

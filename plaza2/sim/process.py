@@ -21,10 +21,6 @@ if TYPE_CHECKING:
 _START = "import sys; sys.path.append(sys.argv[1]); from plaza2.sim.child import main; main()"
 
 
-def connection_url(port: int) -> str:
-    return f"p2tcp://127.0.0.1:{port};app_name=plaza2"
-
-
 class Simulator:
     """A simulated exchange on loopback. It runs until `stop`, the end of a `with` block, or of this process.
 
@@ -61,7 +57,7 @@ class Simulator:
         except BaseException:
             self.stop()
             raise
-        self.urls = [connection_url(number) for number in self.ports]
+        self.urls = [f"p2tcp://127.0.0.1:{number};app_name=plaza2" for number in self.ports]
         self.port, self.url = self.ports[0], self.urls[0]
 
     def __enter__(self) -> Self:
