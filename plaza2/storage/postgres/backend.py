@@ -24,6 +24,8 @@ from plaza2.turns import turn
 CHANNEL = "plaza2"
 # Nothing vacuums a temporary table, so it is truncated after this many rows.
 INBOX_ROWS = 20_000
+# Enough to keep the server busy while the connection's thread has its turn.
+CHUNKS_A_TURN = 3
 
 # The URL overrides each of these.
 CONNECTION_DEFAULTS = {
@@ -126,16 +128,19 @@ class PostgresBackend(Backend):
 
     def _copy(self, target: str, fields: Mapping[str, Field], data: Matrix) -> list[slice]:
         driver: Any = self.connection.connection.driver_connection
-        left_out = []
+        parts, left_out = list(chunks(data)), []
         with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as stream:
             stream.write(copy.HEADER)
-            for part in chunks(data):
-                try:
-                    with turn():
-                        tuples = copy.encode(fields.values(), data[part])
+            for first in range(0, len(parts), CHUNKS_A_TURN):
+                encoded = []
+                with turn():
+                    for part in parts[first : first + CHUNKS_A_TURN]:
+                        try:
+                            encoded.append(copy.encode(fields.values(), data[part]))
+                        except UnreadableValue:
+                            left_out.append(part)
+                for tuples in encoded:
                     stream.write(tuples)
-                except UnreadableValue:
-                    left_out.append(part)
             stream.write(copy.TRAILER)
         return left_out
 
