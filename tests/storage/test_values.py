@@ -12,8 +12,10 @@ from plaza2 import Gateway, Sync
 from plaza2.scheme import catalogue
 from plaza2.scheme.model import lay_out
 from plaza2.scheme.records import pack
+from plaza2.storage.backend import CHUNK_ROWS
 from tests import scripted
 from tests.mirror import SERVICE, as_stored, assert_mirrored, column, eventually, query, sync_once, syncing
+from tests.storage.feed import feeding
 
 TEXTS = ["Ёж \"в\" 'тумане' №1 €", "'); DROP TABLE x;--", "\\N\t%s\n:a", "", " "]
 TIMES = [
@@ -191,3 +193,12 @@ def test_a_senseless_value_is_null_and_recorded_and_its_row_is_kept(relay, db_ur
     assert (first[name], second['we"ird%s:x']) == (None, "ok")
     [detail] = column(db_url, "SELECT detail FROM plaza2_notices WHERE kind = 'unreadable'")
     assert detail.startswith(f"{name} of replID 1 was stored as NULL")
+
+
+def test_a_large_batch_arrives_whole_around_the_chunks_that_hold_a_senseless_value(db_url):
+    count, odd = 5 * CHUNK_ROWS + 7, [CHUNK_ROWS + 1, 5 * CHUNK_ROWS + 7]
+    with feeding(db_url, {"t": {"at_ns": "u8"}}) as feed:
+        rows = [feed.row(key, at_ns=2**64 - 1 if key in odd else key) for key in range(1, count + 1)]
+        feed.send(feed.started(), *rows)
+    assert column(db_url, "SELECT replid FROM trade_t WHERE at_ns IS NULL ORDER BY replid") == odd
+    assert column(db_url, "SELECT count(*) FROM trade_t WHERE at_ns = replid") == [count - 2]
