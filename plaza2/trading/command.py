@@ -5,6 +5,7 @@ import os
 import secrets
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 # Each order that a command would create: the field with its ext_id, and one that is non-zero if it exists.
@@ -19,14 +20,12 @@ _SECRET_FIELDS = ("old_pwd", "new_pwd")
 
 # Ours are from 2^30 up, clear of the small numbers that people choose.
 _OUR_EXT_IDS = 1 << 30
-_counts: dict[int, Iterator[int]] = {}
 
 
-def _new_ext_id() -> int:
+@cache
+def _ext_ids(process: int) -> Iterator[int]:
     """Each process, a forked one too, counts from a random start of its own."""
-    if (process := os.getpid()) not in _counts:
-        _counts.setdefault(process, itertools.count(secrets.randbelow(_OUR_EXT_IDS)))
-    return _OUR_EXT_IDS + next(_counts[process]) % _OUR_EXT_IDS
+    return itertools.count(secrets.randbelow(_OUR_EXT_IDS))
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -42,7 +41,7 @@ class Command:
         given = {key.lower(): value for key, value in fields.items() if value is not None}
         for key, condition in _NEW_ORDERS.get(name, ()):
             if given.get(key, 0) == 0 and (condition is None or given.get(condition)):
-                given[key] = _new_ext_id()
+                given[key] = _OUR_EXT_IDS + next(_ext_ids(os.getpid())) % _OUR_EXT_IDS
         return cls(name, given)
 
     @property

@@ -64,8 +64,10 @@ class Simba(Protocol):
         """Incremental packets of one flat message, of a kind that has been seen before."""
         packets: list[Packet] = []
         while (read := self._run_readers.get(data[at + 28 : at + 36])) is not None:
-            if at == (at := read(data, at, stop, stream, packets)):
+            end = read(data, at, stop, stream, packets)
+            if end == at:
                 break
+            at = end
         return packets, at
 
     def _reader(self, key: bytes) -> tuple[int, str, Reader]:
@@ -82,7 +84,7 @@ class Simba(Protocol):
             self._run_readers.clear()
         self._version, self._readers[key] = version, (template, name, make_reader(block, length))
         if not (block.groups or block.texts):
-            self._run_readers[key] = make_run_reader(key, name, block)
+            self._run_readers[key] = make_run_reader(key, template, name, block, length)
         return self._readers[key]
 
     def subject(self, packet: Packet) -> str | None:

@@ -15,7 +15,7 @@ RunReader = Callable[[bytes, int, int, str, list[Packet]], int]
 
 INCREMENTAL = 8
 # An incremental packet's headers, and that of its first message as one number.
-RUN_HEAD = struct.Struct("<IHHQ12xQ")
+_RUN_HEAD = struct.Struct("<IHHQ12xQ")
 
 _LETTERS = [padded_text(bytes((byte,))) for byte in range(256)]
 
@@ -39,15 +39,14 @@ def make_reader(block: Block, length: int) -> Reader:
     return reader
 
 
-def make_run_reader(header: bytes, name: str, block: Block) -> RunReader:
+def make_run_reader(header: bytes, template: int, name: str, block: Block, length: int) -> RunReader:
     """For incremental packets that each hold one message with this header, and no group or text.
 
-    It stops at the first packet of another kind, and one unpacking serves for each of the others.
+    Each packet takes one unpacking. It stops at the first packet of another kind.
     """
-    length, template = struct.unpack_from("<HH", header)
     layout, variables, fields, names = _plan(block, length)
-    size = RUN_HEAD.size + length
-    names |= {"unpack": struct.Struct(RUN_HEAD.format + layout).unpack_from, "name": name}
+    size = _RUN_HEAD.size + length
+    names |= {"unpack": struct.Struct(_RUN_HEAD.format + layout).unpack_from, "name": name}
     names |= {"new": tuple.__new__, "Message": Message}
     lines = [
         "def read(data, at, stop, stream, packets):",

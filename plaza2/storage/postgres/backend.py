@@ -132,13 +132,8 @@ class PostgresBackend(Backend):
         with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as stream:
             stream.write(copy.HEADER)
             for first in range(0, len(parts), CHUNKS_A_TURN):
-                encoded = []
-                with turn():
-                    for part in parts[first : first + CHUNKS_A_TURN]:
-                        try:
-                            encoded.append(copy.encode(fields.values(), data[part]))
-                        except UnreadableValue:
-                            left_out.append(part)
+                encoded, unreadable = _encode_in_turn(fields, data, parts[first : first + CHUNKS_A_TURN])
+                left_out += unreadable
                 for tuples in encoded:
                     stream.write(tuples)
             stream.write(copy.TRAILER)
@@ -166,3 +161,17 @@ class PostgresBackend(Backend):
                 views_set_aside(self, self.sql_name(name), before, select),
             ):
                 change()
+
+
+def _encode_in_turn(
+    fields: Mapping[str, Field], data: Matrix, parts: list[slice]
+) -> tuple[list[memoryview], list[slice]]:
+    """COPY's tuples for each part that has no unreadable value, and the parts that have one."""
+    encoded, unreadable = [], []
+    with turn():
+        for part in parts:
+            try:
+                encoded.append(copy.encode(fields.values(), data[part]))
+            except UnreadableValue:
+                unreadable.append(part)
+    return encoded, unreadable
