@@ -72,3 +72,13 @@ class Desk:
         self.server = peer.publisher()
         self.server.activate(COMMANDS)
         self.replies = Stream(connection, peer, "p2mqreply://;ref=desk").opened(COMMANDS)
+
+
+class Recorder:
+    """Passes calls on to a library, and keeps their names. An attribute set on it replaces that call."""
+
+    def __init__(self, calls):
+        self.calls, self.names = calls, []
+
+    def __getattr__(self, name):
+        return lambda *arguments: self.names.append(name) or getattr(self.calls, name)(*arguments)

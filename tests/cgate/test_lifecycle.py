@@ -24,17 +24,8 @@ from plaza2.cgate import (
 from plaza2.cgate.errors import check
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.sim.library import StandIn
+from tests.cgate.parts import Recorder
 from tests.scripted import process_until
-
-
-class Recorder:
-    """Passes calls on to a library, and keeps their names."""
-
-    def __init__(self, calls):
-        self.calls, self.names = calls, []
-
-    def __getattr__(self, name):
-        return lambda *arguments: self.names.append(name) or getattr(self.calls, name)(*arguments)
 
 
 def test_the_environment_reports_the_librarys_version(environment):

@@ -10,7 +10,7 @@ from plaza2.cgate import InvalidArgumentError, events
 from plaza2.cgate.abi import KEY_NAME, ffi
 from plaza2.errors import InputError
 from plaza2.scheme.records import pack
-from tests.cgate.parts import COMMANDS, ORDER
+from tests.cgate.parts import COMMANDS, ORDER, Recorder
 from tests.scripted import COMMIT, DATA, TIMEOUT, Post
 
 BODY = bytes(range(ORDER.size))
@@ -95,21 +95,17 @@ def test_a_second_thread_may_post_while_replies_are_read(desk, peer):
 
 @pytest.mark.parametrize("call", ["state", "read_scheme", "post", "close", "destroy"])
 def test_no_second_thread_enters_a_publisher_during_a_post(desk, library, call):
-    publisher, inside, leave, entered = desk.publisher, Event(), Event(), []
+    publisher, inside, leave, calls = desk.publisher, Event(), Event(), Recorder(library.calls)
+    entered, recorded_post = calls.names, calls.cg_pub_post
 
-    class Watched:
-        def __getattr__(self, name):
-            def function(*arguments):
-                entered.append(name)
-                if name == "cg_pub_post" and not inside.is_set():
-                    inside.set()
-                    assert leave.wait(30)
-                return getattr(library.calls, name)(*arguments)
+    def slow_post(*arguments):
+        result = recorded_post(*arguments)
+        inside.set()
+        assert leave.wait(30)
+        return result
 
-            return function
-
-    publisher._calls = Watched()
-    publisher._get_state = publisher._calls.cg_pub_getstate
+    calls.cg_pub_post = slow_post
+    publisher._calls, publisher._get_state = calls, calls.cg_pub_getstate
     post = partial(publisher.post, "DelOrder", BODY, need_reply=False)
     other = {"state": lambda: publisher.state, "post": post}.get(call) or getattr(publisher, call)
     with ThreadPoolExecutor(2) as pool:

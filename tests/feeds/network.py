@@ -8,8 +8,16 @@ import threading
 import time
 from contextlib import ExitStack, contextmanager
 
+import dpkt
+
 from plaza2.feeds import Fast, Simba, Spb
 from plaza2.sim.feeds import fast, simba, spb
+
+
+def frame(payload, vlan):
+    udp = dpkt.udp.UDP(dport=9, ulen=8 + len(payload), data=payload)
+    ip = bytes(dpkt.ip.IP(dst=bytes((239, 255, 0, 1)), p=17, data=udp))
+    return bytes(12) + b"\x81\x00\x00\x05" * vlan + b"\x08\x00" + ip
 
 
 def simba_replay(sent, reader, send):

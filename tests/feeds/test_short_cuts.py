@@ -8,6 +8,7 @@ import pytest
 from plaza2.feeds import Fast, Simba, capture, read_messages
 from plaza2.feeds.wire import Protocol
 from plaza2.sim.feeds import fast, simba
+from tests.feeds.network import frame
 
 
 def spoiled(data, chance, count):
@@ -40,16 +41,15 @@ def test_runs_of_a_raw_file(kind, faults, tmp_path):
 
 def test_plain_ethernet_frames(tmp_path, monkeypatch):
     payload, chance = simba.encode_packet(1, 9, 5, simba.encode_message("OrderUpdate", {})), random.Random(1)
-    udp = dpkt.udp.UDP(dport=9, ulen=8 + len(payload), data=payload)
-    head = bytes(12) + b"\x08\x00" + bytes(dpkt.ip.IP(dst=bytes((239, 255, 0, 1)), p=17, data=udp))[:28]
+    head = frame(payload, 0).removesuffix(payload)
     assert capture._plain_datagram(head + payload + b"FCS.") == ("239.255.0.1:9", payload)
     with (tmp_path / "c.pcap").open("wb") as file:
         writer = dpkt.pcap.Writer(file)
         for _ in range(3000):
-            frame = spoiled(head, chance, chance.randrange(3)) + payload + b"FCS."
-            writer.writepkt(frame[: chance.choice((None, None, -4, -5, 41))], 1)
+            data = spoiled(head, chance, chance.randrange(3)) + payload + b"FCS."
+            writer.writepkt(data[: chance.choice((None, None, -4, -5, 41))], 1)
 
     messages, damages = read(tmp_path / "c.pcap", Simba())
-    monkeypatch.setattr(capture, "_plain_datagram", lambda frame: None)
+    monkeypatch.setattr(capture, "_plain_datagram", lambda _: None)
     assert (messages, damages) == read(tmp_path / "c.pcap", Simba())
     assert min(len(messages), len(damages)) > 500

@@ -11,6 +11,7 @@ from plaza2.feeds import Simba, order_arrays, read_messages
 from plaza2.feeds.capture import read_packets
 from plaza2.feeds.simba.schema import built_in, read_schema
 from plaza2.sim.feeds.simba import encode_message, encode_packet
+from tests.feeds.network import frame
 
 UPDATE = encode_message("OrderUpdate", {"MDEntryID": 7, "MDEntryPx": Decimal("-1.5"), "MDEntryType": "1"})
 
@@ -95,12 +96,6 @@ def test_a_later_version_needs_its_schema(data, tmp_path):
     schema = (data / "schemas" / "simba-spectra-v10.xml").read_text().replace('version="10"', 'version="11"')
     (tmp_path / "v11.xml").write_text(schema, encoding="utf-16")
     assert decode(later, Simba(tmp_path / "v11.xml"))[0].fields["MDEntryID"] == 7
-
-
-def frame(payload, vlan):
-    udp = dpkt.udp.UDP(dport=9, ulen=8 + len(payload), data=payload)
-    ip = bytes(dpkt.ip.IP(dst=bytes((239, 255, 0, 1)), p=17, data=udp))
-    return bytes(12) + b"\x81\x00\x00\x05" * vlan + b"\x08\x00" + ip
 
 
 @pytest.mark.parametrize("writer", [dpkt.pcap.Writer, dpkt.pcapng.Writer])

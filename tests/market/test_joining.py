@@ -153,7 +153,8 @@ def test_a_position_is_compared_as_of_its_last_deal(relay, market):
 
     earlier = positions()
     market.step(200)
-    behind = [row for key, row in earlier.items() if row["xpos"] != positions()[key]["xpos"]]
+    later = positions()
+    behind = [row for key, row in earlier.items() if row["xpos"] != later[key]["xpos"]]
     assert behind
     market.commit(POS, [("position", row) for row in behind])
     with Session(gateway(relay, market)) as session:

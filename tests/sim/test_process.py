@@ -43,7 +43,7 @@ def test_a_bad_order_is_refused_and_a_stopped_simulator_says_so(sim):
 def test_the_command_serves_a_lively_market_until_a_signal(connect, number):
     with python("from plaza2.cli.sim import sim; sim()", "--port", "0") as process:
         try:
-            client = connect(int(re.search(r"127\.0\.0\.1:(\d+)", process.stdout.readline())[1]))
+            client = connect(int(re.search(r"127\.0\.0\.1:(\d+)$", process.stdout.readline())[1]))
             client.listen("FORTS_ORDLOG_REPL")
             assert client.until("COMMIT")[1].kind == "ROW"
         finally:

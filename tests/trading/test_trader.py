@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from decimal import Decimal
 from itertools import pairwise
-from types import SimpleNamespace
 
 import pytest
 
@@ -31,6 +30,7 @@ from plaza2.cgate import Library
 from plaza2.scheme import catalogue
 from plaza2.trading.checks import Encoder, find_command
 from plaza2.trading.journal import settle
+from tests.cgate.parts import Recorder
 from tests.mirror import PATIENCE, TRADE, eventually, gateway
 
 WHERE = {"isin_id": 4242, "client": "A01"}
@@ -63,7 +63,7 @@ def test_orders_are_placed_moved_and_cancelled_while_the_same_connection_replica
 
 @pytest.mark.parametrize(("call", "outcome"), [("cg_pub_msgnew", NotSent), ("cg_pub_post", OutcomeUnknown)])
 def test_only_a_failure_before_the_post_is_safe_to_repeat(relay, market, call, outcome):
-    calls = SimpleNamespace(**{name: getattr(relay.calls, name, None) for name in dir(relay.calls)})
+    calls = Recorder(relay.calls)
     setattr(calls, call, lambda *_: 0x20000)
     with trading(Library(calls), market) as (_, trader):
         error = trader.add_order(**BID).exception()
