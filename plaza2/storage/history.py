@@ -7,10 +7,12 @@ import sqlalchemy as sa
 
 from plaza2.scheme import catalogue
 from plaza2.storage.columns import quote
-from plaza2.storage.ledger import BIG_INTEGER, MOMENT
+from plaza2.storage.ledger import BIG_INTEGER, MOMENT, added_in
 
-EXPIRED = "expired"
-RESET = "reset"
+# Why a row left the mirror: a clean-up; a new life, or a reload that no longer had it.
+EXPIRED, RESET = "expired", "reset"
+# What a person has ruled about an archived row. It overrides `archive_replaced_by`.
+HIDDEN, RESTORED = "hidden", "restored"
 
 _BY_DEFAULT = ("orders_log", "multileg_orders_log", "user_deal", "user_multileg_deal")
 
@@ -46,6 +48,9 @@ def archive_columns() -> list[sa.Column[Any]]:
         sa.Column("archive_lifenum", BIG_INTEGER),
         sa.Column("archived_at", MOMENT, nullable=False),
         sa.Column("archive_reason", sa.Text, nullable=False),
+        # The life number under which the exchange replaced the row, or took it back.
+        added_in(2, "archive_replaced_by", BIG_INTEGER),
+        added_in(2, "archive_ruling", sa.Text),
     ]
 
 
@@ -60,13 +65,21 @@ def identity(table: str, columns: Collection[str]) -> Identity:
     return Identity(indexed, [name for name in columns if name not in (*indexed, "replid", "replrev")])
 
 
+def stands(alias: str) -> str:
+    """SQL for an archived row belonging in the history."""
+    return (
+        f"({alias}.archive_ruling = '{RESTORED}' "
+        f"OR {alias}.archive_ruling IS NULL AND {alias}.archive_replaced_by IS NULL)"
+    )
+
+
 def history_query(mirror: str, archive: str, columns: list[str], key: Identity) -> str:
-    """The mirror, and each expired row that has no later copy. `mirror` and `archive` are SQL."""
+    """The mirror, and each standing row of the archive with no later copy. `mirror` and `archive` are SQL."""
     same = key.match("later", "old")
     names = ", ".join(map(quote, columns))
     return (
         f"SELECT {names} FROM {mirror} UNION ALL SELECT {names} FROM {archive} old "
-        f"WHERE archive_reason = '{EXPIRED}' AND NOT EXISTS (SELECT 1 FROM {mirror} later WHERE {same}) "
+        f"WHERE {stands('old')} AND NOT EXISTS (SELECT 1 FROM {mirror} later WHERE {same}) "
         f"AND NOT EXISTS (SELECT 1 FROM {archive} later WHERE later.archive_id > old.archive_id "
-        f"AND later.archive_reason = '{EXPIRED}' AND {same})"
+        f"AND {stands('later')} AND {same})"
     )

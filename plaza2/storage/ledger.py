@@ -1,6 +1,8 @@
 """Our own tables, which say what the mirror holds."""
 
 import json
+import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
@@ -11,15 +13,42 @@ from plaza2.cgate.abi import MAX_REVISION
 from plaza2.scheme.types import FieldType, parse_type
 from plaza2.storage.errors import StorageError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# The kinds of notice. All but the last fail `status --check` until a person acknowledges them.
+GAP, TAKEN_BACK, UNREADABLE, RELOADED = "gap", "taken_back", "unreadable", "reloaded"
+GRAVE_NOTICES = (GAP, TAKEN_BACK, UNREADABLE)
 
 BIG_INTEGER = sa.BigInteger().with_variant(sa.INTEGER(), "sqlite")
-# SQLite keeps no zone, so every moment of ours is in UTC.
-MOMENT = sa.DateTime(timezone=True)
+
+
+class Moment(sa.TypeDecorator[datetime]):
+    """SQLite keeps no zone, so every moment of ours is stored in UTC, and is read back with that zone."""
+
+    impl = sa.DateTime(timezone=True)
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
+        return value and value.astimezone(UTC)
+
+    def process_result_value(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
+        return value and value.replace(tzinfo=value.tzinfo or UTC).astimezone(UTC)
+
+
+MOMENT = Moment()
 
 
 def now() -> datetime:
     return datetime.now(UTC)
+
+
+def new_seal() -> int:
+    return secrets.randbits(62)
+
+
+def added_in(version: int, name: str, kind: Any) -> sa.Column[Any]:
+    """A column that earlier formats lack. It may be NULL, so adding it rewrites no row."""
+    return sa.Column(name, kind, info={"since": version})
 
 
 @dataclass
@@ -35,9 +64,26 @@ class TableState:
     oldest: int = MAX_REVISION
     # Revisions below this are known to be gone from the server. None until the table has been followed.
     cleared_below: int | None = None
+    # The revision of the whole log up to which this table, however sparse, is known to have every row.
+    proven_revision: int | None = None
+    # The stream's `complete_to` as it stood when this table was last among the chosen ones.
+    complete_to: datetime | None = None
+    # What we left in the table, to notice when somebody else has changed it. None if it is not known.
+    row_count: int | None = 0
+    row_checksum: int | None = 0
+    # From the request of a reload until its commit.
+    reload_pending: bool | None = False
 
     def forget_revisions(self) -> None:
+        """The table is empty, and nothing is known of the server's."""
         self.revision, self.oldest, self.cleared_below = 0, MAX_REVISION, None
+        self.proven_revision, self.complete_to = None, None
+        self.row_count = self.row_checksum = 0
+
+    def ask_for_reload(self) -> None:
+        """What has been read already is no gap, wherever the server's log begins now."""
+        self.cleared_below = max(self.cleared_below or 0, self.revision + 1)
+        self.revision, self.reload_pending = 0, True
 
 
 def _columns_text(state: TableState) -> str:
@@ -46,6 +92,8 @@ def _columns_text(state: TableState) -> str:
 
 class Ledger:
     def __init__(self, schema: str | None) -> None:
+        # The format of the database, once `check` has read it.
+        self.format = FORMAT_VERSION
         self.metadata = metadata = sa.MetaData(schema=schema)
         self.meta = sa.Table(
             "plaza2_meta",
@@ -60,11 +108,19 @@ class Ledger:
             sa.Column("lifenum", BIG_INTEGER),
             sa.Column("phase", sa.Text, nullable=False),
             sa.Column("last_commit", MOMENT),
-            # A writer renews this while it lives, also when the stream is quiet.
+            # A writer renews this while it has the stream open, also when the stream is quiet.
             sa.Column("alive_at", MOMENT),
             sa.Column("problem", sa.Text),
             # Each new writer takes the next number, and only the latest one's commits are accepted.
             sa.Column("writer", BIG_INTEGER, nullable=False),
+            added_in(2, "complete_to", MOMENT),
+            # How far `complete_to` was behind at `alive_at`.
+            added_in(2, "lag_seconds", sa.Double),
+            added_in(2, "retired_at", MOMENT),
+            # Every commit changes it, so a writer can tell that the database is still the one it left.
+            added_in(2, "seal", BIG_INTEGER),
+            # JSON: what is needed to tell whether anything was lost across a new life.
+            added_in(2, "continuity", sa.Text),
         )
         self.tables = sa.Table(
             "plaza2_tables",
@@ -77,6 +133,11 @@ class Ledger:
             sa.Column("revision", BIG_INTEGER, nullable=False),
             sa.Column("oldest", BIG_INTEGER, nullable=False),
             sa.Column("cleared_below", BIG_INTEGER),
+            added_in(2, "proven_revision", BIG_INTEGER),
+            added_in(2, "complete_to", MOMENT),
+            added_in(2, "row_count", BIG_INTEGER),
+            added_in(2, "row_checksum", BIG_INTEGER),
+            added_in(2, "reload_pending", sa.Boolean),
         )
         self.notices = sa.Table(
             "plaza2_notices",
@@ -87,6 +148,10 @@ class Ledger:
             sa.Column("table_name", sa.Text, nullable=False),
             sa.Column("kind", sa.Text, nullable=False),
             sa.Column("detail", sa.Text, nullable=False),
+            added_in(2, "acknowledged_at", MOMENT),
+            added_in(2, "lifenum", BIG_INTEGER),
+            added_in(2, "span_from", MOMENT),
+            added_in(2, "span_to", MOMENT),
         )
 
     def exists(self, connection: sa.Connection) -> bool:
@@ -99,11 +164,12 @@ class Ledger:
     def check(self, connection: sa.Connection, source: str | None) -> str | None:
         """Refuse a later format or another source of data. Returns the source that filled the database."""
         meta: dict[str, str] = {row.name: row.value for row in connection.execute(self.meta.select())}
-        if meta.get("format") != str(FORMAT_VERSION):
+        if meta.get("format") not in [str(known) for known in range(1, FORMAT_VERSION + 1)]:
             raise StorageError(
                 f"The database has format {meta.get('format')}, and this plaza2 knows format "
                 f"{FORMAT_VERSION}. Upgrade plaza2."
             )
+        self.format = int(meta["format"])
         if source is not None and meta.get("source", source) != source:
             raise StorageError(
                 f"This database was filled from the {meta['source']}, so it takes no data from the "
@@ -111,9 +177,19 @@ class Ledger:
             )
         return meta.get("source")
 
+    def readable(self, table: sa.Table) -> sa.Subquery:
+        """One of our tables as a reader selects from it: what an earlier format lacks is NULL."""
+        columns = (
+            sa.cast(sa.null(), column.type).label(column.name)
+            if column.info.get("since", 1) > self.format
+            else column
+            for column in table.columns
+        )
+        return sa.select(*columns).subquery()
+
     def load_tables(self, connection: sa.Connection, stream: str) -> list[TableState]:
-        states = []
-        for row in connection.execute(self.tables.select().where(self.tables.c.stream == stream)).mappings():
+        states, tables = [], self.readable(self.tables)
+        for row in connection.execute(sa.select(tables).where(tables.c.stream == stream)).mappings():
             values = {name: value for name, value in row.items() if name != "stream"}
             values["columns"] = {name: parse_type(kind) for name, kind in json.loads(row["columns"]).items()}
             states.append(TableState(**values))
@@ -133,6 +209,23 @@ class Ledger:
     def save_revisions(self, connection: sa.Connection, state: TableState) -> None:
         values = {"revision": state.revision, "oldest": state.oldest, "cleared_below": state.cleared_below}
         connection.execute(self.tables.update().where(self.tables.c.name == state.name), values)
+
+    def save_progress(self, connection: sa.Connection, states: Iterable[TableState]) -> None:
+        """Save all but the tables' definitions."""
+        fixed = ("name", "source", "columns", "archived")
+        rows = [
+            {"key": state.name} | {name: value for name, value in vars(state).items() if name not in fixed}
+            for state in states
+        ]
+        if rows:
+            connection.execute(self.tables.update().where(self.tables.c.name == sa.bindparam("key")), rows)
+
+    def break_seal(self, connection: sa.Connection, stream: str) -> None:
+        """Make a running writer read the stream's checkpoint again. Call it before changing that.
+
+        It waits for the writer's transaction, and keeps the next one out until this one ends.
+        """
+        connection.execute(self.streams.update().where(self.streams.c.stream == stream), {"seal": new_seal()})
 
     def owner(self, connection: sa.Connection, name: str) -> str | None:
         """The stream that the table `name` mirrors."""
