@@ -10,15 +10,17 @@ from plaza2.cli.demo import demo
 from plaza2.cli.feed import feed
 from plaza2.cli.logs import log_options
 from plaza2.cli.market import book, instruments, recover
-from plaza2.cli.operate import resync, status, verify
+from plaza2.cli.operate import status
 from plaza2.cli.order import order
 from plaza2.cli.output import printable
 from plaza2.cli.record import record, replay
+from plaza2.cli.resync import resync
 from plaza2.cli.scheme import scheme
 from plaza2.cli.send import journal, password, router, send
 from plaza2.cli.setup import completion, doctor, init
 from plaza2.cli.sim import sim
 from plaza2.cli.sync import sync
+from plaza2.cli.verify import verify
 from plaza2.cli.watch import tail, wait
 from plaza2.errors import InputError, Plaza2Error
 

@@ -1,0 +1,32 @@
+"""`plaza2 resync`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option
+from plaza2.cli.output import print_json
+
+if TYPE_CHECKING:
+    from plaza2.cgate.gateway import Gateway
+
+
+@click.command()
+@click.argument("stream")
+@click.option("--timeout", type=SECONDS, metavar="S")
+@database_options
+@gateway_options
+@json_option
+def resync(
+    gateway: "Gateway", stream: str, timeout: float | None, db: str, db_schema: str | None, as_json: bool
+) -> None:
+    """Load a stream again from zero, keeping its history. A sync may be running."""
+    from plaza2.replication.stream import Stream
+    from plaza2.storage import audit
+
+    chosen = Stream.parse(stream)
+    audit.resync(gateway, db, db_schema, chosen, timeout)
+    if as_json:
+        print_json({"reloaded": chosen.name})
+    else:
+        click.echo(f"{chosen.name} has been loaded again.")
