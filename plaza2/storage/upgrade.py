@@ -1,0 +1,86 @@
+"""Bringing a database of an earlier format up to date, in place."""
+
+import logging
+from collections.abc import Callable
+
+import sqlalchemy as sa
+
+from plaza2.storage import definitions, history
+from plaza2.storage.backend import Backend
+from plaza2.storage.columns import quote
+from plaza2.storage.ledger import FORMAT_VERSION, TableState, now
+
+log = logging.getLogger("plaza2.storage")
+
+
+def upgrade(backend: Backend) -> None:
+    """Bring the database to the current format, inside the caller's transaction. Our tables must exist."""
+    ledger, connection = backend.ledger, backend.connection
+    backend.lock_setup()
+    ledger.check(connection, None)
+    if (found := ledger.format) == FORMAT_VERSION:
+        return
+    log.info("Upgrading the database from format %s to %s", found, FORMAT_VERSION)
+    try:
+        for version in range(found + 1, FORMAT_VERSION + 1):
+            # In the order in which a running sync takes them, so that neither waits for the other in a ring.
+            for table in (ledger.tables, ledger.notices, ledger.streams):
+                _add_columns(backend, table.name, list(table.columns), version)
+            ledger.format = version
+            _STEPS[version](backend)
+        # An earlier plaza2 that still runs loses its streams, connects again, and refuses the later format.
+        connection.execute(ledger.streams.update().values(writer=ledger.streams.c.writer + 1))
+        connection.execute(
+            ledger.meta.update().where(ledger.meta.c.name == "format"), {"value": str(version)}
+        )
+    except BaseException:
+        ledger.format = found
+        raise
+
+
+def _to_format_2(backend: Backend) -> None:
+    ledger, connection = backend.ledger, backend.connection
+    connection.execute(ledger.notices.update().values(acknowledged_at=now()))
+    for stream in connection.scalars(sa.select(ledger.tables.c.stream).distinct()).all():
+        for state in ledger.load_tables(connection, stream):
+            if _has_archive(backend, state):
+                _add_columns(backend, f"{state.name}_archive", history.archive_columns(), 2)
+                backend.run(
+                    f"UPDATE {backend.sql_name(f'{state.name}_archive')} "
+                    "SET archive_replaced_by = coalesce(archive_lifenum, 0) "
+                    f"WHERE archive_reason = '{history.RESET}'"
+                )
+                _renew_view(backend, state)
+
+
+# What each format needs besides the new columns of our own tables.
+_STEPS: dict[int, Callable[[Backend], None]] = {2: _to_format_2}
+
+
+def _add_columns(backend: Backend, table: str, columns: list[sa.Column[object]], version: int) -> None:
+    present = backend.column_names(table)
+    for column in columns:
+        if column.info.get("since") == version and column.name not in present:
+            kind = column.type.compile(backend.connection.dialect)
+            backend.run(f"ALTER TABLE {backend.sql_name(table)} ADD COLUMN {quote(column.name)} {kind}")
+
+
+def _has_archive(backend: Backend, state: TableState) -> bool:
+    """A user's own table of that name is not one."""
+    marks = {column.name for column in history.archive_columns() if "since" not in column.info}
+    return marks <= set(backend.column_names(f"{state.name}_archive"))
+
+
+def _renew_view(backend: Backend, state: TableState) -> None:
+    """A view that is missing, or whose mirror is, is made when its table is next synced."""
+    view, inspector = f"{state.name}_history", sa.inspect(backend.connection)
+    if view not in inspector.get_view_names(backend.schema) or not backend.column_names(state.name):
+        return
+    if "later.archive_id" not in inspector.get_view_definition(view, backend.schema):
+        return
+    definitions.repair(backend, state)
+    backend.ledger.save_columns(backend.connection, state)
+    columns = list(state.columns)
+    mirror, archive = backend.sql_name(state.name), backend.sql_name(f"{state.name}_archive")
+    query = history.history_query(mirror, archive, columns, history.identity(state.name, columns))
+    backend.redefine_view(view, columns, query, lambda: None)
