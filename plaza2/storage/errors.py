@@ -9,3 +9,7 @@ class StorageError(Plaza2Error):
 
 class SchemeConflict(StorageError):
     """A stream's scheme changed in a way that its tables cannot follow. Nothing was dropped."""
+
+
+class WriteRefused(StorageError):
+    """The database rejects what a stream must write. The message gives the cause and the remedy."""

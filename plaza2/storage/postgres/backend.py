@@ -1,8 +1,8 @@
 """The PostgreSQL backend."""
 
 import hashlib
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import sqlalchemy as sa
@@ -66,8 +66,16 @@ class PostgresBackend(Backend):
         self._watchdog.close()
         super().close()
 
-    def _attended(self) -> AbstractContextManager[object]:
-        return self._watchdog.watching()
+    @contextmanager
+    def _attended(self) -> Iterator[None]:
+        inboxes = dict(self._inboxes)
+        try:
+            with self._watchdog.watching():
+                yield
+        except BaseException:
+            # The rollback took away the inboxes that this transaction made.
+            self._inboxes = {name: self._inboxes[name] for name in inboxes}
+            raise
 
     def lock_stream(self, stream: str) -> bool:
         # The lock belongs to the session that writes, so neither can outlive the other.
@@ -118,7 +126,7 @@ class PostgresBackend(Backend):
         if name not in self._inboxes:
             dialect = self.connection.dialect
             columns = (f"c{place} {sql_type(kind).compile(dialect)}" for place, kind in enumerate(types))
-            self.run(f"CREATE TEMPORARY TABLE {name} ({', '.join(columns)})")
+            self.run(f"CREATE TEMPORARY TABLE IF NOT EXISTS {name} ({', '.join(columns)})")
             self._inboxes[name] = 0
         elif self._inboxes[name] > INBOX_ROWS:
             self.run(f"TRUNCATE {name}")

@@ -3,8 +3,8 @@
 import re
 import sqlite3
 import threading
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import cast
 
 import sqlalchemy as sa
@@ -42,8 +42,16 @@ class SqliteBackend(Backend):
                 self._driver.execute("PRAGMA journal_mode = WAL")
                 self._driver.execute("PRAGMA synchronous = FULL")
 
-    def _attended(self) -> AbstractContextManager[object]:
-        return self._write_lock
+    @contextmanager
+    def _attended(self) -> Iterator[None]:
+        with self._write_lock:
+            try:
+                yield
+            except BaseException:
+                # A COMMIT that fails leaves SQLite's transaction open.
+                with suppress(sqlite3.Error):
+                    self._driver.rollback()
+                raise
 
     def lock_stream(self, stream: str) -> bool:
         """`Database.reserve` has done it, with a file lock that outlives connections."""
