@@ -14,6 +14,7 @@ from tests.postgres import Postgres
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 pytest.register_assert_rewrite("tests.mirror")
+pytest_plugins = ["tests.released"]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -1,0 +1,66 @@
+"""The first release, taken from git and run as a process, for tests of what it wrote and promised."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from tests.mirror import environment
+
+COMMIT = "b7b589c"
+
+
+class Release:
+    """`folder` holds its files. Its processes run in `cwd`, or else there, and import its own plaza2."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def python(self, *arguments, cwd=None, env=None):
+        """Run Python to its end, such as `python("-c", program)`."""
+        return subprocess.run(**self._call(arguments, cwd, env), capture_output=True, text=True, timeout=90)
+
+    def plaza2(self, *arguments, cwd=None, env=None):
+        """Run the command to its end."""
+        return self.python("-m", "plaza2", *arguments, cwd=cwd, env=env)
+
+    @contextmanager
+    def started(self, log, *arguments, cwd=None, env=None):
+        """The command as a process, with its output appended to the file `log`."""
+        with open(log, "a") as out:
+            call = self._call(("-m", "plaza2", *arguments), cwd, env)
+            process = subprocess.Popen(**call, stdout=out, stderr=out)
+        try:
+            yield process
+        finally:
+            process.kill()
+            process.wait()
+
+    def _call(self, arguments, cwd, env):
+        return {
+            "args": [sys.executable, "-P", *map(str, arguments)],
+            "cwd": cwd or self.folder,
+            "env": environment(**env or {}, PYTHONPATH=str(self.folder)),
+            "stdin": subprocess.DEVNULL,
+        }
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """The release whose databases, recordings, journals, settings and programs must go on working."""
+    archive = subprocess.run(["git", "archive", COMMIT], cwd=Path(__file__).parents[1], capture_output=True)
+    if archive.returncode:
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up(f"Commit {COMMIT} is not in this clone. Fetch the whole history: git fetch --unshallow")
+    release = Release(tmp_path_factory.mktemp("released"))
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extraction_filter = getattr(tarfile, "data_filter", None)
+        files.extractall(release.folder)
+    found = release.python("-c", "import plaza2; print(plaza2.__file__)")
+    assert Path(found.stdout.strip()).is_relative_to(release.folder), found.stderr
+    return release
