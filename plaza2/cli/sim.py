@@ -46,6 +46,7 @@ def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool) -> None:
         }
         try:
             async with Server(port=port, seed=seed, rate=rate) as server:
+                server.set_heartbeats(1)
                 server.set_flood_limit(order_rate, 1000)
                 server.cancel_on_disconnect(20 if cod else None)
                 url = f"p2tcp://127.0.0.1:{server.ports[0]}"

@@ -136,10 +136,7 @@ class Link(asyncio.Protocol):
             if not self._exchange.uplink:
                 raise Refusal("the router has no uplink")
             if (kind, protocol) == (Up.LISTEN, "p2repl"):
-                if (stream := self._exchange.streams.find(target)) is None:
-                    raise Refusal("there is no such stream")
-                request = read_request(settings)
-                Subscription(outlet, stream, options.get("tables"), request, self._exchange.quirks)
+                self._subscribe(outlet, target, options.get("tables"), settings)
             elif kind == Up.LISTEN and protocol in ("p2mqreply", "p2mqpwdreply"):
                 named = (item for item in self._publishers.values() if item.name == options.get("ref"))
                 if (publisher := next(named, None)) is None:
@@ -164,6 +161,20 @@ class Link(asyncio.Protocol):
                 raise Refusal("the simulator does not serve this kind")
         except Refusal as refusal:
             _log.info("Refused %r: %s", f"{protocol}://{target}", refusal)
+            outlet.close(State.ERROR)
+
+    def _subscribe(self, outlet: Outlet, name: str, tables: str | None, settings: str) -> None:
+        if outlet.closed:
+            return
+        try:
+            if (stream := self._exchange.streams.find(name)) is None:
+                raise Refusal("there is no such stream")
+            if stream.held_opens is None:
+                Subscription(outlet, stream, tables, read_request(settings), self._exchange.quirks)
+            else:
+                stream.held_opens.append(lambda: self._subscribe(outlet, name, tables, settings))
+        except Refusal as refusal:
+            _log.info("Refused %r: %s", f"p2repl://{name}", refusal)
             outlet.close(State.ERROR)
 
     def _post(self, handle: int, payload: bytes) -> None:

@@ -12,7 +12,7 @@ from plaza2.sim.outbox import AGGR, CLR, COMMON, GROUPS, PART, POS, REFDATA, TRA
 from plaza2.sim.quotes import Quotes
 from plaza2.sim.reference import write_reference
 from plaza2.sim.snapshots import Snapshots
-from plaza2.sim.streams import SharedRevisions, Streams
+from plaza2.sim.streams import Streams
 from plaza2.sim.traders import Traders
 
 # The logs are all that grows, so clearing them this often bounds the memory.
@@ -33,9 +33,7 @@ class Market:
         self._traders = Traders(self.engine, self._accounts, seed)
         self._quotes = {item: Quotes(self._outbox, item, book) for item, book in self.engine.books.items()}
         self._event_ids = itertools.count(1)
-        revisions = SharedRevisions()
-        for name in LOG_STREAMS:
-            streams[name].shared, streams[name].life = revisions, streams[TRADE].life
+        streams.share_revisions()
         self.snapshots = Snapshots(streams, self._outbox, self.engine)
         write_reference(self._outbox)
         self._announce(SysEvent.SESSION_DATA_READY)

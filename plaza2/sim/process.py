@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Self, cast
@@ -115,6 +116,25 @@ class Simulator:
     def set_rate(self, rate: float) -> None:
         self._order("set_rate", rate)
 
+    def heartbeat(self, moment: datetime | None = None) -> None:
+        """Add a `heartbeat` row to each of the three logs. Its time is `moment`, or by default now."""
+        self._order("heartbeat", moment)
+
+    def set_heartbeats(self, seconds: float | None) -> None:
+        """Send a heartbeat every `seconds` by the real clock. None, as at the start, sends none."""
+        self._order("set_heartbeats", seconds)
+
+    def share_revisions(self) -> None:
+        """Give the three logs one life number and one count of revisions, as they have with a market.
+
+        `sys_events` keeps a count of its own.
+        """
+        self._order("share_revisions")
+
+    def skip_revisions(self, n: int) -> None:
+        """Use up `n` of the logs' shared revisions, as other firms' rows do."""
+        self._order("skip_revisions", n)
+
     def rows(self, stream: str, table: str) -> list[dict[str, Any]]:
         """The live rows in order of replid, with names in lower case and no replact."""
         return cast(list[dict[str, Any]], self._order("rows", stream, table))
@@ -160,6 +180,17 @@ class Simulator:
         """Fail every later open of the stream. Listeners that are open stay so."""
         self._order("refuse", stream, refused)
 
+    def silence(self, stream: str, later_opens: bool = False) -> None:
+        """The stream's open listeners stay ACTIVE, and never deliver anything more.
+
+        With `later_opens`, new listeners wait in OPENING until `unsilence`.
+        """
+        self._order("silence", stream, later_opens)
+
+    def unsilence(self, stream: str) -> None:
+        """Serve the opens that wait, and later ones. A silenced listener must be reopened."""
+        self._order("unsilence", stream)
+
     def new_life(
         self,
         stream: str,
@@ -171,7 +202,8 @@ class Simulator:
     ) -> None:
         """Change the life number, by default to the next. Live listeners get LIFENUM and all the data.
 
-        Kept rows get revisions from 1, unless `flags` has DONT_CLEAR_STORAGE.
+        Revisions start again from 1, unless rows are kept and `flags` has DONT_CLEAR_STORAGE. A log
+        with shared revisions joins the count of any other log that has the new number already.
         """
         self._order("new_life", stream, keep_rows, number, flags, online_again)
 

@@ -1,12 +1,15 @@
 """The simulated exchange in this process: its routers, its market's clock, and the faults on offer."""
 
 import asyncio
+import itertools
 import math
 from collections.abc import Iterable
+from datetime import datetime
 from typing import Any, Self
 
 from plaza2.errors import InputError
 from plaza2.scheme.catalogue import LOG_STREAMS
+from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.sim.desk import Desk
 from plaza2.sim.link import Exchange
 from plaza2.sim.market import Market
@@ -16,6 +19,8 @@ from plaza2.sim.streams import Change, Layout
 # Clients are served between slices of this many steps.
 _SLICE = 20
 _SHORTEST_PAUSE = 0.002
+# Timed heartbeats take turns at this many rows, since a still market has no night to clear them.
+_HEARTBEAT_ROWS = 600
 
 
 class Server:
@@ -40,6 +45,7 @@ class Server:
         self._commands.desk = Desk(self._market) if self._market else None
         self._first_rate = self._checked_rate(rate)
         self._clock: asyncio.Task[None] | None = None
+        self._pulse: asyncio.Task[None] | None = None
         self._routers = [Router(self._exchange, 0 if index else port) for index in range(routers)]
         self.ports = [router.port for router in self._routers]
 
@@ -51,6 +57,7 @@ class Server:
 
     async def __aexit__(self, *error: object) -> None:
         self.set_rate(0)
+        self.set_heartbeats(None)
         self.cancel_on_disconnect(None)
         for router in self._routers:
             router.close()
@@ -95,6 +102,32 @@ class Server:
             owed, last = min(owed + (now() - last) * rate, 5 * _SLICE), now()
             await self.step(int(owed))
             owed %= 1
+
+    def heartbeat(self, moment: datetime | None = None, slot: int | None = None) -> None:
+        """A `slot` names a row to write again, in place of a new one."""
+        values = {"server_time": moment or datetime.now(EXCHANGE_ZONE)}
+        for stream in map(self._streams.__getitem__, LOG_STREAMS):
+            if table := stream.tables.get("heartbeat"):
+                row = values if slot is None else {**values, "replid": table.id_of(slot)}
+                stream.commit([("heartbeat", row)], lenient=True)
+
+    def set_heartbeats(self, seconds: float | None) -> None:
+        if seconds is not None and not 0 < seconds < math.inf:
+            raise InputError(f"The time between heartbeats is more than 0 seconds, or None, not {seconds}")
+        if self._pulse:
+            self._pulse.cancel()
+        self._pulse = asyncio.create_task(self._beat(seconds)) if seconds else None
+
+    async def _beat(self, seconds: float) -> None:
+        for slot in itertools.cycle(range(_HEARTBEAT_ROWS)):
+            await asyncio.sleep(seconds)
+            self.heartbeat(slot=slot)
+
+    def share_revisions(self) -> None:
+        self._streams.share_revisions()
+
+    def skip_revisions(self, count: int) -> None:
+        self._streams.skip_revisions(count)
 
     def rows(self, stream: str, table: str) -> list[dict[str, Any]]:
         source = self._streams[stream].table(table)
@@ -142,8 +175,14 @@ class Server:
     def refuse(self, stream: str, refused: bool) -> None:
         self._streams[stream].refused = refused
 
+    def silence(self, stream: str, later_opens: bool = False) -> None:
+        self._streams[stream].silence(later_opens)
+
+    def unsilence(self, stream: str) -> None:
+        self._streams[stream].unsilence()
+
     def new_life(self, stream: str, keep_rows: bool, number: int | None, flags: int, online: bool) -> None:
-        self._streams[stream].new_life(keep_rows, number, flags, online)
+        self._streams.new_life(stream, keep_rows, number, flags, online)
         if self._market and stream.startswith(LOG_STREAMS):
             # What was anchored in the old life is of no more use.
             self._market.start_day()

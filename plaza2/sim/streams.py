@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from plaza2.errors import InputError
@@ -29,7 +29,7 @@ Entry = tuple[str, Row | Clear]
 
 
 class SharedRevisions:
-    """One count of revisions for several tables and streams, as the exchange has for its logs."""
+    """One count of revisions for the logs that have the same life number. `sys_events` takes no part."""
 
     last = 0
 
@@ -40,6 +40,7 @@ class Follower(Protocol):
     def send(self, entries: Sequence[Entry], in_transaction: bool = True) -> None: ...
     def start_life(self, flags: int, online_again: bool) -> None: ...
     def fail(self, mid_transaction: bool = False) -> None: ...
+    def silence(self) -> None: ...
 
 
 class Stream:
@@ -49,6 +50,8 @@ class Stream:
         # Unlike between streams, as on the exchange, and with room below for a lower one.
         self.life = 10_000 + zlib.crc32(name.encode()) % 80_000
         self.refused = False
+        # While this is a list, opens wait in it.
+        self.held_opens: list[Callable[[], None]] | None = None
         self.shared: SharedRevisions | None = None
         self.followers: list[Follower] = []
 
@@ -59,7 +62,11 @@ class Stream:
 
     def reached(self, table: Table) -> int:
         """The highest revision that a listener may hold for the table."""
-        return max(table.revision, self.shared.last if self.shared else 0)
+        shared = self._count_of(table)
+        return max(table.revision, shared.last if shared else 0)
+
+    def _count_of(self, table: Table) -> SharedRevisions | None:
+        return None if table.message.name.lower() == "sys_events" else self.shared
 
     def commit(self, changes: Iterable[Change], *, lenient: bool = False) -> None:
         """One transaction, all of it or none. If `lenient`, values with no place are left out."""
@@ -75,9 +82,9 @@ class Stream:
                 if values.get("replact"):
                     raise InputError(f"To delete a row of {table.message.name}, give its replid")
                 values["replid"] = table.new_id(taken)
-            revisions[table] = revisions.get(table, self.reached(table)) + 1
-            if self.shared:
-                self.shared.last = revisions[table]
+            revisions[table] = max(revisions.get(table, 0), self.reached(table)) + 1
+            if shared := self._count_of(table):
+                shared.last = revisions[table]
             build = table.build_what_fits if lenient else table.build
             built.append((table, build(values, revisions[table])))
         for table, row in built:
@@ -89,14 +96,18 @@ class Stream:
             raise InputError(f"A revision is from 0 to {MAX_REVISION}, not {below}")
         table = self.table(table_name)
         table.clear(below)
+        if (shared := self._count_of(table)) and below < MAX_REVISION:
+            shared.last = max(shared.last, below - 1)
         self._tell([(table.message.name, Clear(below))], in_transaction)
 
     def _tell(self, entries: Sequence[Entry], in_transaction: bool = True) -> None:
         for follower in tuple(self.followers):
             follower.send(entries, in_transaction)
 
-    def new_life(self, keep_rows: bool, number: int | None, flags: int, online_again: bool) -> None:
-        number = self.life + 1 if number is None else number
+    def new_life(
+        self, number: int, count: SharedRevisions, keep_rows: bool, flags: int, online_again: bool
+    ) -> None:
+        """`count` takes the place of a shared count, unless the rows keep their revisions."""
         if number == self.life or not 0 < number < 1 << 32 or not 0 <= flags < 1 << 32:
             raise InputError(
                 f"A new life needs 32-bit flags, and a 32-bit number other than 0 and {self.life}"
@@ -104,11 +115,30 @@ class Stream:
         self.life = number
         if not keep_rows:
             self.tables = {name: Table(table.message) for name, table in self.tables.items()}
-        elif not flags & DONT_CLEAR_STORAGE:
-            for table in self.tables.values():
-                table.renumber()
+        if not (keep_rows and flags & DONT_CLEAR_STORAGE):
+            self.shared = count if self.shared else None
+            self._renumber()
         for follower in tuple(self.followers):
             follower.start_life(flags, online_again)
+
+    def _renumber(self) -> None:
+        """Give the live rows new revisions, in the order of their old ones."""
+        rows = [(row, table) for table in self.tables.values() for row in table.restart()]
+        for row, table in sorted(rows, key=lambda pair: pair[0].revision):
+            table.store(table.build(table.values(row), self.reached(table) + 1))
+            if shared := self._count_of(table):
+                shared.last = table.revision
+
+    def silence(self, later_opens: bool) -> None:
+        for follower in self.followers:
+            follower.silence()
+        if later_opens and self.held_opens is None:
+            self.held_opens = []
+
+    def unsilence(self) -> None:
+        held, self.held_opens = self.held_opens or [], None
+        for finish in held:
+            finish()
 
     def fail_listeners(self, mid_transaction: bool = False) -> None:
         for follower in tuple(self.followers):
@@ -157,6 +187,32 @@ class Streams:
             stream.reshape(messages)
         else:
             self._streams[name] = Stream(name, messages)
+
+    def share_revisions(self) -> None:
+        """Give the three logs one life number, TRADE's, and one count of revisions."""
+        logs, count = [self[name] for name in catalogue.LOG_STREAMS], SharedRevisions()
+        life = self["FORTS_TRADE_REPL"].life
+        for log in logs:
+            log.shared = log.shared or count
+            if log.life != life:
+                log.fail_listeners()
+                log.life = life
+        count.last = max(log.reached(table) for log in logs for table in log.tables.values())
+        for log in logs:
+            log.shared = count
+
+    def skip_revisions(self, count: int) -> None:
+        counts = {self[name].shared for name in catalogue.LOG_STREAMS}
+        if count < 0 or None in counts:
+            raise InputError("To skip revisions, call share_revisions() first, and give a count of 0 or more")
+        for shared in filter(None, counts):
+            shared.last += count
+
+    def new_life(self, name: str, keep_rows: bool, number: int | None, flags: int, online: bool) -> None:
+        stream = self[name]
+        number = stream.life + 1 if number is None else number
+        peers = (other.shared for other in self._streams.values() if other.shared and other.life == number)
+        stream.new_life(number, next(peers, SharedRevisions()), keep_rows, flags, online)
 
     def clear_logs(self) -> None:
         """Drop every row of the order and deal logs, as the exchange does at night."""

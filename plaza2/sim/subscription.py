@@ -48,7 +48,7 @@ class Subscription:
         self._outlet, self._stream, self._quirks = outlet, stream, quirks
         self._handle = outlet.handle
         self._index = {name: index for index, name in enumerate(names)}
-        self._cut_next = False
+        self._cut_next = self._silent = False
         self._life = stream.life
         resumes = request.life == stream.life
         if not request.snapshot:
@@ -73,10 +73,12 @@ class Subscription:
             outlet.put(self._finish())
 
     def send(self, entries: Sequence[Entry], in_transaction: bool = True) -> None:
-        if mine := [entry for entry in entries if entry[0] in self._index]:
+        if not self._silent and (mine := [entry for entry in entries if entry[0] in self._index]):
             self._outlet.put(self._transaction(mine) if in_transaction else self._bare(mine), len(mine))
 
     def start_life(self, flags: int, online_again: bool) -> None:
+        if self._silent:
+            return
         parts = self._pick({})
         weight = 1 + sum(len(rows) for _, _, rows in parts)
         self._outlet.put(self._new_life(self._stream.life, flags, parts, online_again), weight)
@@ -86,6 +88,9 @@ class Subscription:
             self._cut_next = True
         else:
             self._outlet.close(State.ERROR)
+
+    def silence(self) -> None:
+        self._silent = True
 
     def _pick(self, held: Mapping[str, int]) -> list[_Part]:
         parts = []

@@ -102,12 +102,11 @@ class Table:
             # Or the next open's CLEARDELETED would remove rows written after this one.
             self.revision = max(self.revision, below - 1)
 
-    def renumber(self) -> None:
-        """Keep the live rows, with revisions from 1."""
+    def restart(self) -> list[Row]:
+        """Start a new life with no rows, and return those that were live."""
         live = [row for row in self.rows.values() if not row.action]
         self.rows, self.revision, self.oldest, self.before_restart = {}, 0, 1, 0
-        for row in live:
-            self.store(self.build(self.values(row), self.revision + 1))
+        return live
 
     def reshape(self, message: Message) -> None:
         """Take a new layout. Values carry over by field name, and revisions stay."""

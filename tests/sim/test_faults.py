@@ -1,8 +1,11 @@
 import struct
+from datetime import datetime
 
 import pytest
 
 from plaza2.errors import InputError
+from plaza2.scheme.catalogue import LOG_STREAMS
+from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.sim import Simulator
 from tests.sim.client import MAX, TRADE, clears, kinds, revisions
 
@@ -141,3 +144,57 @@ def test_bytes_that_are_no_frames_end_only_that_connection(sim, client, connect)
     stray.socket.sendall(b"GET / HTTP/1.1\r\n\r\n")
     assert stray.read().kind == "EOF"
     assert client.listen("S")[-1].kind == "ONLINE"
+
+
+def test_a_silenced_listener_stays_open_and_a_new_one_is_served(sim, client):
+    client.listen("S")
+    sim.silence("S")
+    fill(sim, 1)
+    sim.new_life("S", keep_rows=True)
+    sim.unsilence("S")
+    assert client.pending() == []
+    assert revisions(client.listen("S")) == [1]
+
+
+def test_opens_of_a_silenced_stream_wait_until_it_speaks_again(sim, client):
+    sim.silence("S", later_opens=True)
+    client.open("p2repl://S")
+    fill(sim, 2)
+    assert client.pending() == []
+    sim.unsilence("S")
+    assert revisions(client.until("ONLINE")) == [1, 2]
+
+
+def test_the_logs_share_a_count_of_revisions_and_sys_events_has_its_own(sim):
+    with pytest.raises(InputError, match="share_revisions"):
+        sim.skip_revisions(1)
+    sim.share_revisions()
+    sim.commit(TRADE, [("user_deal", {}), ("orders_log", {}), ("sys_events", {}), ("user_deal", {})])
+    sim.skip_revisions(100)
+    sim.commit("FORTS_DEALS_REPL", [("deal", {})])
+    sim.commit(TRADE, [("orders_log", {})])
+
+    def held():
+        tables = ("user_deal", "orders_log", "sys_events")
+        return [[row["replrev"] for row in sim.rows(TRADE, table)] for table in tables]
+
+    assert held() == [[1, 3], [2, 105], [1]]
+    sim.new_life(TRADE, keep_rows=True)
+    sim.commit(TRADE, [("user_deal", {})])
+    assert held() == [[1, 3, 5], [2, 4], [1]]
+    sim.new_life(TRADE)
+    sim.commit(TRADE, [("user_deal", {})])
+    assert held() == [[1], [], []]
+
+
+def test_heartbeats_come_on_request_and_by_the_clock(sim, client):
+    moment = datetime(2035, 3, 5, 10, tzinfo=EXCHANGE_ZONE)
+    sim.heartbeat(moment)
+    for log in LOG_STREAMS:
+        assert [row["server_time"] for row in sim.rows(log, "heartbeat")] == [moment]
+    client.listen(TRADE)
+    sim.set_heartbeats(0.001)
+    while revisions(client.until("COMMIT")) < [700]:
+        pass
+    sim.set_heartbeats(None)
+    assert len(sim.rows(TRADE, "heartbeat")) == 601
