@@ -7,8 +7,10 @@ import socket
 import subprocess
 import tempfile
 import time
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import psycopg
 
@@ -63,12 +65,16 @@ class Postgres:
             shutil.rmtree(self._folder)
             self._folder = None
 
-    def new_database(self):
-        """The URL of a new, empty database."""
+    def new_database(self, options=""):
+        """The URL of a new, empty database. `options` are those of CREATE DATABASE."""
         name = f"test{next(self._numbers)}"
         with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} {options}")
         return self._url(name)
+
+    def program(self, name):
+        """The path of one of PostgreSQL's programs, such as psql."""
+        return self._bin / name
 
     def __enter__(self):
         try:
@@ -143,6 +149,42 @@ class Postgres:
         environment = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
         environment["LC_ALL"] = "C"
         return {"cwd": self._folder, "env": environment, "stdin": subprocess.DEVNULL, **self._account}
+
+
+@contextmanager
+def pgbouncer(db_url, **settings):
+    """Debian's PgBouncer before the server of `db_url`. Yields the database's URL through it."""
+    program = shutil.which("pgbouncer") or shutil.which("/usr/sbin/pgbouncer")
+    assert program, "Install Debian's pgbouncer, as .ci/run does"
+    target, port = urlsplit(db_url), _free_port()
+    name = target.path[1:]
+    with tempfile.TemporaryDirectory(prefix="plaza2-pool-", dir="/tmp") as made:
+        folder = Path(made)
+        folder.chmod(0o755)
+        settings = {"listen_addr": "127.0.0.1", "listen_port": port, "unix_socket_dir": "", **settings}
+        lines = ["[databases]", f"{name} = host=127.0.0.1 port={target.port}"]
+        lines += [
+            "[pgbouncer]",
+            "auth_type = trust",
+            "auth_file = users",
+            *(f"{key} = {value}" for key, value in settings.items()),
+        ]
+        (folder / "ini").write_text("\n".join(lines) + "\n")
+        (folder / "users").write_text(f'"{target.username}" ""\n')
+        for path in folder.iterdir():
+            path.chmod(0o644)
+        with (folder / "log").open("wb") as log:
+            process = subprocess.Popen([program, "ini"], cwd=folder, stderr=log, **_unprivileged_account())
+        try:
+            deadline = time.monotonic() + _START_SECONDS
+            while "process up" not in (said := (folder / "log").read_text()):
+                assert process.poll() is None, said
+                assert time.monotonic() < deadline, said
+                time.sleep(0.02)
+            yield f"postgresql://{target.username}@127.0.0.1:{port}/{name}"
+        finally:
+            process.kill()
+            process.wait()
 
 
 def _unprivileged_account():

@@ -25,6 +25,7 @@ from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
 from plaza2.scheme.model import Scheme
 from plaza2.storage.database import Database
+from plaza2.storage.errors import WriteRefused
 
 _REPORT_IT = "Do not go live. Send the output of `plaza2 doctor --json` to the maintainers."
 
@@ -171,7 +172,7 @@ def _database(database: Database, source: str | None) -> Finding:
     try:
         with (
             database.explaining("use"),
-            closing(database.connect()) as backend,
+            closing(database.connect(patient=True)) as backend,
             backend.connection.begin() as trial,
         ):
             filled = backend.ledger.exists(backend.connection)
@@ -182,6 +183,9 @@ def _database(database: Database, source: str | None) -> Finding:
             backend.run(f"CREATE TABLE {backend.sql_name('plaza2_trial')} (x INTEGER)")
             backend.run("CREATE TEMPORARY TABLE plaza2_trial_temporary (x INTEGER)")
             trial.rollback()
+    except WriteRefused as error:
+        cause, _, remedy = str(error).partition(". ")
+        return Finding("database", "failed", cause, remedy)
     except Plaza2Error as error:
         remedy = "Check --db. The user must be able to connect, and to create tables and temporary tables."
         return Finding("database", "failed", str(error), remedy)

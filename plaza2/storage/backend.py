@@ -13,6 +13,7 @@ from plaza2.scheme.model import Field
 from plaza2.scheme.types import FieldType
 from plaza2.scheme.values import Value
 from plaza2.storage.columns import Columns, quote
+from plaza2.storage.errors import WriteRefused
 from plaza2.storage.ledger import Ledger
 
 # Rows converted at once: few enough to stay in the processor's cache.
@@ -81,6 +82,9 @@ class Backend(ABC):
     def parameter(self, value: Value) -> Value:
         """A value as the driver must get it."""
 
+    def check_value(self, value: Value) -> None:  # noqa: B027
+        """Raise UnreadableValue if this database cannot hold the value."""
+
     @abstractmethod
     def delete(self, table: sa.Table, keys: list[int]) -> None:
         """Delete the rows with these replIDs."""
@@ -103,6 +107,14 @@ class Backend(ABC):
 
 def chunks(data: Matrix) -> Iterator[slice]:
     return (slice(start, start + CHUNK_ROWS) for start in range(0, len(data), CHUNK_ROWS))
+
+
+def require_all_written(table: sa.Table, written: int, given: int) -> None:
+    if written < given:
+        raise WriteRefused(
+            f"{table.name} took only {written} of {given} rows. A trigger or a rule on it discards rows, and "
+            "the mirror must take them all. Drop it, and filter in a view instead."
+        )
 
 
 def upsert_clause(names: list[str]) -> str:

@@ -1,11 +1,11 @@
-"""From a URL to connections, and what their errors mean."""
+"""From a URL to connections."""
 
 import re
 import sqlite3
-import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import filelock
 import sqlalchemy as sa
@@ -13,6 +13,12 @@ import sqlalchemy as sa
 from plaza2.errors import InputError
 from plaza2.storage.backend import Backend
 from plaza2.storage.errors import StorageError
+from plaza2.storage.failures import classify
+from plaza2.storage.postgres import address
+from plaza2.storage.sqlite import file
+
+if TYPE_CHECKING:
+    from plaza2.storage.postgres.server import Server
 
 DEFAULT_URL = "sqlite:///plaza2.db"
 MAX_NAME_BYTES = 63
@@ -27,65 +33,43 @@ _HOPELESS = re.compile(
 
 class Database:
     def __init__(self, url: str = DEFAULT_URL, schema: str | None = None) -> None:
-        try:
-            parsed = sa.make_url(url)
-        except (sa.exc.ArgumentError, ValueError):
-            raise InputError(f"The database's URL must look like {_EXAMPLES}") from None
-        if "@" in (parsed.host or ""):
-            raise InputError("In the database's URL, write an @ in the password as %40")
         if schema is not None and not (schema.isprintable() and 0 < len(schema.encode()) <= MAX_NAME_BYTES):
             raise InputError(f"A schema's name must be 1 to {MAX_NAME_BYTES} bytes of printable text")
         if schema is not None and schema.startswith("pg_"):
             raise InputError("PostgreSQL keeps names that begin with pg_ to itself. Choose another schema.")
         self.path: Path | None = None
-        # Alembic would split a plain name at its dots.
-        self._schema = None if schema is None else sa.quoted_name(schema, quote=None)
-        self._turn = threading.Lock()
-        # The query may hold a password too.
-        self.name = parsed.set(query={}).render_as_string(hide_password=True)
-        # What a report for others leaves out, and what it says instead.
-        self.private_words = {self.name: f"the {parsed.get_backend_name()} database"}
-        self.private_words |= {
-            f'"{word}"': '"..."' for word in (parsed.host, parsed.username, parsed.database) if word
-        }
-        if parsed.drivername in ("postgresql", "postgres", "postgresql+psycopg"):
-            from plaza2.storage.postgres.backend import CONNECTION_DEFAULTS
+        self._place: Server | file.File
+        driver, separator, _ = url.partition("://")
+        if not (separator and re.fullmatch(r"[\w+]+", driver)):
+            raise InputError(f"The database's URL must look like {_EXAMPLES}")
+        if driver in address.DRIVERS:
+            from plaza2.storage.postgres import server
 
-            query = {**CONNECTION_DEFAULTS, **parsed.query, "client_encoding": "utf8"}
-            parsed = parsed.set(drivername="postgresql+psycopg", query=query)
-            self._engine = sa.create_engine(parsed, poolclass=sa.NullPool)
-        elif parsed.drivername in ("sqlite", "sqlite+pysqlite"):
-            from plaza2.storage.sqlite.backend import BUSY_SECONDS
-
-            if parsed.database in (None, "", ":memory:") or parsed.host:
-                raise InputError("An SQLite URL needs a file: sqlite:///NAME.db, or sqlite:////FULL/PATH.db")
+            parsed = address.parse_address(url)
+            try:
+                self._place = server.Server(parsed.url, schema)
+            except sa.exc.ArgumentError:
+                raise InputError("The database's URL must give one port, a number, for each host") from None
+            self.name, kind, words = parsed.name, "postgresql", parsed.words
+        elif driver in file.DRIVERS:
             if schema is not None:
                 raise InputError("SQLite has no schemas: leave out --db-schema, or use PostgreSQL")
-            self.path = Path(str(parsed.database)).expanduser().resolve()
-            parsed = parsed.set(database=str(self.path))
-            self._engine = sa.create_engine(
-                parsed, poolclass=sa.NullPool, connect_args={"timeout": BUSY_SECONDS}
-            )
+            self._place = found = file.File(url)
+            self.path = found.path
+            self.name, kind, words = found.name, "sqlite", [found.name.partition(":///")[2]]
         else:
-            raise InputError(f"{parsed.drivername} is not supported. Use {_EXAMPLES}")
+            raise InputError(f"{driver} is not supported. Use {_EXAMPLES}")
+        # What a report for others leaves out, and what it says instead.
+        self.private_words = {self.name: f"the {kind} database"}
+        for word in words:
+            self.private_words |= {f'"{word}"': '"..."', f"«{word}»": "«...»"}
 
-    def connect(self, *, writing: bool = True) -> Backend:
-        with ExitStack() as on_failure:
-            connection = on_failure.enter_context(self._engine.connect())
-            backend: Backend
-            if self.path is None:
-                from plaza2.storage.postgres.backend import PostgresBackend
+    def connect(self, *, writing: bool = True, patient: bool = False) -> Backend:
+        """A writer soon gives up waiting for a lock, unless it is `patient`, as one-off work should be.
 
-                connection.execution_options(
-                    isolation_level="READ COMMITTED" if writing else "REPEATABLE READ"
-                )
-                backend = PostgresBackend(connection, self._schema)
-            else:
-                from plaza2.storage.sqlite.backend import SqliteBackend
-
-                backend = SqliteBackend(connection, self._turn, writing=writing)
-            on_failure.pop_all()
-        return backend
+        Raises WriteRefused if the database is of a kind that no writer can use.
+        """
+        return self._place.connect(writing=writing, patient=patient)
 
     @contextmanager
     def explaining(self, verb: str) -> Iterator[None]:
@@ -93,9 +77,9 @@ class Database:
         try:
             yield
         except Exception as error:
-            if (failure := describe_failure(error)) is None:
+            if (failure := classify(error)) is None:
                 raise
-            raise StorageError(f"Cannot {verb} {self.name}: {failure}.") from None
+            raise StorageError(f"Cannot {verb} {self.name}: {failure}") from None
 
     def reserve(self, stream: str) -> AbstractContextManager[object]:
         """On SQLite, refuse a second writer of the stream. On PostgreSQL it stands by."""

@@ -67,6 +67,8 @@ _LOGIN = _meaning(
 _POSTGRES = {
     "08": _LOST,
     "09": _TRIGGER,
+    # A prepared statement met a table that was made again with other columns.
+    "0A000": _CHANGED,
     "22P05": _meaning(Cause.REFUSED, "Use a database that was created with ENCODING 'UTF8'."),
     "23": _CONSTRAINT,
     "25": _LOST,

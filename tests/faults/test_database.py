@@ -60,7 +60,9 @@ def test_a_lost_answer_loses_and_doubles_nothing(relay, sim, pg_url, monkeypatch
     assert sim.opens(TRADE)[-1].endswith(f"rev.user_deal={3 if word == b'COMMIT' else 2}")
 
 
-@pytest.mark.parametrize("word", [b"pg_catalog.version", b"set_config", b"RELEASE", b"pg_try_advisory_lock"])
+@pytest.mark.parametrize(
+    "word", [b"pg_catalog.version", b"set_config", b"SET datestyle", b"pg_try_advisory_lock"]
+)
 def test_a_connection_lost_while_it_is_set_up_is_made_again(relay, sim, pg_url, word):
     sim.commit(TRADE, deals(1))
     with Proxy(pg_url) as proxy:

@@ -1,6 +1,7 @@
 """The PostgreSQL backend."""
 
 import hashlib
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,57 +11,40 @@ from alembic.migration import MigrationContext
 from alembic.operations import Operations
 from sqlalchemy.dialects import postgresql
 
-from plaza2.scheme.arrays import Matrix
+from plaza2.scheme.arrays import Matrix, characters
 from plaza2.scheme.model import Field
-from plaza2.scheme.types import FieldType
-from plaza2.scheme.values import UnreadableValue, Value
-from plaza2.storage.backend import Backend, chunks, upsert_clause
+from plaza2.scheme.types import FieldType, Kind
+from plaza2.scheme.values import CHARACTERS, UnreadableValue, Value
+from plaza2.storage.backend import Backend, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, column_type, quote, sql_type
 from plaza2.storage.postgres import copy
 from plaza2.storage.postgres.views import attachments_set_aside, refusal_explained, views_set_aside
 from plaza2.storage.postgres.watchdog import Watchdog
 from plaza2.turns import turn
 
+log = logging.getLogger("plaza2.storage")
+
 CHANNEL = "plaza2"
 # Nothing vacuums a temporary table, so it is truncated after this many rows.
 INBOX_ROWS = 20_000
 # Enough to keep the server busy while the connection's thread has its turn.
 CHUNKS_A_TURN = 3
-
-# The URL overrides each of these.
-CONNECTION_DEFAULTS = {
-    "application_name": "plaza2",
-    "connect_timeout": "10",
-    "keepalives_idle": "5",
-    "keepalives_interval": "2",
-    "keepalives_count": "3",
-    "tcp_user_timeout": "30000",
-}
-# With these the server drops a dead writer, and its lock, within 4 s even if its machine vanished.
-_SESSION_SETTINGS = {
-    "tcp_keepalives_idle": "1",
-    "tcp_keepalives_interval": "1",
-    "tcp_keepalives_count": "2",
-    "tcp_user_timeout": "3000",
-    "client_connection_check_interval": "1000",
-}
+# A commit that notifies fails once the server's queue is full, so none does beyond this share of it.
+FULL_NOTIFY_QUEUE = 0.9
+# The one byte of the exchange's texts that PostgreSQL's WIN1251 lacks.
+_NOT_IN_WIN1251 = 0x98
 
 
 class PostgresBackend(Backend):
-    def __init__(self, connection: sa.Connection, schema: str | None) -> None:
-        with connection.begin():
-            schema = schema or connection.scalar(sa.text("SELECT current_schema()")) or "public"
-            for name, value in _SESSION_SETTINGS.items():
-                savepoint = connection.begin_nested()
-                try:
-                    connection.execute(sa.select(sa.func.set_config(name, value, False)))
-                    savepoint.commit()
-                except sa.exc.DBAPIError:
-                    # Older servers, and those on Windows, lack some of them.
-                    savepoint.rollback()
-        self._watchdog = Watchdog(connection)
+    """`readers` gives the watchdog its second connection."""
+
+    def __init__(self, connection: sa.Connection, schema: str, readers: sa.Engine) -> None:
         super().__init__(connection, schema)
+        self._driver: Any = connection.connection.driver_connection
+        self._is_win1251 = self._driver.info.parameter_status("server_encoding") == "WIN1251"
         self._inboxes: dict[str, int] = {}
+        self._notifying = True
+        self._watchdog = Watchdog(connection, readers)
 
     def close(self) -> None:
         self._watchdog.close()
@@ -82,7 +66,11 @@ class PostgresBackend(Backend):
         return bool(self.connection.scalar(sa.select(sa.func.pg_try_advisory_lock(self._key(stream)))))
 
     def lock_setup(self) -> None:
+        # No user queues behind this lock, so it is worth a longer wait than a table's.
+        usual = self.run("SHOW lock_timeout").scalar()
+        self.run("SET LOCAL lock_timeout = '20s'")
         self.connection.execute(sa.select(sa.func.pg_advisory_xact_lock(self._key(""))))
+        self.run(f"SET LOCAL lock_timeout = '{usual}'")
         if not sa.inspect(self.connection).has_schema(str(self.schema)):
             self.run(f"CREATE SCHEMA {quote(str(self.schema))}")
 
@@ -91,7 +79,14 @@ class PostgresBackend(Backend):
         return sa.literal(int.from_bytes(digest[:8], "big", signed=True), sa.BigInteger)
 
     def notify(self, stream: str) -> None:
-        self.connection.exec_driver_sql("SELECT pg_notify(%s, %s)", (CHANNEL, stream))
+        statement = f"SELECT pg_notify(%s, %s) WHERE pg_notification_queue_usage() < {FULL_NOTIFY_QUEUE}"
+        sent = self.connection.exec_driver_sql(statement, (CHANNEL, stream)).first() is not None
+        if self._notifying and not sent:
+            log.warning(
+                "PostgreSQL's NOTIFY queue is nearly full, so commits go on without notifications. "
+                "End the session that ran LISTEN and then stayed in a transaction."
+            )
+        self._notifying = sent
 
     def interrupt(self) -> None:
         self._watchdog.cut()
@@ -102,6 +97,11 @@ class PostgresBackend(Backend):
     def parameter(self, value: Value) -> Value:
         return value
 
+    def check_value(self, value: Value) -> None:
+        if self._is_win1251 and isinstance(value, str) and chr(_NOT_IN_WIN1251) in value:
+            raw = bytes(map(CHARACTERS.index, value))
+            raise UnreadableValue(f"a WIN1251 database cannot hold byte 0x98 of the text {raw.hex()}")
+
     def delete(self, table: sa.Table, keys: list[int]) -> None:
         array = sa.literal(keys, postgresql.ARRAY(sa.BigInteger))
         self.connection.execute(table.delete().where(table.c.replid == sa.any_(array)))
@@ -109,14 +109,15 @@ class PostgresBackend(Backend):
     def load(self, table: sa.Table, fields: Mapping[str, Field], data: Matrix, *, new: bool) -> list[slice]:
         names = ", ".join(map(quote, fields))
         if new:
-            return self._copy(f"{self.table_sql(table)} ({names})", fields, data)
+            return self._copy(f"{self.table_sql(table)} ({names})", table, fields, data)
         inbox = self._inbox(fields, len(data))
-        left_out = self._copy(inbox, fields, data)
-        self.run(
+        left_out = self._copy(inbox, table, fields, data)
+        written = self.run(
             f"WITH arrived AS (DELETE FROM {inbox} RETURNING *) "
             f"INSERT INTO {self.table_sql(table)} ({names}) SELECT * FROM arrived "
             + upsert_clause(list(fields))
-        )
+        ).rowcount
+        require_all_written(table, written, _count_without(data, left_out))
         return left_out
 
     def _inbox(self, fields: Mapping[str, Field], count: int) -> str:
@@ -134,17 +135,20 @@ class PostgresBackend(Backend):
         self._inboxes[name] += count
         return name
 
-    def _copy(self, target: str, fields: Mapping[str, Field], data: Matrix) -> list[slice]:
-        driver: Any = self.connection.connection.driver_connection
-        parts, left_out = list(chunks(data)), []
-        with driver.cursor() as cursor, cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as stream:
-            stream.write(copy.HEADER)
-            for first in range(0, len(parts), CHUNKS_A_TURN):
-                encoded, unreadable = _encode_in_turn(fields, data, parts[first : first + CHUNKS_A_TURN])
-                left_out += unreadable
-                for tuples in encoded:
-                    stream.write(tuples)
-            stream.write(copy.TRAILER)
+    def _copy(self, target: str, table: sa.Table, fields: Mapping[str, Field], data: Matrix) -> list[slice]:
+        parts = list(chunks(data))
+        left_out = [part for part in parts if self._is_win1251 and _has_foreign_byte(fields, data[part])]
+        parts = [part for part in parts if part not in left_out]
+        with self._driver.cursor() as cursor:
+            with cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as stream:
+                stream.write(copy.HEADER)
+                for first in range(0, len(parts), CHUNKS_A_TURN):
+                    encoded, unreadable = _encode_in_turn(fields, data, parts[first : first + CHUNKS_A_TURN])
+                    left_out += unreadable
+                    for tuples in encoded:
+                        stream.write(tuples)
+                stream.write(copy.TRAILER)
+            require_all_written(table, cursor.rowcount, _count_without(data, left_out))
         return left_out
 
     def widen(self, table: str, old: Columns, new: Mapping[str, FieldType]) -> None:
@@ -169,6 +173,15 @@ class PostgresBackend(Backend):
                 views_set_aside(self, self.sql_name(name), before, select),
             ):
                 change()
+
+
+def _count_without(data: Matrix, parts: list[slice]) -> int:
+    return len(data) - sum(len(data[part]) for part in parts)
+
+
+def _has_foreign_byte(fields: Mapping[str, Field], data: Matrix) -> bool:
+    texts = (characters(data, field)[0] for field in fields.values() if field.type.kind is Kind.TEXT)
+    return any((text == _NOT_IN_WIN1251).any() for text in texts)
 
 
 def _encode_in_turn(

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+import psycopg
 import sqlalchemy as sa
 
 log = logging.getLogger("plaza2.storage")
@@ -30,12 +31,12 @@ class Watchdog:
     writer. The checkpoint then tells whether the commit happened.
     """
 
-    def __init__(self, connection: sa.Connection) -> None:
+    def __init__(self, connection: sa.Connection, engine: sa.Engine) -> None:
         driver: Any = connection.connection.driver_connection
         identity = "SELECT pid, backend_start AS started FROM pg_stat_activity WHERE pid = pg_backend_pid()"
         with connection.begin():
             self._identity = dict(connection.execute(sa.text(identity)).mappings().one())
-        self._engine = connection.engine
+        self._engine = engine
         self._socket = socket.socket(fileno=socket.dup(driver.fileno()))
         self._busy_since: float | None = None
         self._copy_place: object = None
@@ -64,7 +65,7 @@ class Watchdog:
             since = self._busy_since
             if since is not None and time.monotonic() - since > LOST_ANSWER_SECONDS:
                 # If the server cannot be reached at all, TCP keep-alive ends the wait.
-                with contextlib.suppress(sa.exc.SQLAlchemyError):
+                with contextlib.suppress(sa.exc.SQLAlchemyError, psycopg.Error):
                     self._inquire()
 
     def _inquire(self) -> None:

@@ -14,21 +14,31 @@ from plaza2.scheme.arrays import Matrix
 from plaza2.scheme.model import Field
 from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import UnreadableValue, Value
-from plaza2.storage.backend import Backend, chunks, upsert_clause
+from plaza2.storage.backend import Backend, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, as_text, quote
 from plaza2.storage.sqlite import rows
 from plaza2.turns import turn
 
-BUSY_SECONDS = 2.0
 ROWS_PER_STATEMENT = 1024
 
 
 class SqliteBackend(Backend):
-    """`write_lock` is shared by a process's writers, which would otherwise poll for SQLite's one lock."""
+    """`write_lock` is shared by a process's writers, which would otherwise poll for SQLite's one lock.
 
-    def __init__(self, connection: sa.Connection, write_lock: threading.Lock, *, writing: bool) -> None:
+    `check_file` raises if the path no longer leads to the file that was opened.
+    """
+
+    def __init__(
+        self,
+        connection: sa.Connection,
+        write_lock: threading.Lock,
+        check_file: Callable[[], None],
+        *,
+        writing: bool,
+    ) -> None:
         super().__init__(connection, None)
         self._write_lock = write_lock
+        self._check_file = check_file
         self._driver = cast(sqlite3.Connection, connection.connection.driver_connection)
         # The driver would leave table changes out of transactions, so they are begun here.
         self._driver.isolation_level = None
@@ -45,6 +55,7 @@ class SqliteBackend(Backend):
     @contextmanager
     def _attended(self) -> Iterator[None]:
         with self._write_lock:
+            self._check_file()
             try:
                 yield
             except BaseException:
@@ -84,21 +95,23 @@ class SqliteBackend(Backend):
             try:
                 with turn():
                     values = rows.encode(fields.values(), data[part])
-                self._insert(head, tail, len(fields), values)
+                require_all_written(table, self._insert(head, tail, len(fields), values), len(data[part]))
             except UnreadableValue:
                 left_out.append(part)
         return left_out
 
-    def _insert(self, head: str, tail: str, width: int, values: list[object]) -> None:
+    def _insert(self, head: str, tail: str, width: int, values: list[object]) -> int:
         line = f"({', '.join('?' * width)})"
         most = min(ROWS_PER_STATEMENT, self._driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width)
-        done = 0
+        done = written = 0
         for count in (most, min(most, 32), 1):
             size = count * width
             starts = range(done, len(values) - size + 1, size)
             statement = f"{head} {', '.join([line] * count)} {tail}"
-            self._driver.executemany(statement, (values[start : start + size] for start in starts))
+            batches = (values[start : start + size] for start in starts)
+            written += self._driver.executemany(statement, batches).rowcount
             done += len(starts) * size
+        return written
 
     def widen(self, table: str, old: Columns, new: Mapping[str, FieldType]) -> None:
         # No row changes its value, so users' triggers must not fire.
