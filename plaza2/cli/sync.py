@@ -25,6 +25,14 @@ if TYPE_CHECKING:
 @setting("--archive", metavar="TABLE", multiple=True, help="Keep the rows that the exchange clears from it.")
 @setting("--no-archive", metavar="TABLE", multiple=True, help="Stop keeping them.")
 @setting("--today", is_flag=True, help="Begin a first load of orders and deals with the calendar day.")
+@setting(
+    "--max-age",
+    type=SECONDS,
+    metavar="S",
+    default=60.0,
+    show_default=True,
+    help="Keep each stream proven complete within this, by reopening it when it is quiet.",
+)
 @setting("--metrics", metavar="[HOST:]PORT", help="Serve /metrics and /health; by default on 127.0.0.1.")
 @gateway_options
 @json_option
@@ -38,6 +46,7 @@ def sync(
     archive: tuple[str, ...],
     no_archive: tuple[str, ...],
     today: bool,
+    max_age: float,
     metrics: str | None,
     as_json: bool,
 ) -> None:
@@ -49,7 +58,7 @@ def sync(
     if both := set(archive) & set(no_archive):
         raise InputError(f"{both.pop()} is given to both --archive and --no-archive")
     choices = dict.fromkeys(archive, True) | dict.fromkeys(no_archive, False)
-    job = Sync(streams, db, gateway, db_schema=db_schema, archive=choices, today=today)
+    job = Sync(streams, db, gateway, db_schema=db_schema, archive=choices, today=today, max_age=max_age)
     with on_stop_signal(job.stop), _progress_shown(job), ExitStack() as served:
         if metrics is not None:
             from plaza2.cli.metrics import serving

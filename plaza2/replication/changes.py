@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from plaza2.cgate.abi import MAX_REVISION
 from plaza2.scheme.arrays import Matrix, integers
 from plaza2.scheme.model import Message, Scheme
 from plaza2.scheme.records import Record
+from plaza2.scheme.values import UnreadableValue
 
 
 class Row(Record):
@@ -27,6 +29,15 @@ class Row(Record):
         return bool(self["replact"])
 
 
+def time_in(row: Row, name: str) -> datetime | None:
+    """None if the row is deleted, or has no such field or no time in it."""
+    try:
+        value = row[name] if name in row and not row.deleted else None
+    except UnreadableValue:
+        return None
+    return value if isinstance(value, datetime) else None
+
+
 @dataclass(frozen=True, slots=True)
 class Started:
     """Data follows under this scheme and life number.
@@ -40,6 +51,8 @@ class Started:
     resumed: frozenset[str]
     # In the resumed tables, revisions up to this were left out on purpose.
     skipped: int = 0
+    # The new life came to a listener that was online, so the old one was read to its end.
+    witnessed: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,9 +82,11 @@ class TableRows:
     def __len__(self) -> int:
         return len(self.data)
 
+    def row(self, line: int) -> Row:
+        return Row(self.table, self.data[line].tobytes(), self.nulls.get(line, b""))
+
     def __iter__(self) -> Iterator[Row]:
-        for line, data in enumerate(self.data):
-            yield Row(self.table, data.tobytes(), self.nulls.get(line, b""))
+        return map(self.row, range(len(self)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,6 +134,16 @@ class Rows:
             }
             yield TableRows(table, windows[starts[lines]], nulls)
 
+    def last_of(self, index: int) -> Row | None:
+        """The last row of the table at `index` in the scheme."""
+        if not len(lines := np.flatnonzero(self.tables == index)):
+            return None
+        line, messages = int(lines[-1]), self.scheme.messages
+        start = len(self.data) - int(np.array([table.size for table in messages])[self.tables[line:]].sum())
+        return Row(
+            messages[index], self.data[start : start + messages[index].size], self.nulls.get(line, b"")
+        )
+
     def __len__(self) -> int:
         return len(self.tables)
 
@@ -149,13 +174,20 @@ class WentOnline:
 
 
 @dataclass(frozen=True, slots=True)
+class Proven:
+    """With the changes before this one, the stream is complete up to `moment`."""
+
+    moment: datetime
+
+
+@dataclass(frozen=True, slots=True)
 class Interrupted:
     """Nothing more comes until the next `Started`. `problem` is None after a close that was asked for."""
 
     problem: str | None = None
 
 
-Change: TypeAlias = Started | Rows | Cleared | WentOnline | Interrupted
+Change: TypeAlias = Started | Rows | Cleared | WentOnline | Proven | Interrupted
 
 
 def size_of(changes: Sequence[Change]) -> int:

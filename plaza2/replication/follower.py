@@ -3,13 +3,15 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Protocol
 
 from plaza2.backoff import Backoff
 from plaza2.cgate import CGateError, Connection, Listener, State
 from plaza2.errors import Plaza2Error
-from plaza2.replication.changes import Change, Interrupted
+from plaza2.replication.changes import Change, Interrupted, Started, WentOnline
+from plaza2.replication.proof import Prover, Renewal
 from plaza2.replication.rules import Replicator
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.scheme import catalogue
@@ -48,16 +50,34 @@ class _Opening:
     deadline: float | None
     # The checkpoint was kept back to learn the server's life number.
     probe: bool
+    prover: Prover
     delivered: bool = False
     progressed: bool = False
+    # On the monotonic clock: the two ends of the snapshot, and the last time that anything came.
+    started_at: float = 0.0
+    online_at: float = 0.0
+    heard_at: float = field(default_factory=time.monotonic)
+    open_bytes: int = 0
 
 
 class Follower:
-    """A session's member that always reopens from the destination's checkpoint."""
+    """A session's member that always reopens from the destination's checkpoint.
+
+    With `max_age` it also delivers `Proven` changes, and reopens a quiet stream often enough to keep it
+    proven within that many seconds. Such a reopening brings a `Started` with no `Interrupted` before it.
+    """
 
     def __init__(
-        self, stream: Stream, destination: Destination, retry_delay: float, rules: MakeRules = plain_rules
+        self,
+        stream: Stream,
+        destination: Destination,
+        retry_delay: float,
+        rules: MakeRules = plain_rules,
+        max_age: float | None = None,
     ) -> None:
+        self._renewal = None if max_age is None else Renewal(stream.name, max_age)
+        self._renewing = False
+        self._asked = stream if max_age is None else stream.with_heartbeat()
         self._make_rules = rules
         self.stream = stream
         self.problem: str | None = None
@@ -81,7 +101,7 @@ class Follower:
     def _open(self, connection: Connection) -> None:
         if (stored := self._destination.checkpoint()) is None:
             return
-        wanted = {name: last for name, last in stored.revisions.items() if last and self.stream.wants(name)}
+        wanted = {name: last for name, last in stored.revisions.items() if last and self._asked.wants(name)}
         held = Checkpoint(stored.life, wanted)
         resumable = not (held.life is None or self._needs_everything)
         resumable &= not catalogue.reloads_from_zero(self.stream.name)
@@ -92,8 +112,9 @@ class Follower:
             settings.update((f"rev.{name}", last) for name, last in wanted.items())
         rules = self._make_rules(self.stream, held, claimed)
         try:
-            listener = Listener(connection, self.stream.url, rules.handle, on_row=rules.on_row)
-            self._opening = _Opening(listener, rules, held, time.monotonic() + OPEN_SECONDS, probe)
+            listener = Listener(connection, self._asked.url, rules.handle, on_row=rules.on_row)
+            prover = Prover(self.stream.name, datetime.now(UTC))
+            self._opening = _Opening(listener, rules, held, time.monotonic() + OPEN_SECONDS, probe, prover)
             listener.open(settings)
         except CGateError as error:
             self._fail(f"{self.stream.name} did not open: {error}.")
@@ -120,6 +141,8 @@ class Follower:
             )
         elif rules.scheme is not None and not rules.reborn:
             opening.deadline = None
+            if self._renewal is not None:
+                self._watch_silence(opening, self._renewal)
         elif opening.deadline is None:
             opening.deadline = time.monotonic() + ONLINE_PATIENCE * self._retry_delay
         elif time.monotonic() > opening.deadline:
@@ -127,6 +150,18 @@ class Follower:
                 self._close(None)
             else:
                 self._fail(self._refusal(f"did not open in {OPEN_SECONDS} s"))
+
+    def _watch_silence(self, opening: _Opening, renewal: Renewal) -> None:
+        """A listener whose link is gone may stay ACTIVE, so only what it delivers counts."""
+        if opening.open_bytes != (open_bytes := opening.rules.open_bytes):
+            opening.open_bytes, opening.heard_at = open_bytes, time.monotonic()
+        if not opening.prover.online:
+            if time.monotonic() - opening.heard_at > OPEN_SECONDS:
+                self._fail(f"{self.stream.name} sent nothing for {OPEN_SECONDS} s, before it was online.")
+        elif renewal.is_due(opening.prover, opening.started_at, opening.online_at, opening.heard_at):
+            log.debug("Opening %s again, to prove that it is complete", self.stream.name)
+            self._renewing = True
+            self._end_opening()
 
     def _probe_was_needless(self, opening: _Opening) -> bool:
         rules = opening.rules
@@ -153,7 +188,13 @@ class Follower:
             # Within one life, the old checkpoint stands until the reload is whole, and must not be used.
             if opening.rules.online or opening.rules.life != opening.held.life:
                 self._needs_everything = False
-            opening.delivered = True
+            opening.delivered, opening.heard_at = True, time.monotonic()
+            if any(isinstance(change, Started) for change in changes):
+                opening.started_at = opening.heard_at
+            if any(isinstance(change, WentOnline) for change in changes):
+                opening.online_at = opening.heard_at
+            if self._renewal is not None:
+                return self._destination.accept(opening.prover.with_proof(changes))
         return self._destination.accept(changes)
 
     def _fail(self, problem: str) -> None:
@@ -161,13 +202,27 @@ class Follower:
         self._close(problem)
         if opening is not None and opening.probe and not opening.progressed:
             self._life_confirmed, self._failures = False, FAILURES_BEFORE_PROBE - 1
+            self._try_other_tables()
         elif opening is None or not opening.progressed:
             self._failures += 1
+            if opening is not None and opening.held.life is None:
+                self._try_other_tables()
         log.log(logging.DEBUG if problem == self.problem else logging.WARNING, "%s Trying again.", problem)
         self.problem = problem
         self._backoff.failed()
 
+    def _try_other_tables(self) -> None:
+        """A server that lacks the heartbeat refuses an opening that names it."""
+        if self._renewal is not None:
+            self._asked = self.stream.with_heartbeat() if self._asked == self.stream else self.stream
+
     def _close(self, problem: str | None) -> None:
+        if self._opening is not None or self._renewing:
+            self._renewing = False
+            self._end_opening()
+            self._destination.accept([Interrupted(problem)])
+
+    def _end_opening(self) -> None:
         opening, self._opening = self._opening, None
         if opening is None:
             return
@@ -175,4 +230,3 @@ class Follower:
         if not self._probe_was_needless(opening):
             self._deliver(opening)
         self._needs_everything |= opening.rules.needs_everything
-        self._destination.accept([Interrupted(problem)])

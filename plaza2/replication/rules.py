@@ -123,8 +123,8 @@ class Replicator:
         if self.scheme is not None:
             self._abandon()
             self._parts.clear()
+            self._ready.append(Started(self.scheme, self.life, self._resumed, witnessed=self.online))
             self.online, self.reborn = False, True
-            self._ready.append(Started(self.scheme, self.life, self._resumed))
 
     def _commit(self) -> None:
         self._inside = False

@@ -41,6 +41,12 @@ class Stream:
     def __str__(self) -> str:
         return f"{self.name}:{','.join(self.tables)}" if self.tables else self.name
 
+    def with_heartbeat(self) -> "Stream":
+        """Also the heartbeat, which proves the chosen tables complete, if the stream has one."""
+        if self.wants(catalogue.HEARTBEAT) or not catalogue.has_heartbeat(self.name):
+            return self
+        return Stream(self.name, (*self.tables, catalogue.HEARTBEAT))
+
     def wants(self, table: str) -> bool:
         return not self.tables or table.lower() in map(str.lower, self.tables)
 

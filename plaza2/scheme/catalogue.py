@@ -57,6 +57,8 @@ _TRAITS = {
 STREAMS: tuple[str, ...] = tuple(_TRAITS)
 # The logs of orders and deals. They share one life number and one count of revisions.
 LOG_STREAMS = ("FORTS_TRADE_REPL", "FORTS_ORDLOG_REPL", "FORTS_DEALS_REPL")
+HEARTBEAT = "heartbeat"
+_QUOTE_TIMES = {"orders_aggr": "moment", "common": "mod_time"}
 TRADING_COMMANDS = (
     "AddOrder",
     "DelOrder",
@@ -110,6 +112,17 @@ def reloads_from_zero(name: str) -> bool:
 def is_partitioned(name: str) -> bool:
     """Whether each matching engine serves its own `_MATCH<n>` part of the stream."""
     return _Trait.PARTITIONED in _TRAITS.get(base_name(name).upper(), _Trait.PLAIN)
+
+
+def clock_field(stream: str, table: str) -> str | None:
+    """The field, if the table has one, in which a live row says up to when its stream has been sent."""
+    if table.lower() == HEARTBEAT:
+        return "server_time"
+    return None if base_name(stream) in LOG_STREAMS else _QUOTE_TIMES.get(table.lower())
+
+
+def has_heartbeat(name: str) -> bool:
+    return base_name(name) in STREAMS and HEARTBEAT in stream_scheme(name).by_name
 
 
 def price_field(table: str) -> str:

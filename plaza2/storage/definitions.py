@@ -3,14 +3,16 @@
 import hashlib
 import itertools
 import logging
+from collections.abc import Mapping
 
 import sqlalchemy as sa
 
+from plaza2.replication.stream import Stream
 from plaza2.scheme.model import Message
 from plaza2.scheme.types import FieldType
 from plaza2.storage import history
 from plaza2.storage.backend import Backend
-from plaza2.storage.columns import Columns, column_type, quote, sql_type, stored_fields, widest
+from plaza2.storage.columns import Columns, column_type, quote, sql_type, stored_fields, table_name, widest
 from plaza2.storage.database import MAX_NAME_BYTES
 from plaza2.storage.errors import SchemeConflict
 from plaza2.storage.ledger import TableState
@@ -36,7 +38,31 @@ def private_name(purpose: str, name: str) -> str:
     return f"plaza2_{purpose}_{hashlib.sha256(name.encode()).hexdigest()[:16]}"
 
 
-def adapt(backend: Backend, state: TableState, table: Message) -> None:
+def define(
+    backend: Backend,
+    stream: Stream,
+    states: dict[str, TableState],
+    tables: Mapping[str, Message],
+    archive: Mapping[str, bool],
+) -> None:
+    """Make the database and `states` fit the tables of an opening, all by their names in lower case."""
+    connection, ledger = backend.connection, backend.ledger
+    for name, table in tables.items():
+        if name not in states:
+            sql_name = table_name(stream.name, name)
+            if owner := ledger.owner(connection, sql_name):
+                raise SchemeConflict(f"{owner} already fills {sql_name}. Leave {table.name} out of the sync.")
+            states[name] = TableState(
+                sql_name, table.name, archived=history.archived_by_default(stream.name, name)
+            )
+        state = states[name]
+        state.source = table.name
+        state.archived = archive.get(state.name, state.archived)
+        _adapt(backend, state, table)
+        ledger.save_definition(connection, stream.name, state)
+
+
+def _adapt(backend: Backend, state: TableState, table: Message) -> None:
     """Create, add and widen what `table` needs, and note the result in `state`. Nothing is dropped."""
     for identifier in (f"{state.name}_archive", *table.by_name):
         if len(identifier.encode()) > MAX_NAME_BYTES:
@@ -56,7 +82,7 @@ def _fit(backend: Backend, state: TableState, table: Message | None) -> None:
     in_mirror, in_archive = backend.column_names(name), _archive_column_names(backend, state)
     if in_mirror and not state.columns:
         raise _name_taken(name, "use another database")
-    if not in_mirror:
+    if not in_mirror and not state.reload_pending:
         state.forget_revisions()
     present = {name: in_mirror, archive: in_archive}
     old = _surviving(state.columns, {*in_mirror, *in_archive})

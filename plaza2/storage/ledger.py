@@ -177,6 +177,10 @@ class Ledger:
             )
         return meta.get("source")
 
+    @property
+    def is_outdated(self) -> bool:
+        return self.format < FORMAT_VERSION
+
     def readable(self, table: sa.Table) -> sa.Subquery:
         """One of our tables as a reader selects from it: what an earlier format lacks is NULL."""
         columns = (
@@ -204,10 +208,6 @@ class Ledger:
 
     def save_columns(self, connection: sa.Connection, state: TableState) -> None:
         values = {"columns": _columns_text(state)}
-        connection.execute(self.tables.update().where(self.tables.c.name == state.name), values)
-
-    def save_revisions(self, connection: sa.Connection, state: TableState) -> None:
-        values = {"revision": state.revision, "oldest": state.oldest, "cleared_below": state.cleared_below}
         connection.execute(self.tables.update().where(self.tables.c.name == state.name), values)
 
     def save_progress(self, connection: sa.Connection, states: Iterable[TableState]) -> None:

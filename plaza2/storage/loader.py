@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
+from numpy.typing import NDArray
 
 from plaza2.replication.changes import Row, TableRows
 from plaza2.scheme.model import Field, Message
@@ -12,6 +13,7 @@ from plaza2.scheme.types import Kind
 from plaza2.scheme.values import UnreadableValue, Value
 from plaza2.storage.backend import CHUNK_ROWS, Backend
 from plaza2.storage.columns import Columns, column_type, fit, stored_fields
+from plaza2.storage.tally import Tally, of_keys, of_revisions
 
 _FAST_KINDS = (Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.TIME, Kind.TEXT)
 _LOWEST = -(1 << 63)
@@ -49,24 +51,32 @@ class Loader:
         """After rows were removed in bulk, replIDs may start again from below."""
         self._highest = None
 
-    def apply(self, rows: TableRows) -> None:
+    def apply(self, rows: TableRows) -> tuple[Tally, Tally]:
+        """Returns the tallies of these replIDs before and after."""
         keys = rows.column("replid")
         if not (keys[1:] > keys[:-1]).all():
             # Only the last state of each row matters. This also sorts them.
             keys, from_end = np.unique(keys[::-1], return_index=True)
             rows = rows.select(len(rows) - 1 - from_end)
+        if self._highest is None:
+            found = self._backend.connection.scalar(sa.select(sa.func.max(self.table.c.replid)))
+            self._highest = _LOWEST if found is None else found
+        highest, before = self._highest, Tally(0, 0)
+        if keys[0] <= highest:
+            before = of_keys(self._backend, self._backend.table_sql(self.table), keys[keys <= highest])
         if (deleted := rows.column("replact") != 0).any():
             self._backend.delete(self.table, keys[deleted].tolist())
             rows, keys = rows.select(np.flatnonzero(~deleted)), keys[~deleted]
         if not len(rows):
-            return
-        if not self._fast:
+            return before, Tally(0, 0)
+        self._highest = max(highest, int(keys[-1]))
+        if self._fast:
+            self._load(rows, keys, highest)
+        else:
             self._upsert(rows)
-            return
-        if self._highest is None:
-            highest = self._backend.connection.scalar(sa.select(sa.func.max(self.table.c.replid)))
-            self._highest = _LOWEST if highest is None else highest
-        highest, self._highest = self._highest, max(self._highest, int(keys[-1]))
+        return before, of_revisions(rows.column("replrev"))
+
+    def _load(self, rows: TableRows, keys: NDArray[np.int64], highest: int) -> None:
         if rows.nulls:
             plain = np.ones(len(rows), np.bool_)
             plain[list(rows.nulls)] = False

@@ -2,32 +2,31 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from itertools import groupby
 
 import sqlalchemy as sa
 
-from plaza2.errors import Plaza2Error
-from plaza2.replication.changes import Change, Cleared, Interrupted, Rows, Started, WentOnline
+from plaza2.replication.changes import Change, Cleared, Interrupted, Proven, Rows, Started, WentOnline
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.scheme import catalogue
-from plaza2.scheme.model import Message
-from plaza2.storage import definitions, history
+from plaza2.storage import definitions, life_change, tally
 from plaza2.storage.backend import Backend
-from plaza2.storage.columns import table_name
-from plaza2.storage.errors import SchemeConflict
-from plaza2.storage.ledger import TableState, now
-from plaza2.storage.table import TableWriter, has_rows, void
+from plaza2.storage.continuity import Continuity, Stop
+from plaza2.storage.gaps import GapFinder
+from plaza2.storage.ledger import RELOADED, TableState, now
+from plaza2.storage.notice_book import NoticeBook
+from plaza2.storage.ownership import Ownership
+from plaza2.storage.preparation import prepare, record_source, require_keys
+from plaza2.storage.table import TableWriter, has_rows
 
 log = logging.getLogger("plaza2.storage")
 
-MAX_WARNINGS_PER_COMMIT = 10
-ALIVE_SECONDS = 5.0
-
-
-class Superseded(Plaza2Error):
-    """Another writer has taken the stream."""
+# A larger table is not counted before the stream opens, unless it is under suspicion.
+MAX_ROWS_COUNTED_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -42,211 +41,257 @@ class MirrorOptions:
 class Mirror:
     """After any exception it is of no more use: a new one reads the truth from the database."""
 
-    def __init__(self, backend: Backend, stream: Stream, options: MirrorOptions) -> None:
+    def __init__(
+        self, backend: Backend, stream: Stream, options: MirrorOptions, lease: float | None = None
+    ) -> None:
         self.phase = "stopped"
+        self.complete_to: datetime | None = None
+        self.ownership = Ownership(backend, stream.name, lease)
+        # The tables that `claim` found changed by somebody else.
+        self.tampered: list[str] = []
         self._backend = backend
         self._ledger = backend.ledger
         self._stream = stream
         self._options = options
-        self._row = self._ledger.streams.c.stream == stream.name
+        self._is_log = catalogue.base_name(stream.name) in catalogue.LOG_STREAMS
         self._life: int | None = None
         # The life number that the rows now arriving belong to.
         self._next_life = 0
-        self._number = 0
-        self._signed_at = 0.0
+        # Whether this opening has reached ONLINE. The phase stays online through a routine reopening.
+        self._online = False
+        self._witnessed = False
         self._problem: str | None = None
+        self._seen = Continuity()
         self._states: dict[str, TableState] = {}
+        self._saved: dict[str, TableState] = {}
+        self._counted_at: dict[str, float] = {}
         self._writers: dict[str, TableWriter] = {}
-        self._touched: set[str] = set()
-        self._notices: list[dict[str, object]] = []
+        self._notices = NoticeBook(backend, stream.name)
+        self._gaps = GapFinder(backend, stream.name, self._notices)
+        self._taken_back = life_change.TakenBack(backend, self._notices, 0)
 
-    def claim(self) -> bool:
-        """Become the stream's writer and read its checkpoint. False while another one lives."""
+    def claim(self, *, prepared: bool = False, suspicious: bool = False) -> bool:
+        """Become the stream's writer and read its checkpoint. False while another one reads the stream."""
         backend, streams = self._backend, self._ledger.streams
-        execute = backend.connection.execute
+        if not prepared:
+            with backend.transaction():
+                prepare(backend, self._options.source, [self._stream.name])
         with backend.transaction():
-            if not backend.lock_stream(self._stream.name):
+            if not self.ownership.take():
                 return False
-            backend.lock_setup()
-            if not self._ledger.exists(backend.connection):
-                self._ledger.create(backend.connection)
-            self._ledger.check(backend.connection, self._options.source)
-        with backend.transaction():
-            taken = streams.update().where(self._row).values(writer=streams.c.writer + 1, phase="stopped")
-            if not execute(taken).rowcount:
-                execute(streams.insert().values(stream=self._stream.name, phase="stopped", writer=1))
-            self._life, self._number = execute(
-                sa.select(streams.c.lifenum, streams.c.writer).where(self._row)
+            states = self._ledger.load_tables(backend.connection, self._stream.name)
+            require_keys(backend, [streams.name, self._ledger.tables.name])
+            require_keys(backend, [state.name for state in states], "replid")
+            row = backend.connection.execute(
+                sa.select(streams).where(streams.c.stream == self._stream.name)
             ).one()
-            for state in self._ledger.load_tables(backend.connection, self._stream.name):
-                if not backend.column_names(state.name):
-                    state.forget_revisions()
-                self._states[state.source.lower()] = state
+            self._life, self.complete_to, self._problem = row.lifenum, row.complete_to, row.problem
+            self._seen = Continuity.parse(row.continuity)
+            self._states = {state.source.lower(): state for state in states}
+            self._saved = {name: replace(state) for name, state in self._states.items()}
+            for state in states:
+                self._inspect(state, suspicious)
+            self._save()
+        self._notices.log_committed()
         return True
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(self._life, {state.source: state.revision for state in self._states.values()})
+        revisions = {state.source: state.revision for state in self._states.values()}
+        if not self._stream.wants(catalogue.HEARTBEAT):
+            revisions[catalogue.HEARTBEAT] = self._seen.heartbeat_revision
+        return Checkpoint(self._life, revisions)
 
-    def apply(self, changes: Sequence[Change]) -> None:
-        """Commit the changes as one SQL transaction."""
-        backend = self._backend
-        with backend.transaction():
+    def apply(self, changes: Sequence[Change]) -> int:
+        """Commit the changes as one SQL transaction. Returns the number of rows in the chosen tables."""
+        count = 0
+        has_data = not all(isinstance(change, Interrupted) for change in changes)
+        with self._transaction({"last_commit": now()} if has_data else {}):
             for kind, group in groupby(changes, type):
                 if kind is Rows:
-                    self._write(Rows.join([rows for rows in group if isinstance(rows, Rows)]))
+                    count += self._write(Rows.join([rows for rows in group if isinstance(rows, Rows)]))
                 else:
                     for change in group:
                         self._control(change)
-            for table in self._touched:
-                self._ledger.save_revisions(backend.connection, self._states[table])
-            if self._notices:
-                backend.connection.execute(self._ledger.notices.insert(), self._notices)
-            has_data = not all(isinstance(change, Interrupted) for change in changes)
-            self._sign({"last_commit": now()} if has_data else {})
-            backend.notify(self._stream.name)
-        for notice in self._notices[:MAX_WARNINGS_PER_COMMIT]:
-            log.error("%s: %s. This is recorded in plaza2_notices.", notice["table_name"], notice["detail"])
-        self._touched.clear()
-        self._notices.clear()
+            self._settle()
+            self._backend.notify(self._stream.name)
+        return count
 
-    def ping(self) -> None:
-        """Fail now, and not at the next row, if the connection or the stream was lost."""
-        with self._backend.transaction():
-            streams = self._ledger.streams
-            if self.phase != "stopped" and time.monotonic() - self._signed_at > ALIVE_SECONDS:
-                self._sign({})
-            elif (
-                self._backend.connection.scalar(sa.select(streams.c.writer).where(self._row)) != self._number
-            ):
-                raise Superseded(f"Another writer has taken {self._stream.name}")
+    def renew(self) -> None:
+        """Give a sign of life. It fails if the stream was lost, or if a table is not as we left it."""
+        with self._transaction({}):
+            for name in self._writers:
+                state = self._states[name]
+                if time.monotonic() - self._counted_at.get(state.name, 0.0) > tally.pause_for(state):
+                    if not (found := self._count(state)).agrees_with(state):
+                        raise tally.Tampered(f"{state.name} was changed by somebody else")
+                    found.store_in(state)
 
     def record_stop(self, problem: str) -> None:
         """Say in the database why the stream stopped. This alone may follow an exception."""
-        with self._backend.transaction():
-            stopped = self._ledger.streams.update().values(phase="stopped", problem=problem)
-            self._backend.connection.execute(
-                stopped.where(self._row, self._ledger.streams.c.writer == self._number)
-            )
+        with self.ownership.transaction():
+            self.ownership.write({"phase": "stopped", "problem": problem, "lag_seconds": None})
 
-    def _sign(self, values: Mapping[str, object]) -> None:
-        streams = self._ledger.streams
-        mine = streams.update().where(self._row, streams.c.writer == self._number)
-        values = {"lifenum": self._life, "phase": self.phase, "problem": self._problem, **values}
-        self._signed_at = time.monotonic()
-        if not self._backend.connection.execute(mine, {**values, "alive_at": now()}).rowcount:
-            raise Superseded(f"Another writer has taken {self._stream.name}")
+    @contextmanager
+    def _transaction(self, values: Mapping[str, object]) -> Iterator[None]:
+        with self.ownership.transaction():
+            yield
+            self._save({**values, "alive_at": now()})
+        self._notices.log_committed()
 
-    def _write(self, rows: Rows) -> None:
-        for part in rows.by_table():
-            name = part.table.name.lower()
-            if name in self._writers:
-                self._writers[name].write(part)
-                self._touched.add(name)
+    def _save(self, more: Mapping[str, object] | None = None) -> None:
+        changed = {name: state for name, state in self._states.items() if state != self._saved.get(name)}
+        self._ledger.save_progress(self._backend.connection, changed.values())
+        self._saved.update((name, replace(state)) for name, state in changed.items())
+        self._notices.flush()
+        proven = self.complete_to if self.phase != "stopped" else None
+        values = {
+            "lifenum": self._life,
+            "phase": self.phase,
+            "problem": self._problem,
+            "complete_to": self.complete_to,
+            "lag_seconds": proven and round((now() - proven).total_seconds(), 3),
+            "continuity": str(self._seen),
+        }
+        self.ownership.write(values | dict(more or {}))
+
+    def _count(self, state: TableState) -> tally.Tally:
+        self._counted_at[state.name] = time.monotonic()
+        return tally.measure(self._backend, self._backend.sql_name(state.name))
+
+    def _inspect(self, state: TableState, suspicious: bool) -> None:
+        """Have a table loaded again if it is not as we left it."""
+        if not self._stream.wants(state.source):
+            return
+        present = self._backend.column_names(state.name)
+        self._counted_at[state.name] = time.monotonic()
+        if present and not suspicious and (state.row_count or 0) > MAX_ROWS_COUNTED_AT_ONCE:
+            return
+        found = self._count(state) if present else tally.Tally(0, 0)
+        if not (present and found.agrees_with(state) and set(state.columns) <= set(present)):
+            lost_from = state.oldest if found.rows <= (state.row_count or 0) else None
+            state.ask_for_reload()
+            if lost_from is not None and lost_from < (state.cleared_below or 0):
+                # If the exchange has cleared any of these rows since, they are a gap.
+                state.cleared_below, state.proven_revision = lost_from, None
+            state.complete_to = self.complete_to = None
+            self.tampered.append(state.name)
+            detail = f"found changed by somebody else at {now():%Y-%m-%d %H:%M:%S} UTC, and loaded again"
+            self._notices.add(state.name, RELOADED, detail)
+        found.store_in(state)
+
+    def _write(self, rows: Rows) -> int:
+        parts, count = list(rows.by_table()), 0
+        if self._life == self._next_life:
+            self._seen.follow(parts, is_log=self._is_log, online=self._online)
+        for part in parts:
+            if writer := self._writers.get(part.table.name.lower()):
+                writer.write(part)
+                self._taken_back.follow(writer.state, part)
+                count += len(part)
+        return count
 
     def _control(self, change: Change) -> None:
         match change:
             case Started():
+                self._settle()
+                routine = self.phase == "online" and change.life == self._life
+                self.phase, self._online, self._problem = "online" if routine else "snapshot", False, None
                 self._start(change)
-                self.phase, self._problem = "snapshot", None
-            case Cleared(table=name) if name in self._writers:
-                self._look_for_gap(change)
-                self._writers[name].clear(change)
-                self._touched.add(name)
+            case Cleared(table=name):
+                if change.everything and name == catalogue.HEARTBEAT:
+                    self._seen.restart_revisions()
+                if name in self._writers:
+                    if not (self._online or self._witnessed) and self._life == self._next_life:
+                        self._gaps.judge_clean_up(self._states[name], change, self._seen, self.complete_to)
+                    self._writers[name].clear(change)
             case WentOnline():
                 self._enter_life()
                 for writer in self._writers.values():
-                    writer.publish()
-                self._touched.update(self._writers)
-                self.phase = "online"
+                    if writer.publish():
+                        self._taken_back.doubt(writer.state)
+                self._gaps.finish((writer.state for writer in self._writers.values()), self._seen)
+                self.phase, self._online = "online", True
+            case Proven(moment=moment):
+                self.complete_to = max(moment, min(self.complete_to or moment, now()))
+                for writer in self._writers.values():
+                    writer.state.complete_to = self.complete_to
             case Interrupted(problem=problem):
-                self.phase, self._problem = "stopped", problem
+                self._settle()
+                self.phase, self._online, self._problem = "stopped", False, problem
+
+    def _settle(self) -> None:
+        """Draw what follows from the rows so far. Nothing does until the snapshot is whole."""
+        seen = self._seen
+        if not self._online:
+            return
+        for writer in self._writers.values():
+            writer.state.proven_revision = seen.proven_revision
+        if len(seen.days) > seen.days_applied:
+            for name, floor in seen.replaceable_after.items():
+                # A table that is not chosen now is not sent again, so its days stay as they are.
+                if name in self._writers and (state := self._states[name]).archived:
+                    days = life_change.of_days(state, seen.days, is_log=self._is_log)
+                    life_change.replace_days(self._backend, state, self._next_life, floor, days)
+                    self._taken_back.doubt(state)
+            seen.days_applied = len(seen.days)
+            if seen.has_moved_on:
+                seen.replaceable_after, seen.days, seen.days_applied = {}, [], 0
+        self._taken_back.report(self._states.values())
 
     def _start(self, change: Started) -> None:
-        backend = self._backend
-        if self._ledger.check(backend.connection, self._options.source) is None:
-            source = backend.insert(self._ledger.meta).values(name="source", value=self._options.source)
-            backend.connection.execute(source.on_conflict_do_nothing())
-            self._ledger.check(backend.connection, self._options.source)
-        tables = {name: table for name, table in change.scheme.by_name.items() if self._stream.wants(name)}
-        for name, table in tables.items():
-            self._define(name, table)
-        for name, state in self._states.items():
-            if name not in tables and self._stream.wants(name):
+        backend, name = self._backend, self._stream.name
+        record_source(backend, self._options.source)
+        tables = {key: table for key, table in change.scheme.by_name.items() if self._stream.wants(key)}
+        definitions.define(backend, self._stream, self._states, tables, self._options.archive)
+        for key, state in self._states.items():
+            if key not in tables and self._stream.wants(key):
                 # The server no longer has it, and may refuse an opening that names it.
-                state.revision = 0
-                self._touched.add(name)
-        self._next_life = change.life
+                state.revision, state.reload_pending = 0, False
+        self._next_life, self._witnessed = change.life, change.witnessed
         # A log's old life is void at once. Positions and limits are better old than missing.
-        if not catalogue.reloads_from_zero(self._stream.name):
+        if not catalogue.reloads_from_zero(name):
             self._enter_life()
-        reloading = [name for name in tables if name not in change.resumed]
-        aside = any(has_rows(backend, self._states[name]) for name in reloading)
+        reloading = [key for key in tables if key not in change.resumed]
+        aside = any(has_rows(backend, self._states[key]) for key in reloading)
         if not aside:
             self._enter_life()
-            for name in reloading:
-                self._states[name].revision = 0
-        for name in change.resumed.intersection(tables):
-            self._states[name].revision = max(self._states[name].revision, change.skipped)
-        self._touched.update(tables)
+            for key in reloading:
+                self._states[key].revision = 0
+        for key in change.resumed.intersection(tables):
+            self._states[key].revision = max(self._states[key].revision, change.skipped)
+        # What is sent in this opening may bear on a table that was not chosen in the last.
+        self._seen.days_applied = 0 if reloading and self.phase != "online" else self._seen.days_applied
+        self._gaps = GapFinder(backend, name, self._notices)
+        self._taken_back = life_change.TakenBack(backend, self._notices, change.life)
+        self._taken_back.resume(self._states[key] for key in tables)
         self._writers = {
-            name: TableWriter(
+            key: TableWriter(
                 backend,
-                self._states[name],
+                self._states[key],
                 table,
                 change.life,
-                self._notice,
-                aside=aside and name in reloading,
+                self._notices.add,
+                aside=aside and key in reloading,
                 fast=self._options.fast,
             )
-            for name, table in tables.items()
+            for key, table in tables.items()
         }
-
-    def _define(self, name: str, table: Message) -> None:
-        connection, stream = self._backend.connection, self._stream.name
-        if name not in self._states:
-            sql_name = table_name(stream, name)
-            if owner := self._ledger.owner(connection, sql_name):
-                raise SchemeConflict(f"{owner} already fills {sql_name}. Leave {table.name} out of the sync.")
-            archived = history.archived_by_default(stream, name)
-            self._states[name] = TableState(sql_name, table.name, archived=archived)
-        state = self._states[name]
-        state.source = table.name
-        state.archived = self._options.archive.get(state.name, state.archived)
-        definitions.adapt(self._backend, state, table)
-        self._ledger.save_definition(connection, stream, state)
 
     def _enter_life(self) -> None:
         """Void what another life left, also in the tables that are not selected now."""
         if self._life not in (None, self._next_life):
             log.warning("%s: life number %s replaces %s", self._stream.name, self._next_life, self._life)
-            for state in self._states.values():
-                void(self._backend, state, self._life)
-            self._touched.update(self._states)
+            old, floors = self._seen, dict(self._seen.replaceable_after)
+            for name, state in self._states.items():
+                floor = life_change.void(
+                    self._backend, state, self._life, self._next_life, is_log=self._is_log
+                )
+                if floor is not None:
+                    floors.setdefault(name, floor)
+                if self._witnessed:
+                    state.cleared_below = 0
+            proven = self.complete_to.isoformat() if self.complete_to else None
+            stop = Stop(proven, old.last_moment, old.last_sess_id)
+            unseen = old.unseen_end or (None if self._witnessed else stop)
+            self._seen, self.complete_to = Continuity(unseen_end=unseen, replaceable_after=floors), None
         self._life = self._next_life
-
-    def _look_for_gap(self, change: Cleared) -> None:
-        state = self._states[change.table]
-        is_log = (
-            catalogue.base_name(self._stream.name) in catalogue.LOG_STREAMS and change.table != "heartbeat"
-        )
-        if self.phase != "snapshot" or change.everything or state.cleared_below is None:
-            return
-        first_missed = max(state.revision + 1, state.cleared_below)
-        if (is_log or state.archived) and self._life == self._next_life and change.below > first_missed:
-            self._notice(
-                state.name,
-                "gap",
-                f"rows may be missing. We were away too long: revisions {first_missed} to {change.below - 1} "
-                "left the server before they were read. Fill the gap from the exchange's reports",
-            )
-
-    def _notice(self, table: str, kind: str, detail: str) -> None:
-        self._notices.append(
-            {
-                "noticed_at": now(),
-                "stream": self._stream.name,
-                "table_name": table,
-                "kind": kind,
-                "detail": detail,
-            }
-        )

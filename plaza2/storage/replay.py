@@ -3,7 +3,7 @@
 from contextlib import ExitStack, closing
 
 from plaza2.errors import InputError
-from plaza2.replication.changes import Interrupted, Rows
+from plaza2.replication.changes import Interrupted
 from plaza2.replication.recording import Opening, Recording
 from plaza2.replication.rules import Replicator
 from plaza2.replication.stream import Stream
@@ -20,8 +20,7 @@ def replay(recording: Recording, database: Database) -> dict[str, int]:
 
     def commit(stream: Stream, *more: Interrupted) -> None:
         if changes := [*rules[stream].take(), *more]:
-            mirrors[stream].apply(changes)
-            counts[stream.name] += sum(len(change) for change in changes if isinstance(change, Rows))
+            counts[stream.name] += mirrors[stream].apply(changes)
 
     with database.explaining("write to"), ExitStack() as opened:
         for stream in dict.fromkeys(recording.streams):

@@ -5,28 +5,38 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, WaitTimeout
 from plaza2.replication.day import FromDayStart
 from plaza2.replication.follower import Follower
-from plaza2.replication.stream import parse_streams
+from plaza2.replication.proof import DEFAULT_MAX_AGE
+from plaza2.replication.stream import Stream, parse_streams
 from plaza2.scheme import catalogue
+from plaza2.storage.change_queue import ChangeQueue, HoldUp
 from plaza2.storage.columns import table_name
 from plaza2.storage.database import DEFAULT_URL, Database
-from plaza2.storage.errors import SchemeConflict
+from plaza2.storage.errors import SchemeConflict, StorageError, WriteRefused
 from plaza2.storage.mirror import MirrorOptions
-from plaza2.storage.writer import HoldUp, Writer
+from plaza2.storage.reader import reading
+from plaza2.storage.stream_writer import StreamWriter
+from plaza2.storage.writer_thread import WriterThread
 
 log = logging.getLogger("plaza2.storage")
 
 CLOSING_SECONDS = 5.0
+MAX_CONNECTIONS = 3
 
 
 @dataclass(frozen=True, slots=True)
 class StreamProgress:
-    """`phase` is as of the last commit: snapshot, online or stopped. `rows` were committed by this run."""
+    """`phase` is as of the last commit: snapshot, online or stopped. `rows` were committed by this run.
+
+    `complete_to` is the moment up to which the mirror is proven complete, and `lag` is how many seconds ago
+    that was. `standby` says that another sync writes the stream. `notices` counts the unacknowledged.
+    """
 
     stream: str
     phase: str
@@ -34,13 +44,18 @@ class StreamProgress:
     problem: str | None
     # As time.time() gives it.
     committed_at: float | None
+    complete_to: float | None = None
+    lag: float | None = None
+    standby: bool = False
+    notices: int = 0
 
 
 class Sync:
     """Mirrors `streams` into the database `db`. A stream is a name, or `NAME:TABLE,TABLE`.
 
     `archive` turns the archive of a table on or off, by its SQL name. With `today`, the first load of a
-    log of orders or deals begins with the calendar day.
+    log of orders or deals begins with the calendar day. A quiet stream is opened again often enough to stay
+    proven complete within `max_age` seconds.
     """
 
     def __init__(
@@ -52,40 +67,55 @@ class Sync:
         db_schema: str | None = None,
         archive: Mapping[str, bool] | None = None,
         today: bool = False,
+        max_age: float = DEFAULT_MAX_AGE,
         _fast: bool = True,
     ) -> None:
+        if not 0 < max_age <= 1e9:
+            raise InputError(f"max_age must be a number of seconds above 0, not {max_age}")
+        self.max_age = max_age
         self._streams = parse_streams(streams)
         self._today = today
         self._database = Database(db, db_schema)
         self._gateway = gateway or Gateway()
         archive = {name.lower(): wanted for name, wanted in (archive or {}).items()}
-        prefixes = tuple(table_name(stream.name, "") for stream in self._streams)
-        for name in archive:
-            if not name.startswith(prefixes):
-                raise InputError(
-                    f"{name} is not a table of the chosen streams. Write it as in {prefixes[0]}TABLE"
-                )
+        _check_archive_names(self._streams, archive, self._database)
         self._options = MirrorOptions(self._gateway.library().source, archive, _fast)
         self._session: Session | None = None
-        self._parts: list[tuple[Writer, Follower]] = []
+        self._parts: list[tuple[StreamWriter, Follower]] = []
+        self._threads: list[WriterThread] = []
         self._hold_up = HoldUp()
         self._stopping = False
 
     @property
     def progress(self) -> list[StreamProgress]:
         """How each stream stands. Any thread may ask."""
-        session = self._session
-        link = session.problems[0] if session and not session.connected else None
+        threads = {writer.stream.name: thread for thread in self._threads for writer in thread.writers}
         return [
             StreamProgress(
-                writer.stream.name,
-                writer.phase,
-                writer.rows,
-                writer.problem or link or follower.problem,
-                writer.committed_at,
+                stream=writer.stream.name,
+                phase=writer.phase,
+                rows=writer.rows,
+                problem=self._problem(writer, follower),
+                committed_at=writer.committed_at,
+                complete_to=(proven := writer.complete_to),
+                lag=proven and round(max(0.0, time.time() - proven), 3),
+                standby=writer.standby and writer.queue.is_wanted,
+                notices=threads[writer.stream.name].notices[writer.stream.name],
             )
             for writer, follower in self._parts
         ]
+
+    def _problem(self, writer: StreamWriter, follower: Follower) -> str | None:
+        session = self._session
+        link = next(iter(session.problems), None) if session and not session.connected else None
+        return (link if writer.standby else None) or writer.problem or link or follower.problem
+
+    def _problem_of(self, stream: str) -> str | None:
+        """What to tell the database about a stream that nobody writes."""
+        for writer, follower in self._parts:
+            if writer.stream.name == stream and not writer.standby:
+                return self._problem(writer, follower)
+        return None
 
     def stop(self) -> None:
         """Make `run` commit what is complete and return. Safe from any thread and from a signal handler."""
@@ -107,17 +137,10 @@ class Sync:
             with ExitStack() as resources:
                 for stream in self._streams:
                     resources.enter_context(self._database.reserve(stream.name))
-                self._parts = []
+                self._parts, self._threads = [], []
                 resources.callback(self._finish_writers)
                 session = self._session = resources.enter_context(Session(self._gateway))
-                for stream in self._streams:
-                    delay = self._gateway.retry_delay
-                    writer = Writer(self._database, stream, self._options, delay, self._hold_up)
-                    from_today = self._today and catalogue.base_name(stream.name) in catalogue.LOG_STREAMS
-                    destination = FromDayStart(session, stream, writer) if from_today else writer
-                    follower = Follower(stream, destination, delay)
-                    self._parts = [*self._parts, (writer, follower)]
-                    session._add(follower)
+                self._assemble(session)
                 reached = self._loop(session, until_online, timeout, on_poll)
         finally:
             self._session, self._stopping = None, False
@@ -125,6 +148,38 @@ class Sync:
             if writer.failure is not None:
                 raise writer.failure
         return reached
+
+    def _assemble(self, session: Session) -> None:
+        delay, names = self._gateway.retry_delay, [stream.name for stream in self._streams]
+        threads: dict[int, WriterThread] = {}
+        parts = []
+        for stream, number in zip(self._streams, self._connection_numbers(), strict=True):
+            if number not in threads:
+                threads[number] = WriterThread(
+                    self._database, self._options.source, names, delay, self._problem_of
+                )
+            queue = ChangeQueue(stream.name, threads[number].changed, self._hold_up)
+            writer = StreamWriter(stream, queue, self._options, self._database.name, delay)
+            threads[number].writers.append(writer)
+            from_today = self._today and catalogue.base_name(stream.name) in catalogue.LOG_STREAMS
+            destination = FromDayStart(session, stream, queue) if from_today else queue
+            parts.append((writer, follower := Follower(stream, destination, delay, max_age=self.max_age)))
+            session._add(follower)
+        self._threads = list(threads.values())
+        self._parts = parts
+        for thread in self._threads:
+            thread.start()
+
+    def _connection_numbers(self) -> list[int]:
+        """Own trades do not wait behind the whole market's log, nor do the small streams behind either."""
+        if self._database.path is not None:
+            return [0] * len(self._streams)
+        if len(self._streams) <= MAX_CONNECTIONS:
+            return list(range(len(self._streams)))
+        bases = (catalogue.base_name(stream.name) for stream in self._streams)
+        return [
+            0 if base == "FORTS_TRADE_REPL" else 1 if base in catalogue.LOG_STREAMS else 2 for base in bases
+        ]
 
     def _loop(
         self,
@@ -141,7 +196,7 @@ class Sync:
             session.poll()
             for writer in [writer for writer in working if writer.failure is not None]:
                 working.remove(writer)
-                if not (working and isinstance(writer.failure, SchemeConflict)):
+                if not (working and isinstance(writer.failure, SchemeConflict | WriteRefused)):
                     return False
                 log.error("%s", writer.problem)
             if on_poll is not None:
@@ -160,6 +215,38 @@ class Sync:
         return f"Not online after {timeout:g} s: {names}. {' '.join(dict.fromkeys(causes))}"
 
     def _finish_writers(self) -> None:
-        for writer, _ in self._parts:
-            writer.finish()
-        Writer.join_all([writer for writer, _ in self._parts], CLOSING_SECONDS)
+        for thread in self._threads:
+            thread.finish()
+        WriterThread.join_all(self._threads, CLOSING_SECONDS)
+
+
+def _check_archive_names(streams: list[Stream], names: Iterable[str], database: Database) -> None:
+    """A table that the catalogue lacks counts once the user names it in a stream, or the database has it."""
+    known = []
+    for stream in streams:
+        listed = (
+            catalogue.stream_scheme(stream.name)
+            if catalogue.base_name(stream.name) in catalogue.STREAMS
+            else ()
+        )
+        known += [
+            table_name(stream.name, name) for name in (*stream.tables, *(table.name for table in listed))
+        ]
+    prefixes = tuple(table_name(stream.name, "") for stream in streams)
+    for name in names:
+        if name in known or (name.startswith(prefixes) and _is_mirrored(database, name)):
+            continue
+        near = get_close_matches(name, known, 1)
+        raise InputError(
+            f"{name} is not a table of the chosen streams. "
+            + (f"Did you mean {near[0]}? " if near else f"Write it as in {prefixes[0]}TABLE. ")
+            + "If the exchange has added it, name it in its stream: --stream STREAM:TABLE,TABLE"
+        )
+
+
+def _is_mirrored(database: Database, table: str) -> bool:
+    try:
+        with reading(database) as backend:
+            return backend.ledger.owner(backend.connection, table) is not None
+    except StorageError:
+        return False

@@ -8,41 +8,14 @@ import sqlalchemy as sa
 from plaza2.cgate.abi import MAX_REVISION
 from plaza2.replication.changes import Cleared, TableRows
 from plaza2.scheme.model import Message
+from plaza2.storage import tally
 from plaza2.storage.backend import Backend, upsert_clause
 from plaza2.storage.columns import quote, stored_fields
-from plaza2.storage.definitions import archive_table, mirror_table, private_name, repair
+from plaza2.storage.definitions import mirror_table, private_name
 from plaza2.storage.history import EXPIRED, RESET, identity
-from plaza2.storage.ledger import BIG_INTEGER, MOMENT, TableState, now
+from plaza2.storage.ledger import UNREADABLE, TableState
 from plaza2.storage.loader import Loader
-
-
-def remove(
-    backend: Backend,
-    state: TableState,
-    table: sa.Table,
-    condition: sa.ColumnElement[bool],
-    life: int | None,
-    reason: str,
-) -> None:
-    """Delete rows from `table`, the mirror or its stand-in, keeping them if the table is archived."""
-    if state.archived:
-        archive = archive_table(backend.schema, state.name, state.columns)
-        marks = sa.literal(life, BIG_INTEGER), sa.literal(now(), MOMENT), sa.literal(reason)
-        rows = sa.select(*marks, *table.columns).where(condition).order_by(table.c.replrev)
-        names = ["archive_lifenum", "archived_at", "archive_reason", *state.columns]
-        backend.connection.execute(archive.insert().from_select(names, rows))
-    backend.connection.execute(table.delete().where(condition))
-
-
-def void(backend: Backend, state: TableState, life: int | None) -> None:
-    """Empty a table because its stream's life `life` has ended."""
-    if backend.column_names(state.name):
-        # The table may be outside the selection, where nothing else has looked at it.
-        repair(backend, state)
-        backend.ledger.save_columns(backend.connection, state)
-        mirror = mirror_table(backend.schema, state.name, state.columns)
-        remove(backend, state, mirror, sa.true(), life, RESET)
-    state.forget_revisions()
+from plaza2.storage.removal import remove
 
 
 def has_rows(backend: Backend, state: TableState) -> bool:
@@ -88,13 +61,16 @@ class TableWriter:
 
     def _make_loader(self, table: sa.Table) -> Loader:
         def on_unreadable(detail: str) -> None:
-            self._notice(self.state.name, "unreadable", detail)
+            self._notice(self.state.name, UNREADABLE, detail)
 
         return Loader(self._backend, table, self.state.columns, self._message, on_unreadable, fast=self._fast)
 
     def write(self, rows: TableRows) -> None:
-        self._loader.apply(rows)
+        before, after = self._loader.apply(rows)
         revisions, progress = rows.column("replrev"), self._progress
+        if progress.row_count is not None and progress.row_checksum is not None:
+            progress.row_count += after.rows - before.rows
+            progress.row_checksum += after.checksum - before.checksum
         progress.revision = max(progress.revision, int(revisions.max()))
         progress.oldest = min(progress.oldest, int(revisions.min()))
 
@@ -102,17 +78,25 @@ class TableWriter:
         progress, table = self._progress, self._loader.table
         self._expired_below = max(self._expired_below, change.below)
         if progress.oldest < change.below:
-            remove(self._backend, self.state, table, table.c.replrev < change.below, self._life, EXPIRED)
+            expired = table.c.replrev < change.below
+            removed = remove(self._backend, self.state, table, expired, self._life, EXPIRED)
             self._loader.forget_keys()
-            oldest = self._backend.connection.scalar(sa.select(sa.func.min(table.c.replrev)))
-            progress.oldest = MAX_REVISION if oldest is None else oldest
+            left = tally.measure(self._backend, self._backend.table_sql(table))
+            if progress.row_count not in (None, removed + left.rows):
+                raise tally.Tampered(f"{self.state.name} was changed by somebody else")
+            left.store_in(progress)
         if change.everything:
             progress.revision = progress.cleared_below = 0
+            progress.proven_revision = None
         else:
             progress.cleared_below = max(progress.cleared_below or 0, change.below)
 
-    def publish(self) -> None:
-        """The snapshot is whole: make the mirror equal to the stand-in, if there is one."""
+    def publish(self) -> bool:
+        """The snapshot is whole: make the mirror equal to the stand-in, if there is one.
+
+        Returns whether rows went that no clean-up explains.
+        """
+        withdrawn = 0
         backend, state, mirror, staged = self._backend, self.state, self._mirror, self._loader.table
         if staged is not mirror:
             gone = ~sa.exists().where(staged.c.replid == mirror.c.replid)
@@ -121,7 +105,7 @@ class TableWriter:
             elif self._expired_below > state.oldest:
                 expired = gone & (mirror.c.replrev < self._expired_below)
                 remove(backend, state, mirror, expired, self._life, EXPIRED)
-            remove(backend, state, mirror, gone, self._life, RESET)
+            withdrawn = remove(backend, state, mirror, gone, self._life, RESET, self._life)
             names = list(stored_fields(self._message))
             listed = ", ".join(map(quote, names))
             target = backend.table_sql(mirror)
@@ -133,9 +117,11 @@ class TableWriter:
             )
             backend.run(f"DROP TABLE {staged.name}")
             progress, self._progress, self._loader = self._progress, state, self._make_loader(mirror)
-            state.revision, state.oldest = progress.revision, progress.oldest
-            state.cleared_below = progress.cleared_below
-        state.cleared_below = state.cleared_below or 0
+            state.revision, state.cleared_below = progress.revision, progress.cleared_below
+            state.oldest, state.row_count = progress.oldest, progress.row_count
+            state.row_checksum = progress.row_checksum
+        state.cleared_below, state.reload_pending = state.cleared_below or 0, False
+        return withdrawn > 0
 
     def _began_again(self, staged: sa.Table) -> bool:
         """Whether an archived log was emptied while we were away, which a load from zero is never told.

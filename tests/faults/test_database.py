@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 
 from plaza2 import Sync
-from plaza2.storage import writer
+from plaza2.storage import change_queue
 from plaza2.storage.postgres import watchdog
 from tests.faults.parts import Proxy, await_equal, await_online, await_output, deals, stored_deals
 from tests.mirror import (
@@ -124,16 +124,16 @@ def test_blocked_streams_hold_bounded_memory_and_stop_neither_polling_nor_the_ot
     relay, sim, pg_url, monkeypatch
 ):
     limit, streams = 50_000, [f"WIDE{number}_REPL" for number in range(6)]
-    monkeypatch.setattr(writer, "MAX_QUEUE_BYTES", limit)
-    monkeypatch.setattr(writer, "FULL_QUEUE_SECONDS", 0.5)
-    monkeypatch.setattr(writer, "HOLD_UP_SECONDS", 0.5)
+    monkeypatch.setattr(change_queue, "MAX_QUEUE_BYTES", limit)
+    monkeypatch.setattr(change_queue, "FULL_QUEUE_SECONDS", 0.5)
+    monkeypatch.setattr(change_queue, "HOLD_UP_SECONDS", 0.5)
     for stream in streams:
         sim.set_scheme(stream, {"t": [*SERVICE, ("text", "c1000")]})
     sync, polls, queued = Sync([*streams, "pos"], pg_url, gateway(relay, sim)), [], []
 
     def on_poll():
         polls.append(time.monotonic())
-        queued.append(max(part._queued_bytes for part, _ in sync._parts))
+        queued.append(max(part.queue.size for part, _ in sync._parts))
 
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(sync.run, on_poll=on_poll)

@@ -33,7 +33,7 @@ def gaps(db_url):
     return query(db_url, "SELECT table_name, detail FROM plaza2_notices WHERE kind = 'gap'")
 
 
-def test_expired_rows_stay_in_the_history_and_reset_rows_only_in_the_archive(relay, sim, db_url):
+def test_expired_rows_stay_in_the_history_and_replaced_rows_only_in_the_archive(relay, sim, db_url):
     life = sim.life_number(TRADE)
     sim.commit(TRADE, deals(1, 2))
     with syncing(relay, sim, db_url, "trade"):
@@ -155,7 +155,7 @@ def test_a_new_life_archives_a_table_that_is_no_longer_sent_though_its_archive_w
     query(db_url, "DROP TABLE trade_user_deal_archive" + " CASCADE" * db_url.startswith("postgres"))
     with feeding(db_url, {"heartbeat": {}}) as feed:
         feed.send(feed.started(2), ONLINE)
-    assert (history(db_url), archive(db_url)) == ([], [(1, 1, "reset")])
+    assert (history(db_url), archive(db_url)) == ([1], [(1, 1, "reset")])
 
 
 def test_a_gap_is_reported_once_and_only_when_rows_left_unread(relay, sim, db_url, caplog):
@@ -200,6 +200,8 @@ def test_a_clean_up_that_removes_nothing_never_touches_the_table_even_after_a_re
 def test_random_days_leave_the_archive_and_the_history_equal_to_a_model(db_url, seed):
     chance = random.Random(seed)
     life, revision, live, removed = 1, 0, {}, []
+    # Every row is of one session, so the first row of a life replaces all that earlier lives left.
+    replaced = 0
 
     def remove(below, reason):
         for key, row in sorted(live.items(), key=lambda item: item[1]):
@@ -217,6 +219,7 @@ def test_random_days_leave_the_archive_and_the_history_equal_to_a_model(db_url, 
                     ):
                         key, deal = chance.randint(1, 12), chance.randint(1, 80)
                         if verb == "put":
+                            replaced = len(removed)
                             # The exchange holds a trade once, and never turns one trade into another.
                             key = next((k for k, row in live.items() if row[1] == deal), key)
                             revision += 1
@@ -242,7 +245,11 @@ def test_random_days_leave_the_archive_and_the_history_equal_to_a_model(db_url, 
                             revision, life = 0, life + (verb == "life")
                             batch += [EVERYTHING] if verb == "max" else [feed.started(life), ONLINE]
                     feed.send(*batch)
-                    latest = {deal: amount for _, deal, amount, _, why in removed if why == "expired"}
+                    latest = {
+                        deal: amount
+                        for place, (_, deal, amount, _, why) in enumerate(removed)
+                        if why == "expired" or place >= replaced
+                    }
                     latest |= {deal: amount for _, deal, amount in live.values()}
                     sql = "SELECT id_deal, xamount FROM trade_user_deal_history ORDER BY id_deal"
                     assert reader.execute(sql).fetchall() == sorted(latest.items())

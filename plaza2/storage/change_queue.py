@@ -1,0 +1,131 @@
+"""The queue that stands between a stream and the database, so that neither waits for the other."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from plaza2.replication.changes import Change, size_of
+from plaza2.replication.stream import Checkpoint
+
+log = logging.getLogger("plaza2.storage")
+
+MAX_QUEUE_BYTES = 32 << 20
+MAX_COMMIT_BYTES = 4 << 20
+# After a commit this large the stream is in flood, and the next one may wait a little to be larger.
+FLOOD_BYTES = 256 << 10
+LINGER_SECONDS = 0.04
+# How long a full queue may hold up the connection before the stream is closed instead.
+FULL_QUEUE_SECONDS = 2.0
+# The same for all streams together, since CGate must be called every 10 s.
+HOLD_UP_SECONDS = 5.0
+# A follower that can read its stream calls many times in this long.
+ABSENCE_SECONDS = 1.0
+
+
+class HoldUp:
+    """The time for which the writers of one connection may keep it waiting between two polls."""
+
+    def __init__(self) -> None:
+        self._spent = 0.0
+
+    def renew(self) -> None:
+        self._spent = 0.0
+
+    def wait(self, changed: threading.Condition, condition: Callable[[], bool]) -> bool:
+        started = time.monotonic()
+        came = changed.wait_for(condition, min(FULL_QUEUE_SECONDS, HOLD_UP_SECONDS - self._spent))
+        self._spent += time.monotonic() - started
+        return came
+
+
+class ChangeQueue:
+    """A follower's destination. After any fault it is emptied, and the stream is opened again from the
+    checkpoint in the database. So a commit whose fate is unknown is neither lost nor doubled.
+    """
+
+    def __init__(self, stream: str, changed: threading.Condition, hold_up: HoldUp) -> None:
+        self.size = 0
+        self._stream = stream
+        self._changed = changed
+        self._hold_up = hold_up
+        self._waiting: deque[tuple[Sequence[Change], int]] = deque()
+        self._checkpoint: Checkpoint | None = None
+        self._accepting = False
+        self._delivering = False
+        self._asked_at = self._called_at = -ABSENCE_SECONDS
+        self._taken = 0
+        self._linger_until = 0.0
+
+    def checkpoint(self) -> Checkpoint | None:
+        with self._changed:
+            if not self.is_wanted:
+                self._changed.notify_all()
+            self._asked_at, self._delivering = time.monotonic(), False
+            if self._checkpoint is None or self.size:
+                return None
+            self._accepting = True
+            return self._checkpoint
+
+    def accept(self, changes: Sequence[Change]) -> bool:
+        self._called_at = time.monotonic()
+        if not changes:
+            return self._accepting
+        with self._changed:
+            if not self._accepting:
+                return False
+            was_full, self._delivering = self.size > MAX_QUEUE_BYTES, True
+            size = size_of(changes)
+            self._waiting.append((changes, size))
+            self.size += size
+            self._changed.notify_all()
+            if was_full:
+                return False
+            if not self._hold_up.wait(self._changed, lambda: self.size <= MAX_QUEUE_BYTES):
+                log.warning("The database is slow. %s waits, and goes on from its checkpoint.", self._stream)
+                return False
+            return self._accepting
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether the follower has a router, and asks where to open the stream."""
+        return time.monotonic() - self._asked_at < ABSENCE_SECONDS
+
+    @property
+    def is_read(self) -> bool:
+        """Whether the server has opened the stream, and its connection is being served."""
+        return self._delivering and time.monotonic() - self._called_at < HOLD_UP_SECONDS
+
+    @property
+    def is_in_use(self) -> bool:
+        return self._accepting or self.is_wanted
+
+    def delay(self) -> float | None:
+        """In how many seconds there is something to commit. None if nothing waits."""
+        if not self._waiting:
+            return None
+        return 0.0 if self.size >= MAX_COMMIT_BYTES else max(0.0, self._linger_until - time.monotonic())
+
+    def take(self) -> list[Change]:
+        changes: list[Change] = []
+        with self._changed:
+            while self._waiting and self._taken < MAX_COMMIT_BYTES:
+                more, size = self._waiting.popleft()
+                changes += more
+                self._taken += size
+        return changes
+
+    def committed(self, checkpoint: Checkpoint) -> None:
+        """What was taken is in the database, which now stands at `checkpoint`."""
+        with self._changed:
+            self._linger_until = time.monotonic() + LINGER_SECONDS * (self._taken > FLOOD_BYTES)
+            self.size, self._taken, self._checkpoint = self.size - self._taken, 0, checkpoint
+            self._changed.notify_all()
+
+    def reset(self) -> None:
+        with self._changed:
+            self._checkpoint, self._accepting, self._delivering = None, False, False
+            self._waiting.clear()
+            self.size = self._taken = 0
+            self._changed.notify_all()
