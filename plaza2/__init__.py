@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from plaza2.backoffice.waiting import wait_in_mirror
     from plaza2.cgate.gateway import Gateway
     from plaza2.cgate.session import Session
     from plaza2.errors import InputError, Plaza2Error, WaitTimeout
@@ -85,10 +86,12 @@ __all__ = [
     "transactions",
     "unsettled",
     "wait_for_event",
+    "wait_in_mirror",
 ]
 
 # Names load on first use, so that a program pays only for the parts that it needs.
 _HOMES = {
+    "backoffice.waiting": ("wait_in_mirror",),
     "cgate.gateway": ("Gateway",),
     "cgate.session": ("Session",),
     "errors": ("InputError", "Plaza2Error", "WaitTimeout"),

@@ -8,17 +8,20 @@ import click
 from plaza2.cli.config import commands_of, config_option
 from plaza2.cli.demo import demo
 from plaza2.cli.feed import feed
+from plaza2.cli.history import history
 from plaza2.cli.logs import log_options
 from plaza2.cli.market import book, instruments, recover
-from plaza2.cli.operate import status
+from plaza2.cli.notices import notices
 from plaza2.cli.order import order
 from plaza2.cli.output import printable
 from plaza2.cli.record import record, replay
 from plaza2.cli.resync import resync
+from plaza2.cli.retire import retire
 from plaza2.cli.scheme import scheme
 from plaza2.cli.send import journal, password, router, send
 from plaza2.cli.setup import completion, doctor, init
 from plaza2.cli.sim import sim
+from plaza2.cli.status import status
 from plaza2.cli.sync import sync
 from plaza2.cli.verify import verify
 from plaza2.cli.watch import tail, wait
@@ -30,7 +33,7 @@ BAD_INPUT = 2
 
 _SECTIONS: dict[str, list[click.Command]] = {
     "Getting started": [demo, sim, init, doctor, scheme, completion],
-    "Replication": [sync, status, verify, resync, wait, tail, record, replay],
+    "Replication": [sync, status, notices, history, retire, verify, resync, wait, tail, record, replay],
     "Orders": [order, send, journal, password, router],
     "The market": [recover, book, instruments, feed],
 }

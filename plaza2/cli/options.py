@@ -53,6 +53,15 @@ patience_option = click.option(
     help="How long to wait to catch up.",
 )
 
+max_age_option = setting(
+    "--max-age",
+    type=SECONDS,
+    metavar="S",
+    default=60.0,
+    show_default=True,
+    help="How recently a mirrored stream must have been proven complete.",
+)
+
 stream_option = setting(
     "--stream",
     "streams",

@@ -1,19 +1,16 @@
 """`plaza2 tail` and `plaza2 wait`."""
 
-import time
 from typing import TYPE_CHECKING
 
 import click
 
-from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option
+from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option, max_age_option
 from plaza2.cli.output import print_json
 from plaza2.cli.signals import interrupted_by_signals
-from plaza2.errors import WaitTimeout
 from plaza2.scheme.enums import SysEvent
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
-    from plaza2.market.events import EventWatch, SyncEvent
 
 
 @click.command()
@@ -59,6 +56,7 @@ def tail(
 @click.option("--new", "only_new", is_flag=True, help="An event that is already there does not count.")
 @click.option("--mirror", is_flag=True, help="Wait until the event is in the database that `sync` fills.")
 @click.option("--timeout", type=SECONDS, metavar="S")
+@max_age_option
 @database_options
 @gateway_options
 @json_option
@@ -70,6 +68,7 @@ def wait(
     only_new: bool,
     mirror: bool,
     timeout: float | None,
+    max_age: float,
     db: str,
     db_schema: str | None,
     as_json: bool,
@@ -78,10 +77,21 @@ def wait(
     from dataclasses import asdict
 
     from plaza2.cgate.session import Session
-    from plaza2.market.events import EventWatch, wait_for_event
+    from plaza2.market.events import wait_for_event
 
     if mirror:
-        found = _wait_in_mirror(EventWatch(event, streams, sess_id, only_new), db, db_schema, timeout)
+        from plaza2.backoffice.waiting import wait_in_mirror
+
+        found = wait_in_mirror(
+            db,
+            event,
+            streams,
+            db_schema=db_schema,
+            sess_id=sess_id,
+            only_new=only_new,
+            timeout=timeout,
+            max_age=max_age,
+        )
     else:
         with Session(gateway) as session:
             found = wait_for_event(
@@ -91,24 +101,3 @@ def wait(
         print_json(asdict(found))
     else:
         click.echo(f"{event.name.lower()} of session {found.sess_id} (event {found.event_id})")
-
-
-def _wait_in_mirror(
-    watch: "EventWatch", db: str, db_schema: str | None, timeout: float | None
-) -> "SyncEvent":
-    from plaza2.storage.database import Database
-    from plaza2.storage.reader import online_rows
-
-    database, started = Database(db, db_schema), time.monotonic()
-    while True:
-        rows = online_rows(database, watch.streams, "sys_events")
-        if rows is not None and (found := watch.reached(rows)):
-            return found
-        if timeout is not None and time.monotonic() - started > timeout:
-            cause = (
-                "The event has not come."
-                if rows
-                else f"Is `plaza2 sync` online with {', '.join(watch.streams)}?"
-            )
-            raise WaitTimeout(f"Waited {timeout:g} s. {cause}")
-        time.sleep(0.5)

@@ -55,6 +55,11 @@ class EventWatch:
         self._event, self._sess_id = event, sess_id
         self._after: int | None = None if only_new else -1
 
+    def begin(self, rows: Sequence[Iterable[Mapping[str, Any] | Any]]) -> None:
+        """Note what was there at the start, if only a new event counts. Later calls change nothing."""
+        if self._after is None:
+            self._after = max((row["event_id"] for part in rows for row in part), default=-1)
+
     def reached(self, rows: Sequence[Iterable[Mapping[str, Any] | Any]]) -> SyncEvent | None:
         """`rows` has the rows of each stream, all of them past their snapshots."""
         seen = [

@@ -51,18 +51,3 @@ def _value(kind: FieldType, stored: Any) -> Any:
         moment = datetime.fromisoformat(stored) if isinstance(stored, str) else stored
         return moment.replace(tzinfo=EXCHANGE_ZONE)
     return stored
-
-
-def online_rows(database: Database, streams: list[str], table: str) -> list[list[dict[str, Any]]] | None:
-    """The rows of the table of that name in each stream. None unless all of them have it and are online."""
-    found = []
-    with reading(database) as backend:
-        phases = {
-            row.stream: row.phase for row in backend.connection.execute(backend.ledger.streams.select())
-        }
-        for stream in streams:
-            states = [s for s in backend.ledger.load_tables(backend.connection, stream) if s.source == table]
-            if phases.get(stream) != "online" or not states:
-                return None
-            found.append(list(read_rows(backend, states[0])))
-    return found

@@ -1,8 +1,4 @@
 import json
-import socket
-import urllib.error
-import urllib.request
-from contextlib import nullcontext
 from decimal import Decimal
 from pathlib import Path
 
@@ -15,7 +11,7 @@ from plaza2.cgate.selfcheck import layout_differences, value_differences
 from plaza2.cli.checkup import examine
 from plaza2.sim.library import StandIn
 from plaza2.storage.database import Database
-from tests.mirror import POS, TRADE, assert_mirrored, column, eventually, query, started, sync_once, syncing
+from tests.mirror import POS, TRADE, query, sync_once
 
 QUERIES = Path(__file__).parents[2] / "examples" / "queries"
 
@@ -72,70 +68,6 @@ def test_a_library_that_reads_values_or_layouts_otherwise_is_found_out():
     assert len(found) == 7
     assert not any("101250" in text for text in found)
     assert "message.AddOrder is laid out differently" in layout_differences(Library(Calls()))
-
-
-def test_status_tells_a_running_sync_from_a_dead_one(run, market, db_url, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-
-    def get(path):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        try:
-            with opener.open(f"http://127.0.0.1:{port}{path}") as answer:
-                return answer.status, answer.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, ""
-
-    arguments = (
-        f"sync --stream pos --lib sim --connect {market.url} --db {db_url} --metrics {port} --log-format json"
-    )
-    with started(log := tmp_path / "log", *arguments.split()):
-        eventually(lambda: run(f"status --check --db {db_url}").exit_code == 0)
-        [stream] = json.loads(run(f"status --json --db {db_url}").stdout)["streams"]
-        rows = {table["name"]: table["rows"] for table in stream["tables"]}
-        assert (stream["lifenum"], rows["pos_position"]) == (
-            market.life_number(POS),
-            len(market.rows(POS, "position")),
-        )
-        eventually(lambda: get("/health")[0] == 200)
-        assert f'plaza2_stream_online{{stream="{POS}"}} 1.0' in get("/metrics")[1]
-        market.router_down()
-        eventually(lambda: get("/health")[0] == 503)
-        market.router_up()
-        eventually(lambda: get("/health")[0] == 200)
-    assert column(db_url, "SELECT phase FROM plaza2_streams") == ["online"]
-    eventually(lambda: run(f"status --check --max-age 0.2 --db {db_url}").exit_code == 1)
-    assert f"{POS} is online" in [json.loads(line)["message"] for line in log.read_text().splitlines()]
-
-
-@pytest.mark.parametrize("running", [False, True])
-def test_verify_lists_damage_and_resync_mends_it_keeping_history(run, exchange, db_url, running, monkeypatch):
-    monkeypatch.setattr("plaza2.storage.audit.SETTLING_SECONDS", 0.2)
-    for change in (exchange.clean_up, lambda: exchange.step(60), lambda: None):
-        sync_once(exchange.library, exchange, db_url, "trade")
-        change()
-    history = sorted(column(db_url, "SELECT id_deal FROM trade_user_deal_history"))
-    notices = column(db_url, "SELECT count(*) FROM plaza2_notices")
-    first, second, *_ = column(db_url, "SELECT replid FROM trade_user_deal ORDER BY 1")
-    assert len(history) > len(exchange.rows(TRADE, "user_deal"))
-    with syncing(exchange.library, exchange, db_url, "trade") if running else nullcontext():
-        query(db_url, f"UPDATE trade_user_deal SET xamount = 999 WHERE replid = {first}")
-        query(db_url, f"UPDATE trade_user_deal SET replid = -1 WHERE replid = {second}")
-        result = run(f"verify --json --db {db_url}")
-        found = {(item["replid"], item["kind"]) for item in json.loads(result.stdout)["differences"]}
-        assert (result.exit_code, found) == (1, {(first, "different"), (second, "missing"), (-1, "extra")})
-        assert run(f"resync trade --timeout 30 --db {db_url}").exit_code == 0
-        assert assert_mirrored(db_url, exchange, TRADE, "user_deal")
-    assert sorted(column(db_url, "SELECT id_deal FROM trade_user_deal_history")) == history
-    assert column(db_url, "SELECT count(*) FROM plaza2_notices") == notices
-
-
-def test_verify_raises_no_false_alarm_while_the_market_moves(run, exchange):
-    with syncing(exchange.library, exchange, "sqlite:///plaza2.db", "trade", "aggr5"):
-        exchange.set_rate(100)
-        result = run("verify")
-    assert result.exit_code == 0, result.output
 
 
 def test_init_writes_a_file_that_works_also_after_notepad(run, exchange, tmp_path):

@@ -1,0 +1,1 @@
+"""What a back office asks of the database."""

@@ -1,0 +1,39 @@
+"""Retiring a stream that is no longer synced, so that it stops failing the check."""
+
+from contextlib import ExitStack
+
+from plaza2.errors import InputError
+from plaza2.storage.amending import amending
+from plaza2.storage.database import Database
+from plaza2.storage.errors import StorageError
+from plaza2.storage.ledger import now
+from plaza2.storage.notices import count_notices
+from plaza2.storage.status import is_retired, stream_rows
+
+
+def retire_stream(database: Database, stream: str) -> int:
+    """Its rows stay. Returns the number of its notices that still fail the check.
+
+    Raises InputError if the database has no such stream, and StorageError while a sync is writing it.
+    """
+    in_use = StorageError(
+        f"A sync is writing {stream}. Stop it, or start it again without that stream, and then retire it."
+    )
+    with ExitStack() as reserved, amending(database) as backend:
+        rows = stream_rows(backend)
+        if stream not in rows:
+            raise InputError(f"{database.name} has no stream {stream}. It has {', '.join(rows) or 'none'}.")
+        try:
+            reserved.enter_context(database.reserve(stream))
+        except StorageError:
+            raise in_use from None
+        if not backend.lock_stream(stream):
+            raise in_use
+        # Read again, since the writer may have committed once more before it let go.
+        row, streams = stream_rows(backend)[stream], backend.ledger.streams
+        if not is_retired(row):
+            # The writer's clock may be ahead of ours, and its last sign must not look like a later one.
+            moment = max(filter(None, (now(), row.alive_at)))
+            retired = streams.update().values(retired_at=moment, phase="stopped")
+            backend.connection.execute(retired.where(streams.c.stream == stream))
+        return count_notices(backend).get(stream, (0, 0))[1]
