@@ -1,8 +1,9 @@
 """A running sync's Prometheus metrics and health, over HTTP."""
 
+import math
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -12,7 +13,11 @@ from prometheus_client.registry import Collector
 
 from plaza2.cli.output import to_json
 from plaza2.errors import InputError, Plaza2Error
-from plaza2.storage.sync import Sync
+from plaza2.storage.sync import StreamProgress, Sync
+
+
+def _is_proven(item: StreamProgress, max_age: float) -> bool:
+    return item.phase == "online" and item.lag is not None and item.lag <= max_age
 
 
 class _Streams(Collector):
@@ -20,17 +25,39 @@ class _Streams(Collector):
         self._sync = sync
 
     def collect(self) -> Iterator[Metric]:
-        online = GaugeMetricFamily(
-            "plaza2_stream_online", "1 if the stream is online and committed", labels=["stream"]
+        progress, max_age = self._sync.progress, self._sync.max_age
+
+        def gauge(name: str, meaning: str, value_of: Callable[[StreamProgress], float | None]) -> Metric:
+            family = GaugeMetricFamily(f"plaza2_{name}", meaning, labels=["stream"])
+            for item in progress:
+                if (value := value_of(item)) is not None:
+                    family.add_metric([item.stream], value)
+            return family
+
+        yield gauge("stream_online", "1 if the stream is online and committed", lambda s: s.phase == "online")
+        yield gauge(
+            "stream_proven",
+            "1 if it is online and was proven complete within --max-age",
+            lambda s: _is_proven(s, max_age),
         )
+        yield gauge("stream_standby", "1 while another sync writes it", lambda s: s.standby)
+        # A stream with no proof has these series too, since no rule can fire on one that is absent.
+        yield gauge(
+            "complete_to_timestamp_seconds",
+            "The moment up to which it is proven complete, or 0",
+            lambda s: s.complete_to or 0,
+        )
+        yield gauge(
+            "lag_seconds", "The age of that moment, or +Inf", lambda s: math.inf if s.lag is None else s.lag
+        )
+        yield gauge(
+            "unacknowledged_notices", "Gaps, trades taken back and unreadable values", lambda s: s.notices
+        )
+        yield gauge("last_commit_timestamp_seconds", "Its last commit", lambda s: s.committed_at)
         rows = CounterMetricFamily("plaza2_rows", "Rows committed by this process", labels=["stream"])
-        last = GaugeMetricFamily("plaza2_last_commit_timestamp_seconds", "Its last commit", labels=["stream"])
-        for item in self._sync.progress:
-            online.add_metric([item.stream], item.phase == "online")
+        for item in progress:
             rows.add_metric([item.stream], item.rows)
-            if item.committed_at is not None:
-                last.add_metric([item.stream], item.committed_at)
-        yield from (online, rows, last)
+        yield rows
 
 
 @contextmanager
@@ -52,8 +79,9 @@ def serving(address: str, sync: Sync) -> Iterator[None]:
             if path == "/metrics":
                 status, kind, body = 200, CONTENT_TYPE_LATEST, generate_latest(registry)
             elif path == "/health":
-                phases = {item.stream: item.phase for item in sync.progress}
-                status = 200 if set(phases.values()) == {"online"} else 503
+                progress = sync.progress
+                status = 200 if {_is_proven(item, sync.max_age) for item in progress} == {True} else 503
+                phases = {item.stream: item.phase for item in progress}
                 kind, body = "application/json", to_json(phases).encode()
             self.send_response(status)
             self.send_header("Content-Type", kind)
