@@ -137,9 +137,10 @@ class _Choice:
         if notice is not None:
             # A row that the exchange sent again was replaced, but not taken back.
             later = self._archive.alias("later")
+            sent_again = (later.c.archive_id > chosen.c.archive_id) | later.c.archive_replaced_by.is_(None)
             self._in_archive += [
                 chosen.c.archive_replaced_by == notice.lifenum,
-                ~self._has_copy(later, "chosen", later.c.archive_id > chosen.c.archive_id),
+                ~self._has_copy(later, "chosen", sent_again),
                 ~self._has_copy(self._mirror.alias("live"), "chosen"),
             ]
             self._in_mirror.append(sa.false())

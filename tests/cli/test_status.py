@@ -14,7 +14,7 @@ from tests.mirror import POS, TRADE, column, eventually, query, started, sync_on
 def proven(relay, sim, db_url, monkeypatch):
     """A database whose two streams pass the check, and which commands use by default."""
     sim.commit(TRADE, [("user_deal", {"id_deal": 1})])
-    sync_once(relay, sim, db_url, "trade:user_deal", "pos")
+    sync_once(relay, sim, db_url, "trade:user_deal", "pos:position")
     for stream in (TRADE, POS):
         prove(db_url, stream)
     monkeypatch.setenv("PLAZA2_DB", db_url)

@@ -13,6 +13,7 @@ from plaza2.storage.ledger import now
 from tests.cli.staging import change, prove, set_stream
 from tests.mirror import PATIENCE, POS, column, connect, eventually, started, sync_once, syncing
 
+EVENTS = "pos:sys_events"
 READY, CLEARING = SysEvent.SESSION_DATA_READY, SysEvent.CLEARING_STARTED
 
 
@@ -81,7 +82,7 @@ def test_a_living_sync_without_a_proof_of_the_events_does_not_count(relay, sim, 
     db_url = f"sqlite:///{tmp_path}/x.db"
     refused("no mirror yet")
     announce(sim, 1, READY)
-    sync_once(relay, sim, db_url, "pos")
+    sync_once(relay, sim, db_url, EVENTS)
     with giving_signs(db_url):
         refused("is stopped")
         refused("FORTS_TRADE_REPL has never been synced", "trade")
@@ -95,12 +96,12 @@ def test_a_living_sync_without_a_proof_of_the_events_does_not_count(relay, sim, 
 
 def test_what_a_sync_loads_while_it_catches_up_is_not_new(relay, sim, tmp_path, readings):
     db_url = f"sqlite:///{tmp_path}/x.db"
-    sync_once(relay, sim, db_url, "pos")
+    sync_once(relay, sim, db_url, EVENTS)
     prove(db_url, POS)
     announce(sim, 1, CLEARING)
     with waiter(db_url, CLEARING, only_new=True) as waited:
         eventually(lambda: any(readings))
-        with syncing(relay, sim, db_url, "pos"):
+        with syncing(relay, sim, db_url, EVENTS):
             eventually(lambda: waited.done() or len({v.signs[POS] for v in readings if v and v.rows[0]}) > 1)
             announce(sim, 2, CLEARING, sess_id=2)
             assert waited.result().event_id == 2
@@ -108,7 +109,7 @@ def test_what_a_sync_loads_while_it_catches_up_is_not_new(relay, sim, tmp_path, 
 
 def test_an_event_that_comes_before_the_first_sign_of_life_is_new(relay, sim, tmp_path, readings):
     db_url = f"sqlite:///{tmp_path}/x.db"
-    with syncing(relay, sim, db_url, "pos"), waiter(db_url, CLEARING, only_new=True) as waited:
+    with syncing(relay, sim, db_url, EVENTS), waiter(db_url, CLEARING, only_new=True) as waited:
         eventually(lambda: any(readings))
         announce(sim, 1, CLEARING)
         assert waited.result().event_id == 1
@@ -127,7 +128,7 @@ def test_the_wait_outlasts_a_server_that_is_down_empty_and_restarted(relay, sim,
         refused_again()
         own_postgres.start()
         refused_again()
-        with syncing(relay, sim, db_url, "pos"):
+        with syncing(relay, sim, db_url, EVENTS):
             eventually(lambda: any(readings))
             own_postgres.stop("immediate")
             refused_again()
@@ -139,7 +140,7 @@ def test_the_wait_outlasts_a_server_that_is_down_empty_and_restarted(relay, sim,
 
 def test_a_lock_does_not_hold_the_wait_past_its_timeout(relay, sim, pg_url, monkeypatch):
     monkeypatch.setattr(waiting, "LAST_READ_SECONDS", 0.1)
-    sync_once(relay, sim, pg_url, "pos")
+    sync_once(relay, sim, pg_url, EVENTS)
     with closing(connect(pg_url)) as other:
         other.execute("BEGIN; LOCK plaza2_streams")
         with pytest.raises(WaitTimeout, match="does not answer"):
