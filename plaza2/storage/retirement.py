@@ -8,7 +8,8 @@ from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
 from plaza2.storage.ledger import now
 from plaza2.storage.notices import count_notices
-from plaza2.storage.status import is_retired, stream_rows
+from plaza2.storage.ownership import Ownership
+from plaza2.storage.status import stream_rows
 
 
 def retire_stream(database: Database, stream: str) -> int:
@@ -27,13 +28,10 @@ def retire_stream(database: Database, stream: str) -> int:
             reserved.enter_context(database.reserve(stream))
         except StorageError:
             raise in_use from None
-        if not backend.lock_stream(stream):
+        # The first lock is the one that a sync of format 1 holds.
+        if not (backend.lock_stream(stream) and Ownership(backend, stream).take()):
             raise in_use
-        # Read again, since the writer may have committed once more before it let go.
-        row, streams = stream_rows(backend)[stream], backend.ledger.streams
-        if not is_retired(row):
-            # The writer's clock may be ahead of ours, and its last sign must not look like a later one.
-            moment = max(filter(None, (now(), row.alive_at)))
-            retired = streams.update().values(retired_at=moment, phase="stopped")
-            backend.connection.execute(retired.where(streams.c.stream == stream))
+        streams = backend.ledger.streams
+        retired = streams.update().values(retired_at=rows[stream].retired_at or now())
+        backend.connection.execute(retired.where(streams.c.stream == stream))
         return count_notices(backend).get(stream, (0, 0))[1]

@@ -73,7 +73,7 @@ def read_status(database: Database, max_age: float, *, count_rows: bool) -> list
                     complete_to=row.complete_to,
                     lag=_age(row.complete_to, present),
                     cause=cause,
-                    retired=is_retired(row),
+                    retired=row.retired_at is not None,
                     unacknowledged_notices=unacknowledged,
                 )
             )
@@ -124,11 +124,6 @@ def present_time(backend: Backend) -> datetime:
         sa.select(sa.func.clock_timestamp(type_=MOMENT))
     ).scalar_one()
     return max(now(), on_server)
-
-
-def is_retired(row: sa.Row[Any]) -> bool:
-    """A sync that was only waiting for its router when the stream was retired brings it back by writing."""
-    return row.retired_at is not None and not (row.alive_at and row.alive_at > row.retired_at)
 
 
 def never_synced(stream: str) -> str:
