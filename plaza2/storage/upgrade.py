@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import sqlalchemy as sa
 
@@ -9,6 +10,7 @@ from plaza2.storage import definitions, history
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import quote
 from plaza2.storage.ledger import FORMAT_VERSION, TableState, now
+from plaza2.storage.sqlite.kept_views import views_kept
 
 log = logging.getLogger("plaza2.storage")
 
@@ -22,12 +24,13 @@ def upgrade(backend: Backend) -> None:
         return
     log.info("Upgrading the database from format %s to %s", found, FORMAT_VERSION)
     try:
-        for version in range(found + 1, FORMAT_VERSION + 1):
-            # In the order in which a running sync takes them, so that neither waits for the other in a ring.
-            for table in (ledger.tables, ledger.notices, ledger.streams):
-                _add_columns(backend, table.name, list(table.columns), version)
-            ledger.format = version
-            _STEPS[version](backend)
+        with views_kept(backend) if backend.schema is None else nullcontext():
+            for version in range(found + 1, FORMAT_VERSION + 1):
+                # A running sync takes them in this order, which avoids a deadlock.
+                for table in (ledger.tables, ledger.notices, ledger.streams):
+                    _add_columns(backend, table.name, list(table.columns), version)
+                ledger.format = version
+                _STEPS[version](backend)
         # An earlier plaza2 that still runs loses its streams, connects again, and refuses the later format.
         connection.execute(ledger.streams.update().values(writer=ledger.streams.c.writer + 1))
         connection.execute(
