@@ -10,6 +10,7 @@ from plaza2.storage import definitions, history
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import quote
 from plaza2.storage.ledger import FORMAT_VERSION, TableState, now
+from plaza2.storage.past_lives import PastLives
 from plaza2.storage.sqlite.kept_views import views_kept
 
 log = logging.getLogger("plaza2.storage")
@@ -44,16 +45,16 @@ def upgrade(backend: Backend) -> None:
 def _to_format_2(backend: Backend) -> None:
     ledger, connection = backend.ledger, backend.connection
     connection.execute(ledger.notices.update().values(acknowledged_at=now()))
-    for stream in connection.scalars(sa.select(ledger.tables.c.stream).distinct()).all():
-        for state in ledger.load_tables(connection, stream):
-            if _has_archive(backend, state):
-                _add_columns(backend, f"{state.name}_archive", history.archive_columns(), 2)
-                backend.run(
-                    f"UPDATE {backend.sql_name(f'{state.name}_archive')} "
-                    "SET archive_replaced_by = coalesce(archive_lifenum, 0) "
-                    f"WHERE archive_reason = '{history.RESET}'"
-                )
-                _renew_view(backend, state)
+    streams = ledger.streams
+    for stream, life in connection.execute(sa.select(streams.c.stream, streams.c.lifenum)).all():
+        states = ledger.load_tables(connection, stream)
+        archived = [state for state in states if _has_archive(backend, state)]
+        for state in archived:
+            _add_columns(backend, f"{state.name}_archive", history.archive_columns(), 2)
+            _renew_view(backend, state)
+        if life is not None:
+            seen = PastLives(backend, stream, states, archived).judge(life)
+            connection.execute(streams.update().where(streams.c.stream == stream), {"continuity": str(seen)})
 
 
 # What each format needs besides the new columns of our own tables.

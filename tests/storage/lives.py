@@ -3,6 +3,7 @@
 import json
 import sys
 from datetime import datetime
+from itertools import count
 
 from plaza2.cgate.abi import MAX_REVISION
 from plaza2.replication.changes import Cleared
@@ -14,25 +15,24 @@ DEALS = {"user_deal": {"id_deal": "i8", "sess_id": "i4", "moment": "t"}}
 def tell(db_url, story):
     """Each step is `life N`, `night`, `reload`, `online`, or `DAY SESSION DEAL...`, with `-` for no day."""
     with feeding(db_url, DEALS) as feed:
-        life = revision = 0
+        life, revisions = 0, count(1)
         for step in story.split(";"):
             match step.split():
                 case ["life", number]:
-                    life, revision = int(number), 0
+                    life, revisions = int(number), count(1)
                     feed.send(feed.started(life), ONLINE)
                 case ["night"]:
                     feed.send(Cleared("user_deal", MAX_REVISION))
-                    revision = 0
+                    revisions = count(1)
                 case ["reload"]:
                     feed.send(feed.started(life, resume=False))
-                    revision = 0
+                    revisions = count(1)
                 case ["online"]:
                     feed.send(ONLINE)
                 case [day, session, *deals]:
                     moment = None if day == "-" else datetime(2035, 3, int(day), 12)
                     for deal in deals:
-                        revision += 1
-                        row = feed.row(revision, id_deal=int(deal), sess_id=int(session), moment=moment)
+                        row = feed.row(next(revisions), id_deal=int(deal), sess_id=int(session), moment=moment)
                         feed.send(row)
 
 

@@ -3,6 +3,8 @@
 import gzip
 from datetime import datetime
 
+import pytest
+
 from plaza2.cgate.abi import MAX_REVISION
 from tests.mirror import (
     POS,
@@ -50,7 +52,7 @@ def test_a_sync_upgrades_and_goes_on_from_the_old_checkpoint(released, relay, si
     sim.commit(TRADE, deals(5, [200]))
     opens = len(sim.opens(TRADE))
     sync_once(relay, sim, db_url, "trade", "pos")
-    assert all(f"rev.user_deal={revision}" in text for text in sim.opens(TRADE)[opens:][:1])
+    assert f"rev.user_deal={revision}" in sim.opens(TRADE)[opens]
     assert history(db_url) == [*range(115), 200]
     assert assert_mirrored(db_url, sim, TRADE, "user_deal")
     assert assert_mirrored(db_url, sim, POS, "position")
@@ -68,6 +70,21 @@ def test_a_day_missed_across_the_upgrade_is_a_gap(released, relay, sim, db_url):
     sync_once(relay, sim, db_url, "trade")
     assert history(db_url) == [1, 2, 5]
     assert column(db_url, "SELECT kind FROM plaza2_notices WHERE acknowledged_at IS NULL") == ["gap"]
+
+
+@pytest.mark.parametrize(("day", "gaps"), [(6, []), (8, ["gap"])])
+def test_a_new_life_just_after_the_upgrade_is_a_gap_only_if_a_day_was_missed(
+    released, relay, sim, tmp_path, day, gaps
+):
+    db_url = f"sqlite:///{tmp_path}/plaza2.db"
+    sim.commit(TRADE, deals(5, [1]))
+    done = released.plaza2("sync", *exchange(sim), "--db", db_url, "--stream", "trade", "--until-online")
+    assert done.returncode == 0, done.stderr
+    sim.new_life(TRADE)
+    sim.commit(TRADE, deals(day, [2]))
+    sync_once(relay, sim, db_url, "trade")
+    assert history(db_url) == [1, 2]
+    assert column(db_url, "SELECT kind FROM plaza2_notices WHERE table_name = 'trade_user_deal'") == gaps
 
 
 def test_an_old_sync_that_still_runs_stops_and_writes_nothing_more(released, relay, sim, db_url, tmp_path):
