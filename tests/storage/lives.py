@@ -26,13 +26,14 @@ def tell(db_url, story):
                     revisions = count(1)
                 case ["reload"]:
                     feed.send(feed.started(life, resume=False))
-                    revisions = count(1)
                 case ["online"]:
                     feed.send(ONLINE)
                 case [day, session, *deals]:
                     moment = None if day == "-" else datetime(2035, 3, int(day), 12)
-                    for deal in deals:
-                        row = feed.row(next(revisions), id_deal=int(deal), sess_id=int(session), moment=moment)
+                    for deal in map(int, deals):
+                        row = feed.row(
+                            next(revisions), deal, id_deal=deal, sess_id=int(session), moment=moment
+                        )
                         feed.send(row)
 
 

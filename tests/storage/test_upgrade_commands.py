@@ -19,8 +19,9 @@ from tests.mirror import (
 from tests.storage.test_upgrade import contents, format_of, history
 
 
-def exchange(sim):
-    return "--lib", "sim", "--connect", sim.url
+@pytest.fixture
+def exchange(relay_path, sim):
+    return "--lib", relay_path, "--connect", sim.url
 
 
 def deals(day, numbers):
@@ -28,10 +29,12 @@ def deals(day, numbers):
     return [("user_deal", {"id_deal": number, "sess_id": day, "moment": moment}) for number in numbers]
 
 
-def test_a_sync_upgrades_and_goes_on_from_the_old_checkpoint(released, relay, sim, db_url, tmp_path):
+def test_a_sync_upgrades_and_goes_on_from_the_old_checkpoint(
+    released, exchange, relay, sim, db_url, tmp_path
+):
     sim.commit(TRADE, deals(2, range(100)))
     sim.commit(POS, [("position", {"xpos": 5})])
-    arguments = *exchange(sim), "--db", db_url, "--stream", "trade", "--stream", "pos"
+    arguments = *exchange, "--db", db_url, "--stream", "trade", "--stream", "pos"
     with released.started(tmp_path / "log", "sync", *arguments) as old:
         eventually(lambda: len(history(db_url)) == 100)
         for count in (20, 15):
@@ -41,13 +44,6 @@ def test_a_sync_upgrades_and_goes_on_from_the_old_checkpoint(released, relay, si
         eventually(lambda: column(db_url, "SELECT phase FROM plaza2_streams") == ["online"] * 2)
         old.terminate()
         assert old.wait(20) == 0
-    before = contents(db_url)
-    status = plaza2("status", "--db", db_url)
-    assert (status.returncode, TRADE in status.stdout) == (0, True), status.stderr
-    verify = plaza2("verify", *exchange(sim), "--db", db_url, "--stream", "trade")
-    assert verify.returncode == 0, verify.stdout + verify.stderr
-    assert (format_of(db_url), contents(db_url)) == ("1", before)
-
     [revision] = column(db_url, "SELECT revision FROM plaza2_tables WHERE name = 'trade_user_deal'")
     sim.commit(TRADE, deals(5, [200]))
     opens = len(sim.opens(TRADE))
@@ -61,9 +57,21 @@ def test_a_sync_upgrades_and_goes_on_from_the_old_checkpoint(released, relay, si
     assert all(str(number) in notice["detail"] for number in range(115, 120))
 
 
-def test_a_day_missed_across_the_upgrade_is_a_gap(released, relay, sim, db_url):
+def test_status_and_verify_read_format_1_and_leave_it_as_it_is(released, exchange, sim, db_url):
     sim.commit(TRADE, deals(2, [1, 2]))
-    done = released.plaza2("sync", *exchange(sim), "--db", db_url, "--stream", "trade", "--until-online")
+    done = released.plaza2("sync", *exchange, "--db", db_url, "--stream", "trade", "--until-online")
+    assert done.returncode == 0, done.stderr
+    before = contents(db_url)
+    status = plaza2("status", "--db", db_url)
+    assert (status.returncode, TRADE in status.stdout) == (0, True), status.stderr
+    verify = plaza2("verify", *exchange, "--db", db_url, "--stream", "trade")
+    assert verify.returncode == 0, verify.stdout + verify.stderr
+    assert (format_of(db_url), contents(db_url)) == ("1", before)
+
+
+def test_a_day_missed_across_the_upgrade_is_a_gap(released, exchange, relay, sim, db_url):
+    sim.commit(TRADE, deals(2, [1, 2]))
+    done = released.plaza2("sync", *exchange, "--db", db_url, "--stream", "trade", "--until-online")
     assert done.returncode == 0, done.stderr
     sim.commit(TRADE, deals(3, [3, 4]) + deals(4, [5]))
     sim.clear_deleted(TRADE, "user_deal", sim.rows(TRADE, "user_deal")[-1]["replrev"])
@@ -74,11 +82,11 @@ def test_a_day_missed_across_the_upgrade_is_a_gap(released, relay, sim, db_url):
 
 @pytest.mark.parametrize(("day", "gaps"), [(6, []), (8, ["gap"])])
 def test_a_new_life_just_after_the_upgrade_is_a_gap_only_if_a_day_was_missed(
-    released, relay, sim, tmp_path, day, gaps
+    released, exchange, relay, sim, tmp_path, day, gaps
 ):
     db_url = f"sqlite:///{tmp_path}/plaza2.db"
     sim.commit(TRADE, deals(5, [1]))
-    done = released.plaza2("sync", *exchange(sim), "--db", db_url, "--stream", "trade", "--until-online")
+    done = released.plaza2("sync", *exchange, "--db", db_url, "--stream", "trade", "--until-online")
     assert done.returncode == 0, done.stderr
     sim.new_life(TRADE)
     sim.commit(TRADE, deals(day, [2]))
@@ -87,10 +95,12 @@ def test_a_new_life_just_after_the_upgrade_is_a_gap_only_if_a_day_was_missed(
     assert column(db_url, "SELECT kind FROM plaza2_notices WHERE table_name = 'trade_user_deal'") == gaps
 
 
-def test_an_old_sync_that_still_runs_stops_and_writes_nothing_more(released, relay, sim, db_url, tmp_path):
+def test_an_old_sync_that_still_runs_stops_and_writes_nothing_more(
+    released, exchange, relay, sim, db_url, tmp_path
+):
     sim.commit(TRADE, deals(2, [1]))
     log = tmp_path / "log"
-    with released.started(log, "sync", *exchange(sim), "--db", db_url, "--stream", "trade") as old:
+    with released.started(log, "sync", *exchange, "--db", db_url, "--stream", "trade") as old:
         eventually(lambda: history(db_url) == [1])
         sync_once(relay, sim, db_url, "pos")
         sim.commit(TRADE, deals(2, [2]))
@@ -100,8 +110,8 @@ def test_an_old_sync_that_still_runs_stops_and_writes_nothing_more(released, rel
     assert column(db_url, "SELECT id_deal FROM trade_user_deal") == history(db_url) == [1]
 
 
-def test_an_old_recording_replays(released, market, db_url, tmp_path):
-    path = tmp_path / "day.rec"
+def test_an_old_recording_replays(released, market, tmp_path):
+    path, db_url = tmp_path / "day.rec", f"sqlite:///{tmp_path}/plaza2.db"
 
     def holds(word):
         try:
@@ -109,7 +119,18 @@ def test_an_old_recording_replays(released, market, db_url, tmp_path):
         except EOFError:
             return False
 
-    arguments = "record", path, *exchange(market), "--stream", "trade", "--stream", "pos"
+    arguments = (
+        "record",
+        path,
+        "--lib",
+        "sim",
+        "--connect",
+        market.url,
+        "--stream",
+        "trade",
+        "--stream",
+        "pos",
+    )
     with released.started(tmp_path / "log", *arguments) as old:
         eventually(lambda: holds(b"user_deal") and holds(b"position"))
         market.step(60)
