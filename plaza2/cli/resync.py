@@ -22,10 +22,10 @@ def resync(
 ) -> None:
     """Load a stream again from zero, keeping its history. A sync may be running."""
     from plaza2.replication.stream import Stream
-    from plaza2.storage import audit
+    from plaza2.storage.resync import resync as reload
 
     chosen = Stream.parse(stream)
-    audit.resync(gateway, db, db_schema, chosen, timeout)
+    reload(gateway, db, db_schema, chosen, timeout)
     if as_json:
         print_json({"reloaded": chosen.name})
     else:

@@ -10,8 +10,11 @@ from plaza2.errors import Plaza2Error
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
+    from plaza2.storage.verify import Verification
 
 MISMATCHES_SHOWN = 50
+# For the remaining streams, once a whole timeout has passed with no router.
+NO_ROUTER_SECONDS = 1.0
 
 
 @click.command()
@@ -19,7 +22,12 @@ MISMATCHES_SHOWN = 50
     "--stream", "streams", metavar="NAME[:TABLE,...]", multiple=True, help="[default: all in the database]"
 )
 @click.option(
-    "--timeout", type=SECONDS, metavar="S", default=600.0, show_default=True, help="For each snapshot."
+    "--timeout",
+    type=SECONDS,
+    metavar="S",
+    default=600.0,
+    show_default=True,
+    help="For each snapshot, and for the database to reach it.",
 )
 @database_options
 @gateway_options
@@ -32,36 +40,62 @@ def verify(
     db_schema: str | None,
     as_json: bool,
 ) -> None:
-    """Compare the database with a fresh snapshot. Exits 1 if rows differ."""
+    """Compare the database with the exchange. Exits 1 unless proven equal."""
     from dataclasses import asdict
 
     from plaza2.cgate.session import Session
     from plaza2.replication.stream import parse_streams
-    from plaza2.storage import audit
+    from plaza2.storage.checkpoints import stored_streams
     from plaza2.storage.database import Database
+    from plaza2.storage.verify import DIFFERENT, EQUAL, NOT_KNOWN
+    from plaza2.storage.verify import verify as verify_stream
 
     database = Database(db, db_schema)
-    chosen = audit.stored_streams(
-        database, gateway.library().source, parse_streams(streams) if streams else []
-    )
+    chosen = stored_streams(database, gateway.library().source, parse_streams(streams) if streams else [])
+    found: list[Verification] = []
     with Session(gateway) as session:
-        found = {stream.name: audit.verify(session, database, stream, timeout) for stream in chosen}
-    rows = [item for items in found.values() for item in items]
+        for stream in chosen:
+            timed_out = any(item.timed_out for item in found)
+            patience = NO_ROUTER_SECONDS if timed_out and not session.connected else timeout
+            found.append(verify_stream(session, database, stream, patience))
+    verdicts = {item.stream: item.verdict for item in found}
+    verdict = next(word for word in (DIFFERENT, NOT_KNOWN, EQUAL) if word in verdicts.values())
+    rows = [row for item in found for row in item.differences]
     if as_json:
         print_json(
-            {"equal": not rows, "streams": list(found), "differences": [asdict(item) for item in rows]}
+            {
+                "equal": verdict == EQUAL,
+                "verdict": verdict,
+                "streams": list(verdicts),
+                "verdicts": verdicts,
+                "compared": {name: count for item in found for name, count in item.compared.items()},
+                "differences": [asdict(row) for row in rows],
+                "difference_count": sum(item.difference_count for item in found),
+                "unknown": [sentence for item in found for sentence in item.unknown],
+            }
         )
     else:
+        if equal := [name for name, word in verdicts.items() if word == EQUAL]:
+            click.echo(f"Equal to the exchange: {', '.join(equal)}")
         shown = [
-            asdict(item)
-            | {"fields": ", ".join(f"{k}: {plain(a)} / {plain(b)}" for k, (a, b) in item.fields.items())}
-            for item in rows[:MISMATCHES_SHOWN]
+            asdict(row)
+            | {"fields": ", ".join(f"{k}: {plain(a)} / {plain(b)}" for k, (a, b) in row.fields.items())}
+            for row in rows[:MISMATCHES_SHOWN]
         ]
-        print_records(
-            shown, f"Equal to the exchange: {', '.join(found)}", "In the database / on the exchange"
-        )
-    if rows:
-        names = ", ".join(name for name, items in found.items() if items)
-        raise Plaza2Error(
-            f"{len(rows):,} rows differ in {names}; --json lists all. `plaza2 resync STREAM` mends it."
-        )
+        if shown:
+            print_records(shown, "", "In the database / on the exchange")
+    if verdict != EQUAL:
+        raise Plaza2Error(" ".join(_explain(item) for item in found if item.verdict != EQUAL))
+
+
+def _explain(item: "Verification") -> str:
+    if not item.damaged:
+        return " ".join([f"It is not known whether {item.stream} is equal.", *item.unknown])
+    listed = (
+        "all" if len(item.differences) == item.difference_count else f"the first {len(item.differences):,}"
+    )
+    summary = (
+        f"{item.difference_count:,} rows differ in {item.stream}; --json lists {listed}. "
+        f"`plaza2 resync {item.stream}` mends it."
+    )
+    return " ".join([summary, *item.unknown])
