@@ -69,9 +69,10 @@ def record(
 
 @click.command()
 @click.argument("path", metavar="FILE", type=click.Path(exists=True, dir_okay=False))
+@click.option("--force", is_flag=True, help="Replay even into a database that a sync has filled.")
 @database_options
 @json_option
-def replay(path: str, db: str, db_schema: str | None, as_json: bool) -> None:
+def replay(path: str, force: bool, db: str, db_schema: str | None, as_json: bool) -> None:
     """Load a recording into a database."""
     from plaza2.replication.recording import Recording
     from plaza2.storage.database import Database
@@ -81,7 +82,7 @@ def replay(path: str, db: str, db_schema: str | None, as_json: bool) -> None:
         recording = Recording(file)
         rows = [
             {"stream": name, "rows": count}
-            for name, count in replay(recording, Database(db, db_schema)).items()
+            for name, count in replay(recording, Database(db, db_schema), force=force).items()
         ]
     if recording.cut_short:
         logging.getLogger("plaza2").warning(
