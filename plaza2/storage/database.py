@@ -1,7 +1,6 @@
 """From a URL to connections."""
 
 import re
-import sqlite3
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
@@ -24,11 +23,6 @@ DEFAULT_URL = "sqlite:///plaza2.db"
 MAX_NAME_BYTES = 63
 
 _EXAMPLES = "sqlite:///plaza2.db or postgresql://USER@HOST/DATABASE"
-# Waiting mends none of these, so at the start they are reported at once.
-_HOPELESS = re.compile(
-    r"authentication failed|no password supplied|(database|role) \".*\" does not exist|no pg_hba.conf entry"
-    r"|permission denied|invalid connection option|not a database|unable to open database|readonly database"
-)
 
 
 class Database:
@@ -98,18 +92,3 @@ class Database:
         except OSError as error:
             raise StorageError(f"Cannot write in {self.path.parent}: {error.strerror}.") from None
         return held
-
-
-def describe_failure(error: BaseException) -> str | None:
-    """The first line of a database's error, without its statement or rows. None for any other error."""
-    # SQLAlchemy's own complaint about a connection that has just been lost.
-    if isinstance(error, sa.exc.PendingRollbackError):
-        return "the connection was lost"
-    cause = error.orig if isinstance(error, sa.exc.DBAPIError) else error
-    if not (isinstance(cause, sqlite3.Error) or type(cause).__module__.startswith("psycopg")):
-        return None
-    return (str(cause).strip().splitlines() or [type(cause).__name__])[0].rstrip(".")
-
-
-def is_hopeless(failure: str) -> bool:
-    return bool(_HOPELESS.search(failure))

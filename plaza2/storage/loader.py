@@ -105,6 +105,7 @@ class Loader:
         column = self._columns[name]
         try:
             value: Value = row[name]
+            self._backend.check_value(value)
         except UnreadableValue as error:
             reason = str(error)
         else:
