@@ -60,7 +60,7 @@ class Backend(ABC):
 
     @abstractmethod
     def lock_stream(self, stream: str) -> bool:
-        """Become the stream's one writer, if no other is."""
+        """Take the lock that a sync of format 1 holds on its stream. False if one holds it."""
 
     @abstractmethod
     def lock_setup(self) -> None:

@@ -4,8 +4,9 @@ import hashlib
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
+import psycopg
 import sqlalchemy as sa
 from alembic.migration import MigrationContext
 from alembic.operations import Operations
@@ -40,7 +41,7 @@ class PostgresBackend(Backend):
 
     def __init__(self, connection: sa.Connection, schema: str, readers: sa.Engine) -> None:
         super().__init__(connection, schema)
-        self._driver: Any = connection.connection.driver_connection
+        self._driver = cast(psycopg.Connection[Any], connection.connection.driver_connection)
         self._is_win1251 = self._driver.info.parameter_status("server_encoding") == "WIN1251"
         self._inboxes: dict[str, int] = {}
         self._notifying = True
@@ -62,7 +63,6 @@ class PostgresBackend(Backend):
             raise
 
     def lock_stream(self, stream: str) -> bool:
-        # The lock belongs to the session that writes, so neither can outlive the other.
         return bool(self.connection.scalar(sa.select(sa.func.pg_try_advisory_lock(self._key(stream)))))
 
     def lock_setup(self) -> None:
