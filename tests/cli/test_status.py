@@ -142,7 +142,9 @@ def test_a_format_1_database_is_read_as_it_is_and_proves_nothing(run, released, 
     assert column(db_url, version) == ["2"]
 
 
-def test_a_sync_with_no_router_fails_the_check_for_what_it_was_asked(run, proven, sim, tmp_path):
+def test_a_sync_with_no_router_fails_the_check_for_what_it_was_asked(run, sim, db_url, tmp_path):
     sim.router_down()
-    with started(tmp_path / "log", *f"sync --stream vm --lib sim --connect {sim.url} --db {proven}".split()):
-        eventually(lambda: "FORTS_VM_REPL was asked for and never started" in failures(run))
+    check = f"status --check --db {db_url}"
+    with started(tmp_path / "log", *f"sync --stream vm --lib sim --connect {sim.url} --db {db_url}".split()):
+        eventually(lambda: "FORTS_VM_REPL was asked for and never started" in run(check).stderr)
+        assert run(check).exit_code == 1
