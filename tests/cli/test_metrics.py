@@ -119,13 +119,13 @@ def test_online_is_not_healthy_without_a_recent_proof():
             assert endpoint.health == status
 
 
-def test_a_notice_shows_on_writer_and_standby_and_leaves_health_alone(run, relay, sim, pg_url, tmp_path):
+def test_a_notice_shows_on_writer_and_standby_and_leaves_health_alone(run, sim, pg_url, tmp_path):
     def notices():
         return [endpoint.metrics(TRADE)["plaza2_unacknowledged_notices"] for endpoint in (writer, standby)]
 
     writer = Endpoint()
     with (
-        syncing(relay, sim, pg_url, "trade") as sync,
+        syncing(sim.library, sim, pg_url, "trade") as sync,
         serving(str(writer.port), sync),
         served(tmp_path / "log", sim, pg_url, "--stream trade") as standby,
     ):
