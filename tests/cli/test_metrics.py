@@ -60,7 +60,7 @@ def served(log, sim, db_url, flags):
         yield endpoint
 
 
-def test_health_and_status_tell_a_running_sync_from_a_dead_one(run, market, db_url, tmp_path):
+def test_status_tells_a_running_sync_from_a_dead_one(run, market, db_url, tmp_path):
     with served(log := tmp_path / "log", market, db_url, "--stream pos --log-format json") as sync:
         eventually(lambda: run(f"status --check --db {db_url}").exit_code == 0)
         [stream] = json.loads(run(f"status --json --db {db_url}").stdout)["streams"]
