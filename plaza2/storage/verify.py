@@ -30,7 +30,7 @@ MAX_DIFFERENCES = 10_000
 LOOK_SECONDS = 0.1
 # For a change that one of the two listeners has seen to reach the other.
 SETTLING_SECONDS = 1.0
-# For a sign of life from the writer of a stream that is stopped, and of one that is said to be open.
+# For a sign of life from a writer that has not been at work since we began, and from one that has.
 STOPPED_SECONDS = 5.0
 SILENT_SECONDS = 20.0
 # For a living sync to move a table that is behind. It reopens a silent stream sooner than this.
@@ -95,6 +95,9 @@ class _Verifier:
         self._deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         self._sign_of_life = before.alive_at, before.last_commit
         self._heard_at = time.monotonic()
+        # The writer's clock may be another machine's, so it only shortens the wait.
+        age = math.inf if before.alive_at is None else (now() - before.alive_at).total_seconds()
+        self._has_writer = before.phase != "stopped" and age < STUCK_SECONDS
 
     def run(self) -> Verification:
         earlier: Verification | None = None
@@ -104,6 +107,8 @@ class _Verifier:
             if (found := self._compare(sighting)) is None:
                 if time.monotonic() > self._deadline:
                     raise WaitTimeout(f"{self._stream.name} was cut each time it was compared. Try again.")
+                # What cut our listener has probably cut the sync's too.
+                self._heard_at = time.monotonic()
                 continue
             if found.verdict == EQUAL or not caught_up or time.monotonic() > self._deadline:
                 return found
@@ -139,10 +144,8 @@ class _Verifier:
     def _is_abandoned(self, stored: StoredStream) -> bool:
         if self._sign_of_life != (stored.alive_at, stored.last_commit):
             self._sign_of_life, self._heard_at = (stored.alive_at, stored.last_commit), time.monotonic()
-        silence = time.monotonic() - self._heard_at
-        # The writer's clock may be another machine's, so it only shortens the wait.
-        long_dead = stored.alive_at is None or (now() - stored.alive_at).total_seconds() > STUCK_SECONDS
-        return silence > (STOPPED_SECONDS if stored.phase == "stopped" or long_dead else SILENT_SECONDS)
+            self._has_writer = True
+        return time.monotonic() - self._heard_at > (SILENT_SECONDS if self._has_writer else STOPPED_SECONDS)
 
     def _compare(self, sighting: Sighting) -> Verification | None:
         """None if the stream was cut or began again since `sighting`."""

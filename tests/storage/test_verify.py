@@ -94,12 +94,29 @@ def test_a_moving_position_is_equal_only_while_a_sync_keeps_up(sim, db_url, monk
     assert "pos_position is at revision" in found.unknown[0]
 
 
+def test_a_sync_that_is_cut_off_for_a_while_is_waited_for(sim, url, monkeypatch):
+    monkeypatch.setattr(verifying, "STOPPED_SECONDS", 0)
+    held(sim, url)
+    query(url, "UPDATE plaza2_streams SET phase = 'online'")
+    hold(sim, 4)
+    comeback = threading.Timer(0.5, sync_once, (sim.library, sim, url, "pos"))
+
+    def cut():
+        query(url, "UPDATE plaza2_streams SET phase = 'stopped'")
+        comeback.start()
+
+    after_the_snapshot(monkeypatch, cut)
+    found = verify(sim, url, "pos")
+    comeback.join()
+    assert found.verdict == EQUAL
+
+
 def test_the_command_exits_0_for_equal_alone(sim, url):
     held(sim, url)
     result = command(sim, url)
     assert (result.returncode, result.stdout) == (0, f"Equal to the exchange: {POS}\n")
     hold(sim, 4)
-    result = command(sim, url, "--json", "--timeout", "3")
+    result = command(sim, url, "--json", "--timeout", "10")
     answer = json.loads(result.stdout)
     assert (result.returncode, answer["equal"], answer["verdict"]) == (1, False, NOT_KNOWN)
     assert answer["streams"] == [POS]
