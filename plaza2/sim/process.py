@@ -154,6 +154,10 @@ class Simulator:
         """`URL|open settings` of each attempt to open `stream`, among the last 10,000 of all streams."""
         return cast(list[str], self._order("opens", stream))
 
+    def listeners(self, stream: str) -> int:
+        """How many listeners would be sent the stream's next transaction."""
+        return cast(int, self._order("listeners", stream))
+
     def drop_link(self) -> None:
         """Close every client's socket."""
         self._order("drop_link")

@@ -145,6 +145,9 @@ class Server:
     def opens(self, stream: str) -> list[str]:
         return [text for name, text in self._exchange.opens if name == stream]
 
+    def listeners(self, stream: str) -> int:
+        return sum(not follower.silent for follower in self._streams[stream].followers)
+
     def drop_link(self) -> None:
         for router in self._routers:
             router.drop_links()

@@ -37,10 +37,11 @@ class SharedRevisions:
 class Follower(Protocol):
     """What a stream needs of an open listener."""
 
+    silent: bool
+
     def send(self, entries: Sequence[Entry], in_transaction: bool = True) -> None: ...
     def start_life(self, flags: int, online_again: bool) -> None: ...
     def fail(self, mid_transaction: bool = False) -> None: ...
-    def silence(self) -> None: ...
 
 
 class Stream:
@@ -131,7 +132,7 @@ class Stream:
 
     def silence(self, later_opens: bool) -> None:
         for follower in self.followers:
-            follower.silence()
+            follower.silent = True
         if later_opens and self.held_opens is None:
             self.held_opens = []
 

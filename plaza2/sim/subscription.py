@@ -48,7 +48,7 @@ class Subscription:
         self._outlet, self._stream, self._quirks = outlet, stream, quirks
         self._handle = outlet.handle
         self._index = {name: index for index, name in enumerate(names)}
-        self._cut_next = self._silent = False
+        self._cut_next = self.silent = False
         self._life = stream.life
         resumes = request.life == stream.life
         if not request.snapshot:
@@ -73,11 +73,11 @@ class Subscription:
             outlet.put(self._finish())
 
     def send(self, entries: Sequence[Entry], in_transaction: bool = True) -> None:
-        if not self._silent and (mine := [entry for entry in entries if entry[0] in self._index]):
+        if not self.silent and (mine := [entry for entry in entries if entry[0] in self._index]):
             self._outlet.put(self._transaction(mine) if in_transaction else self._bare(mine), len(mine))
 
     def start_life(self, flags: int, online_again: bool) -> None:
-        if self._silent:
+        if self.silent:
             return
         parts = self._pick({})
         weight = 1 + sum(len(rows) for _, _, rows in parts)
@@ -88,9 +88,6 @@ class Subscription:
             self._cut_next = True
         else:
             self._outlet.close(State.ERROR)
-
-    def silence(self) -> None:
-        self._silent = True
 
     def _pick(self, held: Mapping[str, int]) -> list[_Part]:
         parts = []

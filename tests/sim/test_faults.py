@@ -152,8 +152,8 @@ def test_a_silenced_listener_stays_open_and_a_new_one_is_served(sim, client):
     fill(sim, 1)
     sim.new_life("S", keep_rows=True)
     sim.unsilence("S")
-    assert client.pending() == []
-    assert revisions(client.listen("S")) == [1]
+    assert (client.pending(), sim.listeners("S")) == ([], 0)
+    assert (revisions(client.listen("S")), sim.listeners("S")) == ([1], 1)
 
 
 def test_opens_of_a_silenced_stream_wait_until_it_speaks_again(sim, client):
