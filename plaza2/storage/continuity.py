@@ -37,6 +37,8 @@ class Continuity:
     first_sess_id: int | None = None
     last_moment: str | None = None
     last_sess_id: int | None = None
+    # The last row's time when every table was whole. A snapshot takes one table ahead of the others.
+    whole_moment: str | None = None
     heartbeat_revision: int = 0
     highest_revision: int = 0
     # The tables were seen to count revisions each on its own, so that one proves nothing about another.

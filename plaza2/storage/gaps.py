@@ -46,7 +46,7 @@ class GapFinder:
             return
         # A table that was left out, or that was found changed, has not followed the stream's last row.
         followed = state.complete_to is not None and state.complete_to == complete_to
-        since = (moment_of(seen.last_moment) if followed else None) or state.complete_to
+        since = (moment_of(seen.whole_moment) if followed else None) or state.complete_to
         self._found.append((state.name, cause, since, change.below, self._report(state.name, cause, since)))
 
     def finish(self, states: Iterable[TableState], seen: Continuity) -> None:

@@ -224,6 +224,7 @@ class Mirror:
         seen = self._seen
         if not self._online:
             return
+        seen.whole_moment = seen.last_moment
         for writer in self._writers.values():
             writer.state.proven_revision = seen.proven_revision
         if len(seen.days) > seen.days_applied:
@@ -291,7 +292,7 @@ class Mirror:
                 if self._witnessed:
                     state.cleared_below = 0
             proven = self.complete_to.isoformat() if self.complete_to else None
-            stop = Stop(proven, old.last_moment, old.last_sess_id)
+            stop = Stop(proven, old.whole_moment or old.last_moment, old.last_sess_id)
             unseen = old.unseen_end or (None if self._witnessed else stop)
             self._seen, self.complete_to = Continuity(unseen_end=unseen, replaceable_after=floors), None
         self._life = self._next_life
