@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench soak
 
 demo: $(READY)
 	$(BIN)/plaza2 demo
@@ -12,6 +12,9 @@ test: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(SECTIONS)
+
+soak: $(READY)
+	$(BIN)/python -m tests.soak $(OPTIONS)
 
 lint: $(READY)
 	$(BIN)/ruff check
