@@ -244,6 +244,8 @@ class Mirror:
         record_source(backend, self._options.source)
         tables = {key: table for key, table in change.scheme.by_name.items() if self._stream.wants(key)}
         definitions.define(backend, self._stream, self._states, tables, self._options.archive)
+        # A definition is saved with the progress so far, which the rest of this commit may undo.
+        self._saved.update((key, replace(self._states[key])) for key in tables)
         for key, state in self._states.items():
             if key not in tables and self._stream.wants(key):
                 # The server no longer has it, and may refuse an opening that names it.
