@@ -41,6 +41,8 @@ class Continuity:
     whole_moment: str | None = None
     heartbeat_revision: int = 0
     highest_revision: int = 0
+    # The first and the last revision of each table.
+    ends: dict[str, list[int]] = field(default_factory=dict)
     # The tables were seen to count revisions each on its own, so that one proves nothing about another.
     separate_revisions: bool = False
     # An earlier life that ended while we were away, until it is judged whether rows were missed.
@@ -69,6 +71,7 @@ class Continuity:
 
     def restart_revisions(self) -> None:
         self.heartbeat_revision = self.highest_revision = 0
+        self.ends.clear()
 
     def follow(self, parts: Sequence[TableRows], *, is_log: bool, online: bool) -> None:
         parts = [part for part in parts if part.table.name.lower() != EVENTS]
@@ -84,11 +87,16 @@ class Continuity:
                 self.days += [day for day in _days(part, clock if is_log else "") if day not in self.days]
 
     def _follow_revisions(self, parts: Sequence[TableRows], online: bool) -> None:
-        revisions = np.concatenate([part.column("replrev") for part in parts])
-        went_back = online and revisions.min() <= self.highest_revision
-        if went_back or (len(parts) > 1 and not np.diff(np.sort(revisions)).all()):
-            self.separate_revisions = True
-        self.highest_revision = max(self.highest_revision, int(revisions.max()))
+        """One count never goes back while online, and never gives two tables the same revision."""
+        highest = self.highest_revision
+        for part in parts:
+            name, revisions = part.table.name.lower(), part.column("replrev")
+            low, high = int(revisions.min()), int(revisions.max())
+            others = [number for other, pair in self.ends.items() if other != name for number in pair]
+            if (online and low <= highest) or any(low <= n <= high and n in revisions for n in others):
+                self.separate_revisions = True
+            self.ends[name] = [self.ends.get(name, [low])[0], high]
+            self.highest_revision = max(self.highest_revision, high)
 
     def _follow_time(self, part: TableRows, clock: str) -> None:
         """ISO times of one zone sort as text. A session is kept only while it is that day's."""

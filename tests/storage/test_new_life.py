@@ -93,8 +93,8 @@ def test_sparse_deals_are_no_gap_but_a_missed_day_is_one_with_its_span(relay, si
     for number in range(5):
         trade_a_day(sim, number, MONDAY + timedelta(days=number))
         if number != 3:
-            assert kinds(db_url) == set()
             sync_once(relay, sim, db_url, chosen)
+            assert kinds(db_url) == ({"gap"} if number == 4 else set())
         sim.clean_up()
     [gap] = notices(db_url, "gap")
     assert "from 2026-09-23 23:55:00 to 2026-09-25 12:00:00" in gap
