@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 
 import click
 
-from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option, setting, stream_option
+from plaza2.cli.options import (
+    SECONDS,
+    database_options,
+    gateway_options,
+    json_option,
+    max_age_option,
+    setting,
+    stream_option,
+)
 from plaza2.cli.output import print_json, printable
 from plaza2.cli.signals import on_stop_signal
 from plaza2.errors import InputError, Plaza2Error
@@ -25,14 +33,7 @@ if TYPE_CHECKING:
 @setting("--archive", metavar="TABLE", multiple=True, help="Keep the rows that the exchange clears from it.")
 @setting("--no-archive", metavar="TABLE", multiple=True, help="Stop keeping them.")
 @setting("--today", is_flag=True, help="Begin a first load of orders and deals with the calendar day.")
-@setting(
-    "--max-age",
-    type=SECONDS,
-    metavar="S",
-    default=60.0,
-    show_default=True,
-    help="Keep each stream proven complete within this, by reopening it when it is quiet.",
-)
+@max_age_option
 @setting("--metrics", metavar="[HOST:]PORT", help="Serve /metrics and /health; by default on 127.0.0.1.")
 @gateway_options
 @json_option

@@ -105,9 +105,14 @@ class Server:
 
     def heartbeat(self, moment: datetime | None = None, slot: int | None = None) -> None:
         """A `slot` names a row to write again, in place of a new one."""
-        values = {"server_time": moment or datetime.now(EXCHANGE_ZONE)}
-        for stream in map(self._streams.__getitem__, LOG_STREAMS):
+        moment = moment or datetime.now(EXCHANGE_ZONE)
+        values = {"server_time": moment.replace(microsecond=moment.microsecond // 1000 * 1000)}
+        logs = [self._streams[name] for name in LOG_STREAMS]
+        for stream, before in [(stream, stream.shared.last if stream.shared else 0) for stream in logs]:
             if table := stream.tables.get("heartbeat"):
+                # It is one event of the trading core, so it has one revision in all the logs.
+                if stream.shared:
+                    stream.shared.last = before
                 row = values if slot is None else {**values, "replid": table.id_of(slot)}
                 stream.commit([("heartbeat", row)], lenient=True)
 

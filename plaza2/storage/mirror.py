@@ -249,7 +249,7 @@ class Mirror:
         for key, state in self._states.items():
             if key not in tables and self._stream.wants(key):
                 # The server no longer has it, and may refuse an opening that names it.
-                state.revision, state.reload_pending = 0, False
+                state.revision = 0
         self._next_life, self._witnessed = change.life, change.witnessed
         # A log's old life is void at once. Positions and limits are better old than missing.
         if not catalogue.reloads_from_zero(name):

@@ -65,7 +65,11 @@ def _may_run_sync(database: Database, stream: Stream) -> bool:
 
 def _ask(database: Database, stream: Stream) -> tuple[StoredStream, list[str]]:
     """Commit the request. Returns the stream as it stood then, and the tables that were asked for."""
-    with database.explaining("write to"), closing(database.connect()) as backend, backend.transaction():
+    with (
+        database.explaining("write to"),
+        closing(database.connect(patient=True)) as backend,
+        backend.transaction(),
+    ):
         upgrade(backend)
         backend.ledger.break_seal(backend.connection, stream.name)
         stored = load_stream(backend, stream.name)

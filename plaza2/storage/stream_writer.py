@@ -62,22 +62,24 @@ class StreamWriter:
             return left if waiting is None else min(left, waiting)
         return max(left, self._backoff.remaining) if self.failure is None and self.queue.is_wanted else None
 
-    def step(self, backend: Backend, standby_pause: float) -> None:
-        """Raises only if the connection is lost."""
+    def step(self, backend: Backend, standby_pause: float) -> bool:
+        """Returns whether it went well. Raises only if the connection is lost."""
         try:
             if not self._owns:
                 self._claim(backend, standby_pause)
-            elif time.monotonic() >= self._due:
-                self._renew()
             else:
-                self.commit()
+                self._commit()
+                if self._owns and time.monotonic() >= self._due:
+                    self._renew()
         except Exception as error:
             failure = classify(error)
             if failure is not None and failure.cause is Cause.CONNECTION:
                 raise
             self._recover(error, failure)
+            return False
+        return True
 
-    def commit(self) -> None:
+    def _commit(self) -> None:
         if self._mirror is None or not (changes := self.queue.take()):
             return
         mirror = self._mirror

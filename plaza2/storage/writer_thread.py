@@ -155,10 +155,16 @@ class WriterThread:
 
     def _serve(self, backend: Backend) -> None:
         standby_pause = min(LONGEST_STANDBY_SECONDS, STANDBY_SECONDS * len(self.writers))
-        survey_at = 0.0
+        survey_at, turn = 0.0, 0
         while not self._finishing:
-            for writer in self.writers:
-                if writer.delay() == 0 and not self._finishing:
+            due = [writer for writer in self.writers if writer.delay() == 0]
+            # A stream in trouble may wait for a lock at each try, so the others go between any two tries.
+            troubled = [writer for writer in due if writer.problem and not writer.standby]
+            turn += 1
+            for writer in due:
+                if not self._finishing and (
+                    writer not in troubled or writer is troubled[turn % len(troubled)]
+                ):
                     if writer.needs_preparing:
                         self._prepare(backend)
                     writer.step(backend, standby_pause)
@@ -171,7 +177,9 @@ class WriterThread:
                     self.changed.wait(pause)
         for writer in self.writers:
             while writer.queue.size:
-                writer.step(backend, standby_pause)
+                if not writer.step(backend, standby_pause):
+                    self._warn_of_leaving()
+                    return
 
     def _survey(self, backend: Backend) -> None:
         """Count the notices, and say why each stream that nobody writes is not written."""

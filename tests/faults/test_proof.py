@@ -77,9 +77,10 @@ def test_reopens_of_a_quiet_log_slow_down_and_raise_no_alarm(relay, sim, db_url,
     assert query(db_url, "SELECT * FROM plaza2_notices") == []
 
 
-def test_a_log_with_heartbeats_is_left_open(relay, sim, db_url):
+def test_a_log_with_heartbeats_is_left_open(relay, sim, tmp_path, monkeypatch):
+    monkeypatch.setattr(proof, "FIRST_SILENCE_SECONDS", 3)
     sim.set_heartbeats(0.1)
-    with syncing(relay, sim, db_url, "trade", max_age=4) as sync:
+    with syncing(relay, sim, f"sqlite:///{tmp_path}/x.db", "trade") as sync:
         first = sync.progress[0].complete_to
         eventually(lambda: sync.progress[0].complete_to > first + 4)
     assert len(sim.opens(TRADE)) == 1
