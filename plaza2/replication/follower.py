@@ -143,13 +143,14 @@ class Follower:
             opening.deadline = None
             if self._renewal is not None:
                 self._watch_silence(opening, self._renewal)
-        elif opening.deadline is None:
-            opening.deadline = time.monotonic() + ONLINE_PATIENCE * self._retry_delay
-        elif time.monotonic() > opening.deadline:
-            if rules.reborn:
+        elif rules.reborn:
+            # The new life may have come with OPEN, while the opening's own deadline still stands.
+            patience = time.monotonic() + ONLINE_PATIENCE * self._retry_delay
+            opening.deadline = min(opening.deadline or patience, patience)
+            if time.monotonic() > opening.deadline:
                 self._close(None)
-            else:
-                self._fail(self._refusal(f"did not open in {OPEN_SECONDS} s"))
+        elif opening.deadline is not None and time.monotonic() > opening.deadline:
+            self._fail(self._refusal(f"did not open in {OPEN_SECONDS} s"))
 
     def _watch_silence(self, opening: _Opening, renewal: Renewal) -> None:
         """A listener whose link is gone may stay ACTIVE, so only what it delivers counts."""

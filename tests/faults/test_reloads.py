@@ -1,11 +1,25 @@
 """Reloads, new lives and changes of the selection."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
+from plaza2 import Sync
 from plaza2.cgate import events
 from plaza2.replication.rules import Replicator
 from tests.faults.parts import deals, stored_deals
-from tests.mirror import POS, TRADE, assert_mirrored, column, eventually, query, sync_once, syncing
+from tests.mirror import (
+    PATIENCE,
+    POS,
+    TRADE,
+    assert_mirrored,
+    column,
+    eventually,
+    gateway,
+    query,
+    sync_once,
+    syncing,
+)
 
 
 def positions(count, xpos):
@@ -69,3 +83,27 @@ def test_readers_see_the_old_positions_until_the_new_ones_are_whole(
 
         eventually(is_new)
     assert column(db_url, "SELECT lifenum FROM plaza2_streams") == [sim.life_number(POS)]
+
+
+def test_a_new_life_that_comes_with_the_opening_does_not_wait_out_its_deadline(
+    relay, sim, db_url, monkeypatch
+):
+    monkeypatch.setattr("plaza2.replication.follower.OPEN_SECONDS", 3600)
+    first_life = sim.life_number(POS)
+    sim.silence(POS, later_opens=True)
+
+    def answer_between_two_polls():
+        if sim.opens(POS) and sim.life_number(POS) == first_life:
+            sim.unsilence(POS)
+            sim.new_life(POS, online_again=False)
+        if len(sim.opens(POS)) > 1:
+            sync.stop()
+
+    sync = Sync("pos", db_url, gateway(relay, sim))
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(sync.run, on_poll=answer_between_two_polls)
+        try:
+            running.result(PATIENCE)
+        finally:
+            sync.stop()
+    assert len(sim.opens(POS)) == 2
