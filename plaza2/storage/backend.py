@@ -19,6 +19,20 @@ from plaza2.storage.ledger import Ledger
 # Rows converted at once: few enough to stay in the processor's cache.
 CHUNK_ROWS = 4096
 
+# Every opening asks these of every table, and SQLAlchemy's reflection takes many times as long.
+_SQLITE_COLUMNS = sa.text("SELECT name FROM pragma_table_xinfo(:name)")
+_POSTGRES_COLUMNS = sa.text(
+    "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(:name) AND attnum > 0 "
+    "AND NOT attisdropped ORDER BY attnum"
+)
+_SQLITE_VIEW = sa.text(
+    "SELECT CASE type WHEN 'view' THEN sql ELSE '' END FROM sqlite_master WHERE name = :name COLLATE NOCASE"
+)
+_POSTGRES_VIEW = sa.text(
+    "SELECT CASE relkind WHEN 'v' THEN pg_get_viewdef(oid) ELSE '' END FROM pg_class "
+    "WHERE oid = to_regclass(:name)"
+)
+
 
 class Backend(ABC):
     """One connection to the database, used by one thread."""
@@ -40,10 +54,17 @@ class Backend(ABC):
 
     def column_names(self, name: str) -> list[str]:
         """The columns of a table or view, in order. None if it does not exist."""
-        inspector = sa.inspect(self.connection)
-        if not inspector.has_table(name, self.schema):
-            return []
-        return [column["name"] for column in inspector.get_columns(name, self.schema)]
+        if self.schema is None:
+            return list(self.connection.scalars(_SQLITE_COLUMNS, {"name": name}))
+        return list(self.connection.scalars(_POSTGRES_COLUMNS, {"name": self.sql_name(name)}))
+
+    def view_definition(self, name: str) -> str | None:
+        """None if nothing has that name, and empty if it is not a view."""
+        query = _SQLITE_VIEW if self.schema is None else _POSTGRES_VIEW
+        found: str | None = self.connection.scalar(
+            query, {"name": self.sql_name(name) if self.schema else name}
+        )
+        return found
 
     def close(self) -> None:
         self.connection.invalidate()

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import logging
 from collections.abc import Mapping
+from functools import lru_cache
 
 import sqlalchemy as sa
 
@@ -21,15 +22,28 @@ log = logging.getLogger("plaza2.storage")
 
 
 def mirror_table(schema: str | None, name: str, columns: Columns, *, temporary: bool = False) -> sa.Table:
+    return _mirror_table(schema, name, tuple(columns.items()), temporary)
+
+
+def archive_table(schema: str | None, name: str, columns: Columns) -> sa.Table:
+    return _archive_table(schema, name, tuple(columns.items()))
+
+
+# SQLAlchemy compiles a statement anew for each new Table, so they are kept.
+@lru_cache(maxsize=1024, typed=True)
+def _mirror_table(
+    schema: str | None, name: str, columns: tuple[tuple[str, FieldType], ...], temporary: bool
+) -> sa.Table:
     definitions = (
         sa.Column(column, sql_type(kind), primary_key=column == "replid", autoincrement=False)
-        for column, kind in columns.items()
+        for column, kind in columns
     )
     return sa.Table(name, sa.MetaData(schema=schema), *definitions, prefixes=["TEMPORARY"] * temporary)
 
 
-def archive_table(schema: str | None, name: str, columns: Columns) -> sa.Table:
-    definitions = (sa.Column(column, sql_type(kind)) for column, kind in columns.items())
+@lru_cache(maxsize=256, typed=True)
+def _archive_table(schema: str | None, name: str, columns: tuple[tuple[str, FieldType], ...]) -> sa.Table:
+    definitions = (sa.Column(column, sql_type(kind)) for column, kind in columns)
     return sa.Table(f"{name}_archive", sa.MetaData(schema=schema), *history.archive_columns(), *definitions)
 
 
@@ -129,13 +143,8 @@ def _archive_column_names(backend: Backend, state: TableState) -> list[str]:
 
 
 def _is_strangers_view(backend: Backend, name: str) -> bool:
-    inspector = sa.inspect(backend.connection)
-    if name in inspector.get_view_names(backend.schema):
-        return "later.archive_id" not in inspector.get_view_definition(name, backend.schema)
-    if backend.schema is None:
-        taken = sa.text("SELECT 1 FROM sqlite_master WHERE name = :name COLLATE NOCASE")
-        return backend.connection.scalar(taken, {"name": name}) is not None
-    return inspector.has_table(name, backend.schema)
+    definition = backend.view_definition(name)
+    return definition is not None and "later.archive_id" not in definition
 
 
 def _retired_name(column: str, columns: Columns) -> str:
@@ -202,4 +211,6 @@ def _alter(backend: Backend, table: sa.Table, present: list[str], old: Columns, 
 def _index(backend: Backend, table: sa.Table, columns: list[str]) -> None:
     name = private_name("key", ".".join([table.name, *columns]))
     index = sa.Index(name, *(table.c[column] for column in columns))
+    # The table is shared, and must not carry the index into another database.
+    table.indexes.discard(index)
     backend.connection.execute(sa.schema.CreateIndex(index, if_not_exists=True))

@@ -15,8 +15,9 @@ from plaza2.storage.errors import StorageError
 
 FORMAT_VERSION = 2
 
-# The kinds of notice. All but the last fail `status --check` until a person acknowledges them.
-GAP, TAKEN_BACK, UNREADABLE, RELOADED = "gap", "taken_back", "unreadable", "reloaded"
+# The kinds of notice. The grave ones fail `status --check` until a person acknowledges them.
+GAP, TAKEN_BACK, UNREADABLE = "gap", "taken_back", "unreadable"
+RELOADED, SENT_AGAIN = "reloaded", "sent_again"
 GRAVE_NOTICES = (GAP, TAKEN_BACK, UNREADABLE)
 
 BIG_INTEGER = sa.BigInteger().with_variant(sa.INTEGER(), "sqlite")

@@ -15,7 +15,7 @@ from plaza2.storage import history
 from plaza2.storage.backend import Backend
 from plaza2.storage.continuity import Day
 from plaza2.storage.definitions import mirror_table, repair
-from plaza2.storage.ledger import TAKEN_BACK, TableState
+from plaza2.storage.ledger import SENT_AGAIN, TAKEN_BACK, TableState, now
 from plaza2.storage.notice_book import NoticeBook
 from plaza2.storage.removal import remove
 
@@ -151,7 +151,10 @@ class TakenBack:
             if deals:
                 self._notices.add(state.name, TAKEN_BACK, detail, lifenum=self._life)
         elif not deals:
-            execute(notices.delete().where(notices.c.id == number))
+            # It is kept, since SQLite would give its id to the next notice, which a late --ack would hit.
+            detail = f"every deal that life number {self._life} had taken back has been sent again"
+            closed = {"kind": SENT_AGAIN, "detail": detail, "acknowledged_at": now()}
+            execute(notices.update().where(notices.c.id == number), closed)
         else:
             # A person who has seen the list need not see it again for growing shorter.
             unseen = {} if before.issuperset(deals) else {"acknowledged_at": None}

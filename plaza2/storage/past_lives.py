@@ -174,7 +174,8 @@ class PastLives:
             f"FROM {self._backend.sql_name(state.name + suffix)} WHERE {rows} GROUP BY {', '.join(keys)}"
         )
         found: dict[Day, datetime | None] = {}
-        for last, session in self._backend.run(query).all():
+        for row in self._backend.run(query):
+            last, session = row[0], row[-1]
             moment = last and datetime.fromisoformat(str(last)).replace(tzinfo=EXCHANGE_ZONE)
             if moment or session is not None:
                 found[moment.date().isoformat() if moment else None, session] = moment

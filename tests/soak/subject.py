@@ -100,7 +100,8 @@ class Stored:
         """The gaps that are new or changed since the last call, and all that is taken back."""
         gaps, taken_back = [], []
         for row in self._all(
-            "SELECT id, kind, table_name, lifenum, span_from, span_to, detail FROM plaza2_notices"
+            "SELECT id, kind, table_name, lifenum, span_from, span_to, detail FROM plaza2_notices "
+            "WHERE kind <> 'sent_again'"
         ):
             _, kind, table, life, span_from, span_to, detail = row
             table = table.removeprefix("trade_")

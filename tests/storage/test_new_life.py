@@ -48,7 +48,7 @@ def test_a_running_sync_keeps_friday_and_names_what_monday_lost(relay, sim, db_u
         assert ": 115, 116, 117, 118, 119." in notice
         sim.commit(TRADE, deals(range(115, 120), MONDAY if dated else None, 7002))
         eventually(lambda: len(history(db_url)) == 120)
-        assert kinds(db_url) == set()
+        assert kinds(db_url) == {"sent_again"}
 
 
 def test_a_sync_that_was_stopped_for_each_new_life_ends_the_same(relay, sim, db_url):
