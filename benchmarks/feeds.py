@@ -15,7 +15,7 @@ import sbe
 
 from benchmarks.harness import in_new_process, peak_megabytes, ratio
 from plaza2.feeds import Fast, Feed, Simba, Spb, read_messages
-from plaza2.feeds.wire import Protocol
+from plaza2.feeds.protocol import Protocol
 from plaza2.sim.feeds import fast, simba, spb
 from plaza2.sim.feeds.broadcast import Broadcaster
 from tests.feeds.oracle import Oracle

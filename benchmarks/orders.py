@@ -82,7 +82,7 @@ def figures() -> Iterator[str]:
 
             called.clear()
             reached.clear()
-            calls, publisher, body = library.calls, trader._commands._publisher._live, bytes(128)
+            calls, publisher, body = library.calls, trader._commands._publisher.pointer, bytes(128)
             for _ in range(2000):
                 time.sleep(0.001)
                 called.append(time.perf_counter())

@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from plaza2.market.account import Account, Order, OrderEvent, OrderState
     from plaza2.market.book import Book, Level
     from plaza2.market.books import AggregatedBooks, OrderLogBooks
-    from plaza2.market.events import SyncEvent, wait_for_event
     from plaza2.market.instruments import Instrument, Instruments
     from plaza2.market.positions import Difference, Fill, Position, Positions
+    from plaza2.market.sync_events import SyncEvent, wait_for_event
     from plaza2.replication.changes import Cleared, Row
     from plaza2.replication.tables import LiveTables
     from plaza2.replication.transactions import Transaction, transactions

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from plaza2.cgate import Library, load_library
 from plaza2.sim import Simulator
-from plaza2.sim.library import StandIn
+from plaza2.sim.library.stand_in import StandIn
 from tests.postgres import Postgres
 
 # Tests start hundreds of processes, and none of them should compile its imports anew.

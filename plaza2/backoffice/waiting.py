@@ -11,7 +11,7 @@ from datetime import datetime
 from typing import Any
 
 from plaza2.errors import WaitTimeout
-from plaza2.market.events import EventWatch, SyncEvent
+from plaza2.market.sync_events import EventWatch, SyncEvent
 from plaza2.scheme.enums import SysEvent
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError

@@ -19,7 +19,7 @@ class Connection(Handle):
     _prefix = "cg_conn"
 
     def __init__(self, environment: Environment, url: str | Url) -> None:
-        super().__init__(environment._calls, Url.parse(url), environment._children)
+        super().__init__(environment.calls, Url.parse(url), environment.children)
         self._create()
 
     def process(self, timeout: float = 0.1) -> bool:
@@ -27,7 +27,7 @@ class Connection(Handle):
         refuse_in_handler("processing a connection")
         if not 0 <= timeout <= _MAX_WAIT:
             raise InputError(f"The timeout must be from 0 to {_MAX_WAIT} seconds, not {timeout}")
-        result = run_callbacks(self._calls.cg_conn_process, self._live, math.ceil(timeout * 1000), ffi.NULL)
+        result = run_callbacks(self.calls.cg_conn_process, self.pointer, math.ceil(timeout * 1000), ffi.NULL)
         if result == _TIMEOUT:
             return False
         check("cg_conn_process", result)

@@ -45,7 +45,7 @@ class Environment:
         if not subsystems or not set(subsystems) <= set(SUBSYSTEMS):
             raise InputError(f"CGate's subsystems must be among {', '.join(SUBSYSTEMS)}")
         self.library = library
-        self._children: list[Handle] = []
+        self.children: list[Handle] = []
         self._settings: str = format_settings(
             {"ini": ini, "key": key, "log": log, "minloglevel": log_level, "subsystems": ",".join(subsystems)}
         )
@@ -58,7 +58,7 @@ class Environment:
             users.append(self)
 
     @property
-    def _calls(self) -> Any:
+    def calls(self) -> Any:
         if self not in self._users[self.library]:
             raise Plaza2Error("The CGate environment was used after it was closed")
         return self.library.calls
@@ -66,7 +66,7 @@ class Environment:
     def version(self) -> tuple[int, int, int]:
         """The library's version, which is not SPECTRA's."""
         parts: Any = ffi.new("int[3]")
-        result = self._calls.cg_env_getcomp_ver(b"cgate", parts, parts + 1, parts + 2)
+        result = self.calls.cg_env_getcomp_ver(b"cgate", parts, parts + 1, parts + 2)
         check("cg_env_getcomp_ver", result)
         return parts[0], parts[1], parts[2]
 
@@ -74,7 +74,7 @@ class Environment:
         """Destroy the connections made in this environment, then leave it."""
         refuse_in_handler("closing an environment")
         try:
-            destroy_all(self._children)
+            destroy_all(self.children)
         finally:
             with self._lock:
                 users = self._users[self.library]

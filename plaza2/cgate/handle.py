@@ -66,21 +66,21 @@ class Handle:
 
     def __init__(self, calls: Any, url: Url, siblings: "list[Handle]") -> None:
         self.url = url
-        self._calls = calls
+        self.calls = calls
         self._siblings = siblings
-        self._children: list[Handle] = []
+        self.children: list[Handle] = []
         self._pointer: Any = None
         self._get_state = getattr(calls, f"{self._prefix}_getstate")
 
     def _create(self, before: tuple[object, ...] = (), after: tuple[object, ...] = ()) -> None:
         out: Any = ffi.new("void **")
         name = f"{self._prefix}_new"
-        check(name, getattr(self._calls, name)(*before, os.fsencode(self.url.reveal()), *after, out))
+        check(name, getattr(self.calls, name)(*before, os.fsencode(self.url.reveal()), *after, out))
         self._pointer = out[0]
         self._siblings.append(self)
 
     @property
-    def _live(self) -> Any:
+    def pointer(self) -> Any:
         if self._pointer is None:
             raise Plaza2Error(f"{self.url} was used after it was destroyed")
         return self._pointer
@@ -88,7 +88,7 @@ class Handle:
     @property
     def state(self) -> State:
         out: Any = ffi.new("uint32_t *")
-        check(f"{self._prefix}_getstate", self._get_state(self._live, out))
+        check(f"{self._prefix}_getstate", self._get_state(self.pointer, out))
         return State(out[0])
 
     def open(self, settings: Settings | None = None) -> None:
@@ -109,7 +109,7 @@ class Handle:
         refuse_in_handler("destroying an object")
         with ExitStack() as steps:
             steps.callback(self._free)
-            steps.callback(destroy_all, self._children)
+            steps.callback(destroy_all, self.children)
             # Closing first lets a connection report its unanswered requests to listeners that still exist.
             self.close()
 
@@ -117,10 +117,10 @@ class Handle:
         pointer, self._pointer = self._pointer, None
         self._siblings.remove(self)
         name = f"{self._prefix}_destroy"
-        check(name, run_callbacks(getattr(self._calls, name), pointer))
+        check(name, run_callbacks(getattr(self.calls, name), pointer))
 
     def _call(self, verb: str, *arguments: object) -> int:
-        return run_callbacks(getattr(self._calls, f"{self._prefix}_{verb}"), self._live, *arguments)
+        return run_callbacks(getattr(self.calls, f"{self._prefix}_{verb}"), self.pointer, *arguments)
 
     def __enter__(self) -> Self:
         return self

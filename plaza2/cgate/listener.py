@@ -48,7 +48,7 @@ class Listener(Handle):
         *,
         on_row: Callable[[int, Any], object] | None = None,
     ) -> None:
-        super().__init__(connection._calls, Url.parse(url), connection._children)
+        super().__init__(connection.calls, Url.parse(url), connection.children)
         self.scheme: Scheme | None = None
         self._handler = handler
         # The sizes of the tables, which are known only while rows are welcome.
@@ -58,7 +58,7 @@ class Listener(Handle):
         self._callback = ffi.callback(
             "cg_callback_t", self._make_callback(on_row), error=Result.INTERNAL, onerror=self._keep_error
         )
-        self._create((connection._live,), (self._callback, ffi.NULL))
+        self._create((connection.pointer,), (self._callback, ffi.NULL))
 
     def open(self, settings: Settings | None = None) -> None:
         # Inside a handler, a failure whose closing is still to come must not be forgotten.
@@ -143,7 +143,7 @@ class Listener(Handle):
 
     def _read_scheme(self) -> Scheme | None:
         out: Any = ffi.new("cg_scheme_desc_t **")
-        result = self._calls.cg_lsn_getscheme(self._live, out)
+        result = self.calls.cg_lsn_getscheme(self.pointer, out)
         if self.url.kind in ("p2repl", "p2ordbook"):
             check("cg_lsn_getscheme", result)
         return None if result or not out[0] else read_scheme(self.url.target, out[0])

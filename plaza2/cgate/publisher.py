@@ -22,9 +22,9 @@ class Publisher(Handle):
     _prefix = "cg_pub"
 
     def __init__(self, connection: Connection, url: str | Url) -> None:
-        super().__init__(connection._calls, Url.parse(url), connection._children)
+        super().__init__(connection.calls, Url.parse(url), connection.children)
         self._lock = threading.RLock()
-        self._create((connection._live,))
+        self._create((connection.pointer,))
 
     @property
     def state(self) -> State:
@@ -35,7 +35,7 @@ class Publisher(Handle):
         """The scheme of the present opening. The publisher must be ACTIVE."""
         out: Any = ffi.new("cg_scheme_desc_t **")
         with self._lock:
-            check("cg_pub_getscheme", self._calls.cg_pub_getscheme(self._live, out))
+            check("cg_pub_getscheme", self.calls.cg_pub_getscheme(self.pointer, out))
             return read_scheme(self.url.target, out[0])
 
     def post(self, name: str, data: bytes, *, user_id: int = 0, need_reply: bool = True) -> None:
@@ -44,7 +44,7 @@ class Publisher(Handle):
             raise InputError(f"A user_id must be from 0 to {0xFFFFFFFF}, not {user_id}")
         out: Any = ffi.new("cg_msg_data_t **")
         with self._lock:
-            calls, pointer = self._calls, self._live
+            calls, pointer = self.calls, self.pointer
             check("cg_pub_msgnew", calls.cg_pub_msgnew(pointer, KEY_NAME, name.encode(), out))
             message = out[0]
             try:

@@ -18,7 +18,7 @@ from plaza2.cgate import (
     events,
 )
 from plaza2.cgate.gateway import Gateway
-from plaza2.cgate.link import WRONG_KEY
+from plaza2.cgate.reconnector import WRONG_KEY
 from plaza2.cgate.selfcheck import layout_differences, value_differences
 from plaza2.errors import Plaza2Error
 from plaza2.replication.stream import Stream

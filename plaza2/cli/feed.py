@@ -19,7 +19,7 @@ from plaza2.errors import InputError, Plaza2Error, WaitTimeout
 
 if TYPE_CHECKING:
     from plaza2.feeds import Damage, Feed
-    from plaza2.feeds.wire import Protocol
+    from plaza2.feeds.protocol import Protocol
 
 FILE = click.Path(exists=True, dir_okay=False)
 DAMAGE_SHOWN = 100

@@ -110,7 +110,7 @@ def _gateway(arguments: dict[str, Any]) -> "Gateway":
 
     lib = arguments.pop("lib")
     if lib == "sim":
-        from plaza2.sim.library import StandIn
+        from plaza2.sim.library.stand_in import StandIn
 
         lib = Library(StandIn(), source="simulator")
     return Gateway(

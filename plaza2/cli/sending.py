@@ -96,7 +96,7 @@ class Sending:
         ):
             # The gateway's scheme may differ from the catalogue, and a file is sent whole or not at all.
             for command in commands:
-                trader._prepare(command.name, dict(command.fields))
+                trader.check(command.name, **command.fields)
             with on_stop_signal(stop.set):
                 flying: deque[Pending] = deque()
                 for command in commands:

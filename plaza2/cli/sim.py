@@ -35,7 +35,7 @@ def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool) -> None:
     """Run a simulated exchange on this machine."""
     import asyncio
 
-    from plaza2.sim.server import Server
+    from plaza2.sim.server.control import Server
 
     async def serve() -> None:
         loop, stopped = asyncio.get_running_loop(), asyncio.Event()

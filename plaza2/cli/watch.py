@@ -77,7 +77,7 @@ def wait(
     from dataclasses import asdict
 
     from plaza2.cgate.session import Session
-    from plaza2.market.events import wait_for_event
+    from plaza2.market.sync_events import wait_for_event
 
     if mirror:
         from plaza2.backoffice.waiting import wait_in_mirror

@@ -11,9 +11,9 @@ from typing import TypeVar
 
 from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService
-from plaza2.feeds.events import Event
+from plaza2.feeds.protocol import Packet, Protocol
 from plaza2.feeds.sequencer import Sequencer
-from plaza2.feeds.wire import Packet, Protocol
+from plaza2.feeds.updates import Update
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ _DAY_SECONDS = 86_400
 
 
 class Consumer(Interface):
-    def take(self, packet: Packet, events: list[Event], ends_transaction: bool) -> None: ...
+    def take(self, packet: Packet, updates: list[Update], ends_transaction: bool) -> None: ...
 
     def lose(self, restarted: bool) -> None:
         """The next packet does not follow the last one."""
@@ -103,8 +103,8 @@ class Channel:
     def add(self, packet: Packet) -> None:
         sequencer = self.sequencer
         if sequencer.in_turn(packet):
-            events, ends_transaction = self._interpret(packet)
-            self._consumer.take(packet, events, ends_transaction)
+            updates, ends_transaction = self._interpret(packet)
+            self._consumer.take(packet, updates, ends_transaction)
             return
         if (number := sequencer.restart_at(packet)) is not None:
             self._restart(packet, number)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
 from plaza2.errors import InputError
-from plaza2.feeds.wire import read_xml
+from plaza2.feeds.xml_files import read_xml
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,15 @@ from itertools import chain
 from typing import Self
 
 from plaza2.errors import InputError
-from plaza2.feeds.capture import OnDamage, Path, decode_datagram, read_packets
+from plaza2.feeds.book_builder import BookBuilder, SnapshotAssembler
+from plaza2.feeds.captures.files import OnDamage, Path, decode_datagram, read_packets
 from plaza2.feeds.channel import Channel, Consumer, Replayer
 from plaza2.feeds.configuration import Group, read_groups
-from plaza2.feeds.events import Definition, Trade
-from plaza2.feeds.keeper import Assembler, Keeper
+from plaza2.feeds.protocol import Damage, Message, Packet, Protocol
 from plaza2.feeds.reference import Reference
 from plaza2.feeds.sequencer import StreamStats
 from plaza2.feeds.sockets import Receiver
-from plaza2.feeds.wire import Damage, Message, Packet, Protocol
+from plaza2.feeds.updates import Definition, Trade
 from plaza2.market.book import Books
 from plaza2.scheme.enums import GroupState
 
@@ -69,7 +69,7 @@ class Feed:
         self._on_damage = on_damage
         self._on_message = on_message
         self._reference = Reference(on_trade)
-        self._keeper = Keeper(self._reference.note)
+        self._builder = BookBuilder(self._reference.note)
         self._groups = [] if config is None else read_groups(config, groups or [protocol.default_group])
         self._channels: dict[str, Channel] = {}
         self._by_stream: dict[str, Channel] = {}
@@ -81,7 +81,7 @@ class Feed:
 
     @property
     def books(self) -> Books:
-        return self._keeper.books
+        return self._builder.books
 
     @property
     def trades(self) -> Sequence[Trade]:
@@ -109,7 +109,7 @@ class Feed:
     def is_stale(self, instrument: int) -> bool:
         """Whether its book has not been whole yet, has a gap that is not repaired, or is cut off."""
         channel = self._channels.get(self._book_name or "")
-        return self._keeper.is_stale(instrument) or (channel is not None and channel.behind)
+        return self._builder.is_stale(instrument) or (channel is not None and channel.behind)
 
     def group_status(self, instrument: int) -> GroupState | None:
         """The strictest status among its groups; None until its definition has come."""
@@ -139,7 +139,7 @@ class Feed:
         return self
 
     def poll(self, timeout: float = 0.02) -> None:
-        """Take what has arrived, and tend the gaps. Call it all the time."""
+        """Take what has arrived, and see to the gaps. Call it all the time."""
         if self._receiver is None:
             raise InputError("Call listen() first")
         for stream, payload in self._receiver.receive(timeout):
@@ -196,11 +196,11 @@ class Feed:
             if group is not None and group.replay and name == group.name and self._receiver is not None:
                 replayer = Replayer(protocol, group.replay, self._replays.submit)
             snapshots = name == f"{self._book_name} snapshot"
-            consumer: Consumer = self._keeper if name == self._book_name else self._reference
+            consumer: Consumer = self._builder if name == self._book_name else self._reference
             self._channels[name] = Channel(
                 name,
                 protocol,
-                Assembler(self._keeper) if snapshots else consumer,
+                SnapshotAssembler(self._builder) if snapshots else consumer,
                 snapshots=snapshots,
                 replayer=replayer,
                 after=self._after.get(name.lower()),

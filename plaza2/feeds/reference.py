@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Callable
 
-from plaza2.feeds.events import Definition, Event, GroupChange, InstrumentStatus, SessionStatus, Trade
-from plaza2.feeds.wire import Packet
+from plaza2.feeds.protocol import Packet
+from plaza2.feeds.updates import Definition, GroupChange, InstrumentStatus, SessionStatus, Trade, Update
 from plaza2.market.status import strictest
 from plaza2.scheme.enums import GroupState
 
@@ -24,29 +24,29 @@ class Reference:
         self._groups: dict[int | None, GroupChange] = {}
         self._groups_voided_at = -1
 
-    def take(self, packet: Packet, events: list[Event], ends_transaction: bool) -> None:
-        for event in events:
-            self.note(packet, event)
+    def take(self, packet: Packet, updates: list[Update], ends_transaction: bool) -> None:
+        for update in updates:
+            self.note(packet, update)
 
     def lose(self, restarted: bool) -> None:
         """The next replay cycle brings the definitions and statuses again."""
 
-    def note(self, packet: Packet, event: Event) -> None:
+    def note(self, packet: Packet, update: Update) -> None:
         sent = packet[0].sent
-        if isinstance(event, Trade):
-            self._trade(event)
-        elif isinstance(event, Definition):
-            self.instruments[event.instrument] = event
-        elif isinstance(event, InstrumentStatus) and sent >= self.statuses.get(event.instrument, (-1,))[0]:
-            self.statuses[event.instrument] = sent, event.status
-        elif isinstance(event, SessionStatus) and sent >= self.session[0]:
-            self.session = sent, event.status
-        elif isinstance(event, GroupChange) and event.moment >= self._groups_voided_at:
-            if event.status is None and event.moment > self._groups_voided_at:
-                self._groups_voided_at = event.moment
-                self._groups = {key: old for key, old in self._groups.items() if old.moment > event.moment}
-            elif event.status is not None and event.moment >= self._groups.get(event.group, event).moment:
-                self._groups[event.group] = event
+        if isinstance(update, Trade):
+            self._trade(update)
+        elif isinstance(update, Definition):
+            self.instruments[update.instrument] = update
+        elif isinstance(update, InstrumentStatus) and sent >= self.statuses.get(update.instrument, (-1,))[0]:
+            self.statuses[update.instrument] = sent, update.status
+        elif isinstance(update, SessionStatus) and sent >= self.session[0]:
+            self.session = sent, update.status
+        elif isinstance(update, GroupChange) and update.moment >= self._groups_voided_at:
+            if update.status is None and update.moment > self._groups_voided_at:
+                self._groups_voided_at = update.moment
+                self._groups = {key: old for key, old in self._groups.items() if old.moment > update.moment}
+            elif update.status is not None and update.moment >= self._groups.get(update.group, update).moment:
+                self._groups[update.group] = update
 
     def group_status(self, instrument: int) -> GroupState | None:
         if (definition := self.instruments.get(instrument)) is None:

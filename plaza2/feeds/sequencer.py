@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from plaza2.feeds.wire import Packet
+from plaza2.feeds.protocol import Packet
 
 # With no clock, a number is given up when every feed is this far past it, or one feed this much further.
 REORDERING_PACKETS = 64

@@ -70,7 +70,7 @@ class Conversation:
 
     def __init__(self, addresses: Iterable[tuple[str, int]], step: float = STEP_SECONDS) -> None:
         # Called between reads, and when a step has passed in silence. It returns whether to wait on.
-        self.tend: Callable[[], bool] = bool
+        self.while_waiting: Callable[[], bool] = bool
         failure: OSError = ConnectionError("there is no address to connect to")
         for address in addresses:
             try:
@@ -91,11 +91,11 @@ class Conversation:
             if time.monotonic() > self._deadline:
                 raise TimeoutError(f"the replay took over {CONVERSATION_SECONDS:g} s")
             try:
-                self.tend()
+                self.while_waiting()
                 if not (more := self._socket.recv(min(size - len(data), 65536))):
                     raise ConnectionError("the server closed the connection")
             except TimeoutError:
-                if self.tend():
+                if self.while_waiting():
                     continue
                 raise
             data += more

@@ -1,15 +1,15 @@
 """What SIMBA and FAST say alike: definitions, statuses and the ends of cycles."""
 
-from plaza2.feeds.events import (
+from plaza2.feeds.protocol import Message
+from plaza2.feeds.updates import (
     CycleEnd,
     CycleStart,
     Definition,
-    Event,
     GroupChange,
     InstrumentStatus,
     SessionStatus,
+    Update,
 )
-from plaza2.feeds.wire import Message
 from plaza2.market.status import GroupStatus, Membership
 from plaza2.scheme.enums import GroupState
 
@@ -24,7 +24,7 @@ _GROUP_STATES = {
 }
 
 
-def common_events(message: Message) -> list[Event]:
+def common_events(message: Message) -> list[Update]:
     def numbers(*names: str) -> list[int]:
         return [fields.get(name) or 0 for name in names]
 

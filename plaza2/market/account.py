@@ -214,7 +214,7 @@ class Account(Live):
         order_id = row["private_order_id"]
         if order is None:
             order = Order(order_id, row["isin_id"], row["client_code"], Side(row["dir"]))
-            order._todays_fills = self.positions._fills_of
+            order._todays_fills = self.positions.fills_of
         order.order_id, order.price = order_id, row[price_field(row.table)]
         # id_ord1 is the number of a multi-day order's first entry, by which each later one is known.
         order.order_ids = sorted({*order.order_ids, order_id, row["id_ord1"] or order_id})

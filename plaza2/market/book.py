@@ -69,7 +69,10 @@ class Book:
 
 
 class Books(Mapping[int, Book]):
-    """Books by isin_id. One that has had no orders is empty, and a Book once given out stays current."""
+    """Books by isin_id. One that has had no orders is empty, and a Book once given out stays current.
+
+    `put_entries`, `trim` and `clear_entries` are for the source that feeds them.
+    """
 
     def __init__(self, scale: int | None = SPECTRA_SCALE) -> None:
         self._scale = scale
@@ -90,7 +93,7 @@ class Books(Mapping[int, Book]):
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
-    def _put(self, entries: Iterable[tuple[int, Any, bool, Any, int]]) -> None:
+    def put_entries(self, entries: Iterable[tuple[int, Any, bool, Any, int]]) -> None:
         """Set each (isin_id, key, sells, price, quantity) in turn. A quantity of 0 removes the entry."""
         books = self._books
         for isin_id, key, sells, price, qty in entries:
@@ -108,7 +111,18 @@ class Books(Mapping[int, Book]):
                 levels = book._levels[sells]
                 levels[price] = levels.get(price, 0) + qty
 
-    def _clear(self, isin_id: int | None = None) -> None:
+    def trim(self, isin_id: int, depth: int) -> None:
+        """Remove the entries beyond the best `depth` levels of each side."""
+        book = self[isin_id]
+        for sells, levels in enumerate(book._levels):
+            if (surplus := len(levels) - depth) > 0:
+                worst = (heapq.nlargest if sells else heapq.nsmallest)(surplus, levels)
+                gone = [
+                    key for key, entry in book._entries.items() if entry[0] == sells and entry[1] in worst
+                ]
+                self.put_entries([(isin_id, key, False, 0, 0) for key in gone])
+
+    def clear_entries(self, isin_id: int | None = None) -> None:
         for book in self._books.values() if isin_id is None else [self[isin_id]]:
             for part in (book._entries, *book._levels):
                 part.clear()

@@ -39,8 +39,8 @@ class OrderLogBooks(Books, Live):
             session,
             ("FORTS_ORDBOOK_REPL", "FORTS_ORDLOG_REPL"),
             partition,
-            on_reset=self._clear,
-            on_session=self._clear,
+            on_reset=self.clear_entries,
+            on_session=self.clear_entries,
             on_rows=self._apply,
         )
 
@@ -65,7 +65,7 @@ class OrderLogBooks(Books, Live):
             rests *= rows.column("public_action") != PublicAction.DELETE
         isin_ids, keys = rows.column("isin_id").tolist(), rows.column("public_order_id").tolist()
         sells = (rows.column("dir") == Side.SELL).tolist()
-        self._put(zip(isin_ids, keys, sells, _prices(rows), rests.tolist(), strict=True))
+        self.put_entries(zip(isin_ids, keys, sells, _prices(rows), rests.tolist(), strict=True))
 
 
 class AggregatedBooks(Books, Live):
@@ -96,7 +96,7 @@ class AggregatedBooks(Books, Live):
     def _hear(self, change: Change) -> None:
         match change:
             case Started():
-                self._clear()
+                self.clear_entries()
                 self._slots.clear()
                 self._in_clearing = False
             case Cleared(table="orders_aggr", below=below):
@@ -125,7 +125,9 @@ class AggregatedBooks(Books, Live):
                 zip(slots, zip(isin_ids, rows.column("replrev").tolist(), strict=True), strict=True)
             )
             sells = (rows.column("dir") == Side.SELL).tolist()
-            self._put(zip(isin_ids, slots, sells, _prices(rows), rows.column("volume").tolist(), strict=True))
+            self.put_entries(
+                zip(isin_ids, slots, sells, _prices(rows), rows.column("volume").tolist(), strict=True)
+            )
 
     def _vacate(self, keys: list[int]) -> None:
-        self._put([(self._slots.pop(key)[0], key, False, 0, 0) for key in keys if key in self._slots])
+        self.put_entries([(self._slots.pop(key)[0], key, False, 0, 0) for key in keys if key in self._slots])

@@ -110,7 +110,7 @@ class OrderJoin:
         self._sess_id = 0
         self._tail: Tail | None = None
         self._snapshot: LiveTables | None = LiveTables(session, self._source)
-        session._add(self)
+        session.members.add(self)
 
     @property
     def valid(self) -> bool:
@@ -118,7 +118,7 @@ class OrderJoin:
 
     def close(self) -> None:
         with self._session.lock:
-            self._session._remove(self)
+            self._session.members.remove(self)
             for part in (self._tail, self._snapshot):
                 if part is not None:
                     part.close()
@@ -126,7 +126,7 @@ class OrderJoin:
     def drop(self) -> None:
         """Its streams are members of their own."""
 
-    def tend(self, connection: Connection | None) -> None:
+    def advance(self, connection: Connection | None) -> None:
         if self._tail is None:
             if self._snapshot is not None and self._snapshot.online and not self._backoff.remaining:
                 self._try(self._snapshot)

@@ -79,7 +79,7 @@ class Positions(Live):
         self._deals: dict[tuple[str, int], list[Fill]] = {}
         self._by_order: dict[int, list[Fill]] | None = None
         self._reported = LiveTables(session, f"{partitioned('FORTS_POS_REPL', partition)}:position,info")
-        session._add(self)
+        session.members.add(self)
 
     @property
     def valid(self) -> bool:
@@ -115,7 +115,7 @@ class Positions(Live):
 
     def close(self) -> None:
         with self._session.lock:
-            self._session._remove(self)
+            self._session.members.remove(self)
             self._reported.close()
             if self._tail is not None:
                 self._tail.close()
@@ -123,7 +123,7 @@ class Positions(Live):
     def drop(self) -> None:
         """Its streams are members of their own."""
 
-    def tend(self, connection: Connection | None) -> None:
+    def advance(self, connection: Connection | None) -> None:
         if not self._reported.online:
             return
         anchor, tail = self._anchor(), self._tail
@@ -141,7 +141,7 @@ class Positions(Live):
             self.problem = None
             self._backoff.succeeded()
 
-    def _fills_of(self, order_id: int) -> list[Fill]:
+    def fills_of(self, order_id: int) -> list[Fill]:
         if self._by_order is None:
             self._by_order = {}
             for fill in self.fills:

@@ -89,7 +89,7 @@ class Follower:
         self._life_confirmed = False
         self._needs_everything = False
 
-    def tend(self, connection: Connection | None) -> None:
+    def advance(self, connection: Connection | None) -> None:
         if self._opening is not None:
             self._watch(self._opening)
         elif connection is not None and not self._backoff.remaining:

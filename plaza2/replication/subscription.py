@@ -34,11 +34,11 @@ class Subscription:
         self._is_full = is_full
         self._closed = False
         self._follower = Follower(stream, self, session.gateway.retry_delay, rules)
-        session._add(self._follower)
+        session.members.add(self._follower)
 
     def close(self) -> None:
         self._closed, self.online = True, False
-        self._session._remove(self._follower)
+        self._session.members.remove(self._follower)
 
     def checkpoint(self) -> Checkpoint | None:
         if self._is_full():

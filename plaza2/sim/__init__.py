@@ -1,5 +1,5 @@
 """The simulated exchange."""
 
-from plaza2.sim.process import Simulator
+from plaza2.sim.simulator import Simulator
 
 __all__ = ["Simulator"]

@@ -164,7 +164,7 @@ class Sync:
             from_today = self._today and catalogue.base_name(stream.name) in catalogue.LOG_STREAMS
             destination = FromDayStart(session, stream, queue) if from_today else queue
             parts.append((writer, follower := Follower(stream, destination, delay, max_age=self.max_age)))
-            session._add(follower)
+            session.members.add(follower)
         self._threads = list(threads.values())
         self._parts = parts
         for thread in self._threads:

@@ -155,15 +155,15 @@ class WriterThread:
 
     def _serve(self, backend: Backend) -> None:
         standby_pause = min(LONGEST_STANDBY_SECONDS, STANDBY_SECONDS * len(self.writers))
-        survey_at, turn = 0.0, 0
+        survey_at, rounds = 0.0, 0
         while not self._finishing:
             due = [writer for writer in self.writers if writer.delay() == 0]
             # A stream in trouble may wait for a lock at each try, so the others go between any two tries.
             troubled = [writer for writer in due if writer.problem and not writer.standby]
-            turn += 1
+            rounds += 1
             for writer in due:
                 if not self._finishing and (
-                    writer not in troubled or writer is troubled[turn % len(troubled)]
+                    writer not in troubled or writer is troubled[rounds % len(troubled)]
                 ):
                     if writer.needs_preparing:
                         self._prepare(backend)

@@ -55,7 +55,7 @@ class _Request:
 
 
 class Dispatcher:
-    """The sender of one channel. A command goes out on its caller's thread if nothing holds it back, and
+    """The sender of one publisher. A command goes out on its caller's thread if nothing holds it back, and
     otherwise on the dispatcher's own. Futures are completed outside the lock, since they run users' code.
     """
 

@@ -5,19 +5,20 @@ import threading
 import time
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.scheme import catalogue
-from plaza2.trading.channel import Channel
 from plaza2.trading.checks import Caps, Encoder
 from plaza2.trading.command import Command
 from plaza2.trading.dispatcher import Dispatcher, Policy
 from plaza2.trading.journal import Journal
 from plaza2.trading.orders import Drafts, Orders
 from plaza2.trading.outcomes import OutcomeUnknown, Pending
+from plaza2.trading.publisher_pair import PublisherPair
 
 MAX_RATE = 3000
 _PASSWORD_FILE = "change_password_messages.ini"
@@ -74,7 +75,7 @@ class Trader(Orders[Pending]):
         self._password_scheme = password_scheme
         self._journal = None if journal is None else Journal(journal)
         self._opening = threading.Lock()
-        self._channels: dict[str, tuple[Dispatcher, Channel]] = {}
+        self._pairs: dict[str, tuple[Dispatcher, PublisherPair]] = {}
         try:
             self._commands = self._open("p2mq", self._policy, {})
         except BaseException:
@@ -88,9 +89,13 @@ class Trader(Orders[Pending]):
 
     def send(self, command: str, /, **fields: Any) -> Pending:
         dispatcher, encoder, draft, data = self._prepare(command, fields)
-        pending = Pending(draft, (self._session._thread, dispatcher.thread))
+        pending = Pending(draft, (self._session.members.thread, dispatcher.thread))
         dispatcher.submit(pending, encoder, data)
         return pending
+
+    def check(self, command: str, /, **fields: Any) -> None:
+        """Raise InputError if `send` would refuse the command. Nothing is sent."""
+        self._prepare(command, fields)
 
     def close(self, wait: float | None = None) -> None:
         """Let the commands in hand reach their outcomes, for at most `wait` seconds, and close.
@@ -100,21 +105,24 @@ class Trader(Orders[Pending]):
         deadline = time.monotonic() + (
             self._policy.max_wait + self._policy.reply_timeout if wait is None else wait
         )
-        serving = [self._session._thread, *(dispatcher.thread for dispatcher, _ in self._channels.values())]
+        serving = [
+            self._session.members.thread,
+            *(dispatcher.thread for dispatcher, _ in self._pairs.values()),
+        ]
         try:
             while threading.current_thread() not in serving and time.monotonic() < deadline:
-                if all(dispatcher.idle for dispatcher, _ in self._channels.values()):
+                if all(dispatcher.idle for dispatcher, _ in self._pairs.values()):
                     break
                 try:
                     self._session.poll()
                 except Plaza2Error:
                     break
         finally:
-            for dispatcher, channel in self._channels.values():
+            for dispatcher, pair in self._pairs.values():
                 dispatcher.close()
                 dispatcher.halt()
                 dispatcher.lost()
-                self._session._remove(channel)
+                self._session.members.remove(pair)
             if self._journal is not None:
                 self._journal.close()
 
@@ -124,14 +132,14 @@ class Trader(Orders[Pending]):
         return dispatcher, encoder, *self._drafts.prepare(encoder, fields)
 
     def _open(self, kind: str, policy: Policy, settings: dict[str, object]) -> Dispatcher:
-        if kind not in self._channels:
+        if kind not in self._pairs:
             dispatcher = Dispatcher(policy, self._journal, self._on_unknown)
             settings = {"timeout": round(policy.reply_timeout * 1000), **settings}
-            channel = Channel(kind, settings, dispatcher, self._session.gateway.retry_delay)
-            self._channels = {**self._channels, kind: (dispatcher, channel)}
-            self._session._add(channel)
-            self._session._on_close(dispatcher.close)
-        dispatcher, _ = self._channels[kind]
+            pair = PublisherPair(kind, settings, dispatcher, self._session.gateway.retry_delay)
+            self._pairs = {**self._pairs, kind: (dispatcher, pair)}
+            self._session.members.add(pair)
+            self._session.members.on_close(dispatcher.close)
+        dispatcher, _ = self._pairs[kind]
         self._session.start().wait(
             lambda: dispatcher.scheme, self._connect_timeout, "the channel for commands"
         )
@@ -148,7 +156,7 @@ class Trader(Orders[Pending]):
         )
         if not Path(path).is_file() or "|" in str(path):
             raise InputError(f"The password scheme {path} is not a file, or has a | in its path")
-        policy = Policy(**{**vars(self._policy), "heartbeat": None})
+        policy = replace(self._policy, heartbeat=None)
         with self._opening:
             return self._open("p2mqpwd", policy, {"scheme": f"|FILE|{path}|change_password_message"})
 

@@ -1,7 +1,7 @@
 import pytest
 
 from plaza2.cgate import Connection, Environment, State
-from tests.cgate.parts import Desk, Stream
+from tests.cgate.parts import Sender, Stream
 from tests.scripted import ScriptedServer, process_until
 
 
@@ -38,5 +38,5 @@ def stream(connection, peer):
 
 
 @pytest.fixture
-def desk(connection, peer):
-    return Desk(connection, peer)
+def sender(connection, peer):
+    return Sender(connection, peer)

@@ -63,15 +63,15 @@ class Stream:
         self.react = react
 
 
-class Desk:
+class Sender:
     """An ACTIVE publisher and the listener of its replies."""
 
     def __init__(self, connection, peer):
-        self.publisher = Publisher(connection, "p2mq://FORTS_SRV;category=FORTS_MSG;name=desk")
+        self.publisher = Publisher(connection, "p2mq://FORTS_SRV;category=FORTS_MSG;name=sender")
         self.publisher.open()
         self.server = peer.publisher()
         self.server.activate(COMMANDS)
-        self.replies = Stream(connection, peer, "p2mqreply://;ref=desk").opened(COMMANDS)
+        self.replies = Stream(connection, peer, "p2mqreply://;ref=sender").opened(COMMANDS)
 
 
 class Recorder:

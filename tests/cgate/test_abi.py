@@ -3,8 +3,8 @@
 import pytest
 
 from plaza2.cgate import abi
-from plaza2.sim import library_memory
-from plaza2.sim.library import StandIn
+from plaza2.sim.library import structures as library_memory
+from plaza2.sim.library.stand_in import StandIn
 
 HEAD = {"type": (0, 4), "data_size": (8, 8), "data": (16, 8), "owner_id": (24, 8)}
 NAMED = {"msg_index": (32, 8), "msg_id": (40, 4), "msg_name": (48, 8)}

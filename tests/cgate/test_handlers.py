@@ -8,8 +8,8 @@ import pytest
 from plaza2.cgate import CloseReason, Connection, Environment, Library, State, events
 from plaza2.errors import Plaza2Error
 from plaza2.sim.frames import Up
-from plaza2.sim.library import StandIn
-from plaza2.sim.library_link import BY_USER, Endpoint
+from plaza2.sim.library.objects import BY_USER, Endpoint
+from plaza2.sim.library.stand_in import StandIn
 from tests.cgate.parts import Stream, deal
 from tests.scripted import BEGIN, COMMIT, ERROR, LIFENUM, process_until
 
@@ -147,22 +147,22 @@ def test_of_two_exceptions_an_interrupt_wins_or_else_the_first(stream, second, w
 @pytest.mark.parametrize(
     "call",
     [
-        lambda environment, stream, desk: stream.listener.destroy(),
-        lambda environment, stream, desk: stream.connection.destroy(),
-        lambda environment, stream, desk: stream.connection.process(0),
-        lambda environment, stream, desk: desk.publisher.destroy(),
-        lambda environment, stream, desk: desk.publisher.close(),
-        lambda environment, stream, desk: environment.close(),
-        lambda environment, stream, desk: Environment(environment.library),
+        lambda environment, stream, sender: stream.listener.destroy(),
+        lambda environment, stream, sender: stream.connection.destroy(),
+        lambda environment, stream, sender: stream.connection.process(0),
+        lambda environment, stream, sender: sender.publisher.destroy(),
+        lambda environment, stream, sender: sender.publisher.close(),
+        lambda environment, stream, sender: environment.close(),
+        lambda environment, stream, sender: Environment(environment.library),
     ],
     ids=["lsn_destroy", "conn_destroy", "conn_process", "pub_destroy", "pub_close", "env_close", "env_open"],
 )
-def test_a_call_that_cgate_forbids_in_a_handler_is_refused(environment, stream, desk, call):
-    stream.react = lambda event: event == events.Commit() and call(environment, stream, desk)
+def test_a_call_that_cgate_forbids_in_a_handler_is_refused(environment, stream, sender, call):
+    stream.react = lambda event: event == events.Commit() and call(environment, stream, sender)
     stream.server.message(COMMIT)
     with pytest.raises(Plaza2Error, match="inside a handler"):
         stream.take()
-    assert (stream.connection.state, desk.publisher.state) == (State.ACTIVE, State.ACTIVE)
+    assert (stream.connection.state, sender.publisher.state) == (State.ACTIVE, State.ACTIVE)
 
 
 @pytest.mark.parametrize("owner", ["listener", "connection"])
@@ -183,7 +183,7 @@ def test_a_handler_may_not_close_before_open(connection, peer, owner):
 
 
 def test_the_stand_in_raises_where_c_would_abort(simulated):
-    simulated.react = lambda event: event == events.Commit() and simulated.connection._calls.cg_env_close()
+    simulated.react = lambda event: event == events.Commit() and simulated.connection.calls.cg_env_close()
     simulated.server.message(COMMIT)
     with pytest.raises(RuntimeError, match="cg_env_close is not allowed"):
         simulated.take()

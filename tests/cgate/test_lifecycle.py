@@ -23,7 +23,7 @@ from plaza2.cgate import (
 )
 from plaza2.cgate.errors import check
 from plaza2.errors import InputError, Plaza2Error
-from plaza2.sim.library import StandIn
+from plaza2.sim.library.stand_in import StandIn
 from tests.cgate.parts import Recorder
 from tests.scripted import process_until
 
@@ -150,10 +150,10 @@ def test_a_dead_router_is_an_error_that_needs_a_close(stream, connection, server
     assert stream.opened().listener.state is State.ACTIVE
 
 
-def test_a_lost_uplink_fails_listeners_and_publishers(stream, desk, connection, peer):
+def test_a_lost_uplink_fails_listeners_and_publishers(stream, sender, connection, peer):
     peer.state(State.OPENING)
     process_until(connection, lambda: connection.state is State.OPENING)
-    assert (stream.listener.state, desk.publisher.state) == (State.ERROR, State.ERROR)
+    assert (stream.listener.state, sender.publisher.state) == (State.ERROR, State.ERROR)
 
 
 def test_leaving_the_environment_destroys_everything_newest_first(library, server):
@@ -168,11 +168,11 @@ def test_leaving_the_environment_destroys_everything_newest_first(library, serve
     ]
 
 
-def test_use_after_destroy_is_an_error_and_destroying_again_is_not(stream, desk, connection):
+def test_use_after_destroy_is_an_error_and_destroying_again_is_not(stream, sender, connection):
     connection.destroy()
-    calls = [connection.process, desk.publisher.read_scheme, lambda: desk.publisher.post("DelOrder", b"")]
+    calls = [connection.process, sender.publisher.read_scheme, lambda: sender.publisher.post("DelOrder", b"")]
     calls += [lambda: Listener(connection, "p2repl://A", print), lambda: Publisher(connection, "p2mq://A")]
-    for handle in (stream.listener, desk.publisher, connection):
+    for handle in (stream.listener, sender.publisher, connection):
         handle.destroy()
         calls += [handle.open, handle.close, lambda handle=handle: handle.state]
     for call in calls:

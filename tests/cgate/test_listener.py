@@ -87,7 +87,7 @@ def test_a_stream_that_opens_with_no_scheme_is_an_error(connection, peer):
 
 
 def test_a_reply_listener_may_open_with_no_scheme(connection, peer):
-    stream = Stream(connection, peer, "p2mqreply://;ref=desk")
+    stream = Stream(connection, peer, "p2mqreply://;ref=sender")
     stream.server.message(scripted.OPEN)
     assert stream.take() == [events.Open(None)]
 

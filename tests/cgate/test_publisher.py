@@ -16,21 +16,21 @@ from tests.scripted import COMMIT, DATA, TIMEOUT, Post
 BODY = bytes(range(ORDER.size))
 
 
-def test_a_publisher_reads_the_servers_scheme(desk):
-    assert desk.publisher.read_scheme().messages == COMMANDS
+def test_a_publisher_reads_the_servers_scheme(sender):
+    assert sender.publisher.read_scheme().messages == COMMANDS
 
 
-def test_a_new_message_is_not_blank(desk, library):
+def test_a_new_message_is_not_blank(sender, library):
     out = ffi.new("cg_msg_data_t **")
-    assert library.calls.cg_pub_msgnew(desk.publisher._live, KEY_NAME, b"DelOrder", out) == 0
+    assert library.calls.cg_pub_msgnew(sender.publisher.pointer, KEY_NAME, b"DelOrder", out) == 0
     assert bytes(ffi.buffer(out[0].data, out[0].data_size)) == b"\xaa" * ORDER.size
-    assert library.calls.cg_pub_msgfree(desk.publisher._live, out[0]) == 0
+    assert library.calls.cg_pub_msgfree(sender.publisher.pointer, out[0]) == 0
 
 
-def test_a_post_writes_every_byte_padding_included(desk, peer):
-    desk.publisher.post("DelOrder", pack(ORDER, {"broker_code": "A", "order_id": 5}), user_id=2**32 - 1)
+def test_a_post_writes_every_byte_padding_included(sender, peer):
+    sender.publisher.post("DelOrder", pack(ORDER, {"broker_code": "A", "order_id": 5}), user_id=2**32 - 1)
     assert peer.post() == Post(461, 2**32 - 1, 1, b"A" + bytes(7) + b"\5" + bytes(11))
-    desk.publisher.post("DelOrder", BODY, need_reply=False)
+    sender.publisher.post("DelOrder", BODY, need_reply=False)
     assert peer.post() == Post(461, 0, 0, BODY)
 
 
@@ -45,57 +45,59 @@ def test_a_post_writes_every_byte_padding_included(desk, peer):
     ],
     ids=["short", "long", "negative id", "huge id", "unknown name"],
 )
-def test_a_bad_post_sends_nothing(desk, peer, name, body, user_id, kind):
+def test_a_bad_post_sends_nothing(sender, peer, name, body, user_id, kind):
     with pytest.raises(kind):
-        desk.publisher.post(name, body, user_id=user_id)
-    desk.publisher.post("DelOrder", BODY, user_id=9)
+        sender.publisher.post(name, body, user_id=user_id)
+    sender.publisher.post("DelOrder", BODY, user_id=9)
     assert peer.post().user_id == 9
 
 
-def test_replies_and_timeouts_carry_the_user_id(desk):
-    desk.replies.server.message(DATA, b"\1\2\3\4", index=1, number=2**32 - 1)
-    desk.replies.server.message(TIMEOUT, number=8)
-    assert desk.replies.take() == [
+def test_replies_and_timeouts_carry_the_user_id(sender):
+    sender.replies.server.message(DATA, b"\1\2\3\4", index=1, number=2**32 - 1)
+    sender.replies.server.message(TIMEOUT, number=8)
+    assert sender.replies.take() == [
         events.Data(177, "FORTS_MSG177", 2**32 - 1, b"\1\2\3\4"),
         events.Timeout(8),
     ]
 
 
-def test_destroying_a_connection_times_out_what_is_unanswered(desk, connection):
+def test_destroying_a_connection_times_out_what_is_unanswered(sender, connection):
     for user_id in (1, 2, 3):
-        desk.publisher.post("DelOrder", BODY, user_id=user_id, need_reply=user_id != 3)
-    desk.replies.server.message(DATA, bytes(4), index=1, number=1)
-    desk.replies.take()
+        sender.publisher.post("DelOrder", BODY, user_id=user_id, need_reply=user_id != 3)
+    sender.replies.server.message(DATA, bytes(4), index=1, number=1)
+    sender.replies.take()
     connection.destroy()
-    assert desk.replies.events == [events.Timeout(2), events.Close(0)]
+    assert sender.replies.events == [events.Timeout(2), events.Close(0)]
 
 
-def test_a_handler_may_post(desk, stream, peer):
-    stream.react = lambda event: event == events.Commit() and desk.publisher.post("DelOrder", BODY, user_id=4)
+def test_a_handler_may_post(sender, stream, peer):
+    stream.react = lambda event: (
+        event == events.Commit() and sender.publisher.post("DelOrder", BODY, user_id=4)
+    )
     stream.server.message(COMMIT)
     stream.take()
     assert peer.post() == Post(461, 4, 1, BODY)
 
 
-def test_a_second_thread_may_post_while_replies_are_read(desk, peer):
+def test_a_second_thread_may_post_while_replies_are_read(sender, peer):
     def post():
         for user_id in range(300):
-            desk.publisher.post("DelOrder", BODY, user_id=user_id)
+            sender.publisher.post("DelOrder", BODY, user_id=user_id)
 
     with ThreadPoolExecutor(1) as pool:
         posting = pool.submit(post)
         for user_id in range(300):
             assert peer.post() == Post(461, user_id, 1, BODY)
-            desk.replies.server.message(DATA, bytes(4), index=1, number=user_id)
-            assert [reply.user_id for reply in desk.replies.take()] == [user_id]
+            sender.replies.server.message(DATA, bytes(4), index=1, number=user_id)
+            assert [reply.user_id for reply in sender.replies.take()] == [user_id]
         posting.result()
-    desk.replies.connection.close()
-    assert desk.replies.events == [events.Close(0)]
+    sender.replies.connection.close()
+    assert sender.replies.events == [events.Close(0)]
 
 
 @pytest.mark.parametrize("call", ["state", "read_scheme", "post", "close", "destroy"])
-def test_no_second_thread_enters_a_publisher_during_a_post(desk, library, call):
-    publisher, inside, leave, calls = desk.publisher, Event(), Event(), Recorder(library.calls)
+def test_no_second_thread_enters_a_publisher_during_a_post(sender, library, call):
+    publisher, inside, leave, calls = sender.publisher, Event(), Event(), Recorder(library.calls)
     entered, recorded_post = calls.names, calls.cg_pub_post
 
     def slow_post(*arguments):
@@ -105,7 +107,7 @@ def test_no_second_thread_enters_a_publisher_during_a_post(desk, library, call):
         return result
 
     calls.cg_pub_post = slow_post
-    publisher._calls, publisher._get_state = calls, calls.cg_pub_getstate
+    publisher.calls, publisher._get_state = calls, calls.cg_pub_getstate
     post = partial(publisher.post, "DelOrder", BODY, need_reply=False)
     other = {"state": lambda: publisher.state, "post": post}.get(call) or getattr(publisher, call)
     with ThreadPoolExecutor(2) as pool:

@@ -9,7 +9,7 @@ from plaza2.cgate.abi import ffi
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.selfcheck import layout_differences, value_differences
 from plaza2.cli.checkup import examine
-from plaza2.sim.library import StandIn
+from plaza2.sim.library.stand_in import StandIn
 from plaza2.storage.database import Database
 from tests.mirror import POS, TRADE, query, sync_once
 

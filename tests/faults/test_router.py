@@ -7,7 +7,7 @@ import pytest
 from plaza2 import Gateway, InputError, Plaza2Error, Sync
 from plaza2.cgate import Library, abi
 from plaza2.sim import Simulator
-from plaza2.sim.library import StandIn
+from plaza2.sim.library.stand_in import StandIn
 from tests.faults.parts import await_equal, await_online, await_output, deals, stored_deals
 from tests.mirror import RETRY_DELAY, TRADE, column, eventually, gateway, query, sync_once, syncing
 

@@ -8,11 +8,11 @@ import pytest
 
 from plaza2.errors import InputError
 from plaza2.feeds import Fast, Feed, read_messages
-from plaza2.feeds.capture import read_packets
+from plaza2.feeds.book_builder import BookBuilder
+from plaza2.feeds.captures.files import read_packets
 from plaza2.feeds.configuration import read_groups
-from plaza2.feeds.events import Empty, LevelChange
-from plaza2.feeds.keeper import Keeper
-from plaza2.feeds.wire import Message, Undecodable
+from plaza2.feeds.protocol import Message, Undecodable
+from plaza2.feeds.updates import Empty, LevelChange
 from tests.feeds.oracle import Oracle
 
 FILES = [
@@ -72,7 +72,7 @@ def test_the_2013_book_merged_from_a_and_b_matches_all_7820_snapshots(data):
             continue
         if feed.is_stale(instrument := fields["SecurityID"]):
             # Only an instrument's first snapshot is given to the handler. The rest are the check.
-            feed._keeper.load(
+            feed._builder.load(
                 instrument, position, protocol.interpreter("book5 snapshot")(snapshot)[0][0].entries
             )
             continue
@@ -98,17 +98,17 @@ def test_the_three_2013_files_together_give_the_final_books(data):
 
 
 def test_the_specifications_book_example():
-    keeper = Keeper(None)
+    builder = BookBuilder(None)
 
     def apply(*changes):
-        events = [
+        updates = [
             LevelChange(1, action, sells, place, Decimal(price), qty, 5)
             for action, sells, place, qty, price in changes
         ]
-        keeper.take([Message(0, "", {}, 1, 0, 0, "")], events or [Empty(1)], True)
+        builder.take([Message(0, "", {}, 1, 0, 0, "")], updates or [Empty(1)], True)
         return [
             [f"{qty}@{price}" for price, qty in side]
-            for side in (keeper.books[1].bids(), keeper.books[1].asks())
+            for side in (builder.books[1].bids(), builder.books[1].asks())
         ]
 
     bids = "100@2411 500@2410.5 950@2410 500@2409 300@2408.5"

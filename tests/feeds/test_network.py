@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from plaza2.feeds import Feed
-from plaza2.feeds.capture import decode_datagram
+from plaza2.feeds.captures.files import decode_datagram
 from tests.feeds.network import BadLine, configuration, kit, serving
 
 PROTOCOLS = ["simba", "fast", "spb"]

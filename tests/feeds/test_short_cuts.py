@@ -5,8 +5,9 @@ import random
 import dpkt
 import pytest
 
-from plaza2.feeds import Fast, Simba, capture, read_messages
-from plaza2.feeds.wire import Protocol
+from plaza2.feeds import Fast, Simba, read_messages
+from plaza2.feeds.captures import files as capture
+from plaza2.feeds.protocol import Protocol
 from plaza2.sim.feeds import fast, simba
 from tests.feeds.network import frame
 

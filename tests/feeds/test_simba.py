@@ -8,7 +8,7 @@ import dpkt
 import pytest
 
 from plaza2.feeds import Simba, order_arrays, read_messages
-from plaza2.feeds.capture import read_packets
+from plaza2.feeds.captures.files import read_packets
 from plaza2.feeds.simba.schema import built_in, read_schema
 from plaza2.sim.feeds.simba import encode_message, encode_packet
 from tests.feeds.network import frame

@@ -7,7 +7,7 @@ import pytest
 
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.feeds import Feed, Spb
-from plaza2.feeds.capture import decode_datagram
+from plaza2.feeds.captures.files import decode_datagram
 from plaza2.feeds.configuration import ReplayService
 from plaza2.feeds.spb.codec import encode
 from plaza2.feeds.spb.layouts import BROADCAST, RECORDS, SESSION, STATISTIC_SCALES, lay_out

@@ -3,9 +3,9 @@ from decimal import Decimal
 import pytest
 
 from plaza2 import GroupState, SysEvent
-from plaza2.market.events import EventWatch
 from plaza2.market.instruments import _limits
 from plaza2.market.status import GroupStatus, Membership, strictest
+from plaza2.market.sync_events import EventWatch
 
 MEMBER = Membership(section_id=2, base_contract_id=7, trade_mode_id=3, group_mask=0b110)
 FITS = {"section_id": 2, "base_contract_id": 7, "trade_mode_mask": 4, "group_mask": 0b011}

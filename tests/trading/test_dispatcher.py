@@ -20,7 +20,7 @@ POLICY = Policy(rate=30, reply_timeout=PATIENCE, max_wait=PATIENCE, flood_retrie
 ORDER = {"isin_id": 4242, "client_code": "A01", "dir": 1, "type": 1, "amount": 3, "price": 100}
 
 
-class Desk:
+class Rig:
     """A dispatcher, and a publisher that only notes what is posted."""
 
     state = State.ACTIVE
@@ -40,56 +40,54 @@ class Desk:
 
 
 @pytest.fixture
-def make_desk():
-    desks = []
+def make_rig():
+    rigs = []
 
     def make(journal=None, **policy):
-        desks.append(Desk(replace(POLICY, **policy), journal))
-        return desks[-1]
+        rigs.append(Rig(replace(POLICY, **policy), journal))
+        return rigs[-1]
 
     yield make
-    for desk in desks:
-        desk.dispatcher.close()
-        desk.dispatcher.lost()
+    for rig in rigs:
+        rig.dispatcher.close()
+        rig.dispatcher.lost()
 
 
-def test_an_order_that_waited_for_the_link_takes_the_new_schemes_layout(make_desk):
-    desk = make_desk()
-    desk.dispatcher.halt()
-    desk.add_order()
+def test_an_order_that_waited_for_the_link_takes_the_new_schemes_layout(make_rig):
+    rig = make_rig()
+    rig.dispatcher.halt()
+    rig.add_order()
     turned = lay_out("AddOrder", [(f.name, str(f.type)) for f in SCHEME.by_name["addorder"].fields[::-1]])
-    desk.dispatcher.opened(desk, Scheme("message", (turned,)))
-    eventually(lambda: desk.posts)
-    sent = Record(turned, desk.posts[0])
+    rig.dispatcher.opened(rig, Scheme("message", (turned,)))
+    eventually(lambda: rig.posts)
+    sent = Record(turned, rig.posts[0])
     assert (sent.isin_id, sent.amount, sent.price) == (4242, 3, "100")
 
 
-def test_an_outcome_comes_even_if_the_library_never_reports_a_timeout(make_desk):
-    desk = make_desk(reply_timeout=0.01)
-    assert type(desk.add_order().exception(PATIENCE)) is OutcomeUnknown
-    assert len(desk.posts) == 1
+def test_an_outcome_comes_even_if_the_library_never_reports_a_timeout(make_rig):
+    rig = make_rig(reply_timeout=0.01)
+    assert type(rig.add_order().exception(PATIENCE)) is OutcomeUnknown
+    assert len(rig.posts) == 1
 
 
 @pytest.mark.parametrize(
     ("reply_id", "size", "outcome"),
     [(179, 268, Reply), (179, 264, OutcomeUnknown), (179, 0, OutcomeUnknown), (7777, 268, OutcomeUnknown)],
 )
-def test_a_reply_that_cannot_be_read_whole_is_not_an_acceptance(make_desk, reply_id, size, outcome):
-    desk = make_desk()
-    pending, data = desk.add_order(), pack(SCHEME.by_name["forts_msg179"], {"order_id": 5})
-    desk.dispatcher.answered([events.Data(reply_id, "", 1, data[:size])])
+def test_a_reply_that_cannot_be_read_whole_is_not_an_acceptance(make_rig, reply_id, size, outcome):
+    rig = make_rig()
+    pending, data = rig.add_order(), pack(SCHEME.by_name["forts_msg179"], {"order_id": 5})
+    rig.dispatcher.answered([events.Data(reply_id, "", 1, data[:size])])
     assert type(pending.exception(0) or pending.result()) is outcome
 
 
-def test_a_command_is_on_the_disk_before_it_is_posted(make_desk, tmp_path, monkeypatch):
+def test_a_command_is_on_the_disk_before_it_is_posted(make_rig, tmp_path, monkeypatch):
     journal, synced = Journal(tmp_path / "journal"), []
-    desk = make_desk(journal)
-    monkeypatch.setattr(
-        os, "fsync", lambda file: synced.append((os.fstat(file).st_size > 0, len(desk.posts)))
-    )
-    desk.add_order()
+    rig = make_rig(journal)
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append((os.fstat(file).st_size > 0, len(rig.posts))))
+    rig.add_order()
     journal.close()
-    assert (synced, len(desk.posts)) == ([(True, 0)], 1)
+    assert (synced, len(rig.posts)) == ([(True, 0)], 1)
 
 
 def test_a_place_in_the_window_is_free_a_second_after_the_reply():

@@ -3,9 +3,9 @@
 from decimal import Decimal
 from typing import Any
 
-from plaza2.feeds.events import DELETE, NEW, Empty, Event, Fragment, LevelChange, Resync, Trade
+from plaza2.feeds.protocol import Packet
 from plaza2.feeds.spectra import NON_QUOTE, common_events
-from plaza2.feeds.wire import Packet
+from plaza2.feeds.updates import DELETE, NEW, Empty, Fragment, LevelChange, Resync, Trade, Update
 
 _SIDES, _TRADE, _EMPTY = ("0", "1"), "2", "J"
 _DEEPEST = 50
@@ -33,7 +33,7 @@ class Interpreter:
     def __init__(self) -> None:
         self._session = 0
 
-    def __call__(self, packet: Packet) -> tuple[list[Event], bool]:
+    def __call__(self, packet: Packet) -> tuple[list[Update], bool]:
         message = packet[-1]
         fields = message.fields
         last = fields.get("LastFragment") != 0
@@ -41,7 +41,7 @@ class Interpreter:
             if "MDEntries" not in fields:
                 return common_events(message), last
             if "LastMsgSeqNumProcessed" not in fields:
-                return [event for entry in fields["MDEntries"] for event in self._update(entry)], last
+                return [update for entry in fields["MDEntries"] for update in self._update(entry)], last
             if (instrument := fields.get("SecurityID")) is None:
                 return [], last
             entries = [_change(instrument, entry, NEW) for entry in fields["MDEntries"] if _rests(entry)]
@@ -64,17 +64,17 @@ class Interpreter:
             return [Empty(instrument)]
         if kind == _TRADE:
             return [Trade(instrument, entry["MDEntryID"], entry["MDEntryPx"], entry["MDEntrySize"])]
-        events: list[Any] = []
+        updates: list[Any] = []
         if session and session > self._session and "MDPriceLevel" not in entry:
             # Orders do not outlive their session, whether or not its empty book has come yet.
-            events += [Empty(None)] if self._session else []
+            updates += [Empty(None)] if self._session else []
             self._session = session
         traded, action = "TradeID" in entry, entry["MDUpdateAction"]
         if traded:
-            events.append(Trade(instrument, entry["TradeID"], entry["LastPx"], entry["LastQty"]))
+            updates.append(Trade(instrument, entry["TradeID"], entry["LastPx"], entry["LastQty"]))
         if _rests(entry) and not (traded and action == NEW):
-            events.append(_change(instrument, entry, action))
-        return events
+            updates.append(_change(instrument, entry, action))
+        return updates
 
 
 def _rests(entry: dict[str, Any]) -> bool:

@@ -9,12 +9,12 @@ from typing import Any
 
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.feeds.configuration import ReplayService
-from plaza2.feeds.events import Event
 from plaza2.feeds.fast import meaning
 from plaza2.feeds.fast.readers import BUDGET_SLOT, TEMPLATE_SLOT, Reader, make_reader, presence_map
 from plaza2.feeds.fast.templates import read_templates
+from plaza2.feeds.protocol import MAX_PACKET_BYTES, Message, Packet, Protocol, Undecodable
 from plaza2.feeds.sockets import Conversation
-from plaza2.feeds.wire import MAX_PACKET_BYTES, Message, Packet, Protocol, Undecodable
+from plaza2.feeds.updates import Update
 
 MAX_ENTRIES = 10_000
 LOGON, LOGOUT = 1000, 1001
@@ -140,7 +140,7 @@ class Fast(Protocol):
     def subject(self, packet: Packet) -> str | None:
         return meaning.subject(packet)
 
-    def interpreter(self, channel: str) -> Callable[[Packet], tuple[list[Event], bool]]:
+    def interpreter(self, channel: str) -> Callable[[Packet], tuple[list[Update], bool]]:
         return meaning.Interpreter()
 
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from plaza2.feeds.decoding import Memo, compile_function, decimals
 from plaza2.feeds.fast.templates import INTEGERS, Dynamic, Instruction, Nested, Scalar, Split
-from plaza2.feeds.wire import MAX_PACKET_BYTES, Memo, compile_function, decimals
+from plaza2.feeds.protocol import MAX_PACKET_BYTES
 
 # From the data, the place, the presence map, its next bit and the dictionaries: the fields and the new place.
 Reader = Callable[[Sequence[int], int, int, int, dict[int, Any]], tuple[dict[str, Any], int]]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 from xml.etree.ElementTree import Element
 
 from plaza2.errors import InputError
-from plaza2.feeds.wire import read_xml
+from plaza2.feeds.xml_files import read_xml
 
 MAX_DEPTH = 6
 MAX_FIELDS = 20_000

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from plaza2.feeds.capture import Path
+from plaza2.feeds.captures.files import Path
+from plaza2.feeds.decoding import Memo
 from plaza2.feeds.feed import read_messages
 from plaza2.feeds.simba.protocol import Simba
-from plaza2.feeds.wire import Memo
 
 NULL = np.iinfo(np.int64).min
 _FIELDS = {

@@ -9,12 +9,12 @@ from typing import Any
 
 from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService
-from plaza2.feeds.events import DELETE, NEW, Empty, Event, Fragment, Trade
+from plaza2.feeds.protocol import Message, Packet, Protocol, Undecodable
 from plaza2.feeds.simba.readers import INCREMENTAL, Reader, RunReader, make_reader, make_run_reader
 from plaza2.feeds.simba.schema import SCHEMA_ID, built_in, read_schema
 from plaza2.feeds.sockets import Conversation
 from plaza2.feeds.spectra import NON_QUOTE, common_events
-from plaza2.feeds.wire import Message, Packet, Protocol, Undecodable
+from plaza2.feeds.updates import DELETE, NEW, Empty, Fragment, Trade, Update
 
 PACKET = struct.Struct("<IHHQ")
 MESSAGE = struct.Struct("<HHHH")
@@ -95,7 +95,7 @@ class Simba(Protocol):
             "book" if name in _BOOK_MESSAGES else "book snapshot" if name == "OrderBookSnapshot" else "other"
         )
 
-    def interpreter(self, channel: str) -> Callable[[Packet], tuple[list[Event], bool]]:
+    def interpreter(self, channel: str) -> Callable[[Packet], tuple[list[Update], bool]]:
         return _interpret
 
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:
@@ -127,27 +127,27 @@ class Simba(Protocol):
         return packets
 
 
-def _interpret(packet: Packet) -> tuple[list[Event], bool]:
-    events: list[Any] = []
+def _interpret(packet: Packet) -> tuple[list[Update], bool]:
+    updates: list[Any] = []
     for message in packet:
         name, fields = message.name, message.fields
         if name == "OrderUpdate":
             if not fields["MDFlags"] & NON_QUOTE:
                 qty = 0 if fields["MDUpdateAction"] == DELETE else fields["MDEntrySize"]
                 sells = fields["MDEntryType"] == "1"
-                events.append((fields["SecurityID"], fields["MDEntryID"], sells, fields["MDEntryPx"], qty))
+                updates.append((fields["SecurityID"], fields["MDEntryID"], sells, fields["MDEntryPx"], qty))
         elif name == "OrderExecution":
-            events += _execution(fields)
+            updates += _execution(fields)
         elif name == "OrderBookSnapshot":
-            events.append(_fragment(message))
+            updates.append(_fragment(message))
         elif name == "EmptyBook":
-            events.append(Empty(None))
+            updates.append(Empty(None))
         else:
-            events += common_events(message)
-    return events, message.flags & LAST_FRAGMENT != 0
+            updates += common_events(message)
+    return updates, message.flags & LAST_FRAGMENT != 0
 
 
-def _execution(fields: dict[str, Any]) -> list[Event]:
+def _execution(fields: dict[str, Any]) -> list[Update]:
     instrument, action, price = fields["SecurityID"], fields["MDUpdateAction"], fields["MDEntryPx"]
     trade = Trade(instrument, fields["TradeID"], fields["LastPx"], fields["LastQty"])
     # A new execution is a technical trade on a spread's leg, and has no order.

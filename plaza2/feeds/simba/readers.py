@@ -5,8 +5,9 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
+from plaza2.feeds.decoding import compile_function, decimals, padded_text
+from plaza2.feeds.protocol import Message, Packet
 from plaza2.feeds.simba.schema import Block
-from plaza2.feeds.wire import Message, Packet, compile_function, decimals, padded_text
 
 # From the data, the block's start and the packet's end: the fields, and where the block and its tail end.
 Reader = Callable[[bytes, int, int], tuple[dict[str, Any], int]]

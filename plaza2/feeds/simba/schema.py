@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from plaza2.errors import InputError
-from plaza2.feeds.wire import read_xml
+from plaza2.feeds.xml_files import read_xml
 
 SCHEMA_ID = 19780
 _CODES = {"char": "s", "float": "f", "double": "d"} | {

@@ -5,8 +5,8 @@ from decimal import Decimal
 from functools import cache
 from typing import Any
 
+from plaza2.feeds.decoding import compile_function, decimals, padded_text
 from plaza2.feeds.spb.layouts import BROADCAST, FRAME, RECORDS, SESSION, STATISTIC_SCALES, Field, lay_out
-from plaza2.feeds.wire import compile_function, decimals, padded_text
 
 # From the data, and where the body begins and ends. It raises ValueError for a body that does not fit.
 Reader = Callable[[bytes, int, int], dict[str, Any]]

@@ -7,23 +7,23 @@ from typing import Any
 
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.feeds.configuration import ReplayService
-from plaza2.feeds.events import (
+from plaza2.feeds.protocol import Message, Packet, Protocol, Undecodable
+from plaza2.feeds.spb.codec import make_reader
+from plaza2.feeds.spb.layouts import BROADCAST, FRAME
+from plaza2.feeds.spb.recovery import request_range
+from plaza2.feeds.updates import (
     CHANGE,
     CycleEnd,
     CycleStart,
     Definition,
     Empty,
-    Event,
     Fragment,
     InstrumentStatus,
     LevelChange,
     Trade,
     Trim,
+    Update,
 )
-from plaza2.feeds.spb.codec import make_reader
-from plaza2.feeds.spb.layouts import BROADCAST, FRAME
-from plaza2.feeds.spb.recovery import request_range
-from plaza2.feeds.wire import Message, Packet, Protocol, Undecodable
 from plaza2.market.status import Membership
 
 OWN_MARKET = 1000
@@ -95,7 +95,7 @@ class Spb(Protocol):
             return None
         return {"OrderBookUpdate": "book", "OrderBookSnapshot": "book snapshot"}.get(name, "other")
 
-    def interpreter(self, channel: str) -> Callable[[Packet], tuple[list[Event], bool]]:
+    def interpreter(self, channel: str) -> Callable[[Packet], tuple[list[Update], bool]]:
         return _Interpreter(channel.lower())
 
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:
@@ -118,7 +118,7 @@ class _Interpreter:
         self._counts_trades = not channel.startswith("currentprice")
         self._restating: int | None = None
 
-    def __call__(self, packet: Packet) -> tuple[list[Event], bool]:
+    def __call__(self, packet: Packet) -> tuple[list[Update], bool]:
         name, fields = packet[0].name, packet[0].fields
         key = Spb.key(fields.get("instrument_id", 0), fields.get("market_id", OWN_MARKET))
         restating, self._restating = self._restating, None
@@ -133,7 +133,7 @@ class _Interpreter:
             return [*([Empty(key)] if whole else []), *changes, Trim(key, DEPTH)], True
         return self._other(name, key, fields), True
 
-    def _other(self, name: str, key: int, fields: dict[str, Any]) -> list[Event]:
+    def _other(self, name: str, key: int, fields: dict[str, Any]) -> list[Update]:
         match name:
             case "SnapshotStarted":
                 return [CycleStart(fields["ref_seq"])]

@@ -59,7 +59,7 @@ def request_range(
         with suppress(OSError):
             session.send("Logout", {"login": login})
             # A login may have one session, so the next request must not overtake this one's end.
-            gateway.tend = bool
+            gateway.while_waiting = bool
             gateway.read(1 << 16)
 
 
@@ -110,7 +110,7 @@ class _Session:
     def __init__(self, gateway: Conversation) -> None:
         self._gateway = gateway
         self._spoke = self._heard = time.monotonic()
-        gateway.tend = self._tend
+        gateway.while_waiting = self._keep_alive
 
     def send(self, name: str, values: dict[str, Any]) -> None:
         self._gateway.send(encode(name, 0, values))
@@ -127,7 +127,7 @@ class _Session:
         msgid, _, body = self.receive()
         return _session_fields(name, msgid, body)
 
-    def _tend(self) -> bool:
+    def _keep_alive(self) -> bool:
         if time.monotonic() - self._spoke >= HEARTBEAT_SECONDS / 2:
             self.send("SessionHeartbeat", {})
         return time.monotonic() - self._heard < 2 * HEARTBEAT_SECONDS

@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeVar
 import dpkt
 
 from plaza2.scheme.enums import Side
-from plaza2.sim.listing import INSTRUMENTS
-from plaza2.sim.matching import Engine, Event, Order
+from plaza2.sim.market.listing import INSTRUMENTS
+from plaza2.sim.market.matching import Engine, Event, Order
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
 from plaza2.sim.feeds.simba import ALL_TRADING, definition_fields, event_fields, order_fields
-from plaza2.sim.listing import INSTRUMENTS
-from plaza2.sim.matching import Event
+from plaza2.sim.market.listing import INSTRUMENTS
+from plaza2.sim.market.matching import Event
 
 # Fields are `type name`, with ? for an optional one. The entries of a template that has them come last.
 _HEAD = "uInt32 MsgSeqNum, uInt64 SendingTime"

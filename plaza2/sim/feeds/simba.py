@@ -8,8 +8,8 @@ from typing import Any
 from plaza2.feeds.simba.schema import SCHEMA_ID, Block, built_in
 from plaza2.scheme.enums import PrivateAction, Side
 from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
-from plaza2.sim.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
-from plaza2.sim.matching import Event, Order
+from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
+from plaza2.sim.market.matching import Event, Order
 
 VERSION = 6
 

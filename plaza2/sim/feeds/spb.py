@@ -9,8 +9,8 @@ from plaza2.feeds.spb.codec import encode
 from plaza2.feeds.spb.protocol import OWN_MARKET
 from plaza2.scheme.enums import Side
 from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
-from plaza2.sim.listing import INSTRUMENTS, Instrument
-from plaza2.sim.matching import Event
+from plaza2.sim.market.listing import INSTRUMENTS, Instrument
+from plaza2.sim.market.matching import Event
 
 
 class SpbBroadcaster(Broadcaster):

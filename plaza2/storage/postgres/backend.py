@@ -12,6 +12,7 @@ from alembic.migration import MigrationContext
 from alembic.operations import Operations
 from sqlalchemy.dialects import postgresql
 
+from plaza2.interpreter_lock import taking_the_interpreter
 from plaza2.scheme.arrays import Matrix, characters
 from plaza2.scheme.model import Field
 from plaza2.scheme.types import FieldType, Kind
@@ -21,7 +22,6 @@ from plaza2.storage.columns import Columns, column_type, quote, sql_type
 from plaza2.storage.postgres import copy
 from plaza2.storage.postgres.views import attachments_set_aside, refusal_explained, views_set_aside
 from plaza2.storage.postgres.watchdog import Watchdog
-from plaza2.turns import turn
 
 log = logging.getLogger("plaza2.storage")
 
@@ -29,7 +29,7 @@ CHANNEL = "plaza2"
 # Nothing vacuums a temporary table, so it is truncated after this many rows.
 INBOX_ROWS = 20_000
 # Enough to keep the server busy while the connection's thread has its turn.
-CHUNKS_A_TURN = 3
+CHUNKS_AT_ONCE = 3
 # A commit that notifies fails once the server's queue is full, so none does beyond this share of it.
 FULL_NOTIFY_QUEUE = 0.9
 # The one byte of the exchange's texts that PostgreSQL's WIN1251 lacks.
@@ -142,8 +142,8 @@ class PostgresBackend(Backend):
         with self._driver.cursor() as cursor:
             with cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as stream:
                 stream.write(copy.HEADER)
-                for first in range(0, len(parts), CHUNKS_A_TURN):
-                    encoded, unreadable = _encode_in_turn(fields, data, parts[first : first + CHUNKS_A_TURN])
+                for first in range(0, len(parts), CHUNKS_AT_ONCE):
+                    encoded, unreadable = _encode_parts(fields, data, parts[first : first + CHUNKS_AT_ONCE])
                     left_out += unreadable
                     for tuples in encoded:
                         stream.write(tuples)
@@ -184,12 +184,12 @@ def _has_foreign_byte(fields: Mapping[str, Field], data: Matrix) -> bool:
     return any((text == _NOT_IN_WIN1251).any() for text in texts)
 
 
-def _encode_in_turn(
+def _encode_parts(
     fields: Mapping[str, Field], data: Matrix, parts: list[slice]
 ) -> tuple[list[memoryview], list[slice]]:
     """COPY's tuples for each part that has no unreadable value, and the parts that have one."""
     encoded, unreadable = [], []
-    with turn():
+    with taking_the_interpreter():
         for part in parts:
             try:
                 encoded.append(copy.encode(fields.values(), data[part]))

@@ -10,6 +10,7 @@ from typing import cast
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
+from plaza2.interpreter_lock import taking_the_interpreter
 from plaza2.scheme.arrays import Matrix
 from plaza2.scheme.model import Field
 from plaza2.scheme.types import FieldType, Kind
@@ -17,7 +18,6 @@ from plaza2.scheme.values import UnreadableValue, Value
 from plaza2.storage.backend import Backend, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, as_text, quote
 from plaza2.storage.sqlite import rows
-from plaza2.turns import turn
 
 ROWS_PER_STATEMENT = 1024
 
@@ -93,7 +93,7 @@ class SqliteBackend(Backend):
         left_out = []
         for part in chunks(data):
             try:
-                with turn():
+                with taking_the_interpreter():
                     values = rows.encode(fields.values(), data[part])
                 require_all_written(table, self._insert(head, tail, len(fields), values), len(data[part]))
             except UnreadableValue:

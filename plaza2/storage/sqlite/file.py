@@ -34,7 +34,7 @@ class File:
             raise InputError("plaza2 chooses how to open an SQLite file. Leave ?mode= out of the URL.")
         self.name = url[: parts.end("path")]
         self.path = _path(parts["path"])
-        self._turn = threading.Lock()
+        self._write_lock = threading.Lock()
         self._identity: tuple[int, int] | None = None
         self._engine = sa.create_engine(
             sa.URL.create("sqlite", database=str(self.path)),
@@ -49,7 +49,7 @@ class File:
             if patient:
                 connection.exec_driver_sql(f"PRAGMA busy_timeout = {PATIENT_BUSY_SECONDS * 1000:.0f}")
                 connection.commit()
-            backend = SqliteBackend(connection, self._turn, self._check_identity, writing=writing)
+            backend = SqliteBackend(connection, self._write_lock, self._check_identity, writing=writing)
             if writing:
                 self._identity = self._identity or _identity(self.path)
             on_failure.pop_all()

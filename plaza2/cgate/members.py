@@ -1,0 +1,70 @@
+"""The things that a session drives, and all that they may ask of it."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Protocol
+
+from plaza2.cgate.connection import Connection
+
+
+class Member(Protocol):
+    """Something that lives on a session's connection. Both calls come on the polling thread."""
+
+    @property
+    def problem(self) -> str | None:
+        """Why it is not working, in a sentence."""
+
+    def advance(self, connection: Connection | None) -> None:
+        """Hand on what has arrived and open what is closed. `connection` is None unless it is active."""
+
+    def drop(self) -> None:
+        """Destroy everything made on the connection."""
+
+
+class Members:
+    """The door by which other packages join a session. Any thread may add or remove a member."""
+
+    def __init__(self, lock: threading.RLock) -> None:
+        # The session's own thread, once it has one.
+        self.thread: threading.Thread | None = None
+        self._lock = lock
+        self._members: list[Member] = []
+        self._leaving: list[Member] = []
+        self._closing = ExitStack()
+
+    def add(self, member: Member) -> None:
+        with self._lock:
+            self._members = [*self._members, member]
+
+    def remove(self, member: Member) -> None:
+        """It is dropped at the next poll, on the polling thread."""
+        with self._lock:
+            if member in self._members:
+                self._members = [other for other in self._members if other is not member]
+                self._leaving.append(member)
+
+    def on_close(self, callback: Callable[[], object]) -> None:
+        """Run `callback` when the session closes, after the members are dropped."""
+        self._closing.callback(callback)
+
+    def __iter__(self) -> Iterator[Member]:
+        return iter(self._members)
+
+    def advance(self, connection: Connection | None) -> None:
+        while self._leaving:
+            self._leaving.pop().drop()
+        for member in self._members:
+            if member not in self._leaving:
+                member.advance(connection)
+
+    def drop(self) -> None:
+        """The connection is lost. The members stay, and open again on the next one."""
+        with self._lock, ExitStack() as steps:
+            for member in (*self._members, *self._leaving):
+                steps.callback(member.drop)
+            self._leaving.clear()
+
+    def close(self) -> None:
+        with self._closing:
+            self.drop()

@@ -1,0 +1,127 @@
+"""Keeping a connection to one of the routers."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from plaza2.backoff import Backoff
+from plaza2.cgate.abi import State
+from plaza2.cgate.connection import Connection
+from plaza2.cgate.environment import Environment
+from plaza2.cgate.errors import CGateError, UnsupportedError
+from plaza2.cgate.settings import Url
+from plaza2.errors import InputError, Plaza2Error
+
+log = logging.getLogger("plaza2.connection")
+
+# How long a router may stay without its uplink, in retry delays, before it is left.
+PATIENCE_WITH_RESERVE = 3
+PATIENCE_ALONE = 30
+
+WRONG_KEY = (
+    "CGate refused to open the connection (UNSUPPORTED), which usually means a wrong or missing program "
+    "key. Set PLAZA2_KEY to the key of your certified program; it is not the account's password."
+)
+
+
+class Reconnector:
+    """Opens, watches and replaces the connection. `on_loss` runs before a lost one is touched."""
+
+    def __init__(
+        self, environment: Environment, routers: list[Url], retry_delay: float, on_loss: Callable[[], None]
+    ) -> None:
+        self.connection: Connection | None = None
+        self.active = False
+        self.problem: str | None = "The router has not answered yet."
+        self._environment = environment
+        self._routers = routers
+        self._on_loss = on_loss
+        self._backoff = Backoff(retry_delay)
+        self._patience = retry_delay * (PATIENCE_WITH_RESERVE if len(routers) > 1 else PATIENCE_ALONE)
+        self._router_index = 0
+        self._deadline = 0.0
+        self._key_accepted = False
+        self._routers_checked = False
+        # What has been said since the link last worked, so that a long outage does not flood the log.
+        self._reported: set[str] = set()
+
+    def advance(self) -> None:
+        if self.connection is None and not self._backoff.remaining:
+            self._open()
+        if self.connection is None:
+            return
+        state = self.connection.state
+        if state is State.ACTIVE:
+            if not self.active:
+                log.info("Connected to %s", self._router.target)
+                self.active, self.problem = True, None
+                self._reported.clear()
+                self._backoff.succeeded()
+        elif state is not State.OPENING:
+            self._give_up(f"The connection to the router at {self._router.target} was lost.")
+        elif self.active:
+            self._lose()
+            self._deadline = time.monotonic() + self._patience
+            self._report(self._no_uplink)
+        elif time.monotonic() > self._deadline:
+            self._give_up(self._no_uplink)
+
+    def close(self) -> None:
+        try:
+            self._lose()
+        finally:
+            connection, self.connection = self.connection, None
+            if connection is not None:
+                connection.destroy()
+
+    @property
+    def _router(self) -> Url:
+        return self._routers[self._router_index]
+
+    @property
+    def _no_uplink(self) -> str:
+        return (
+            f"The router at {self._router.target} has no link to the exchange. Check its login and network."
+        )
+
+    def _create(self, router: Url) -> Connection:
+        try:
+            return Connection(self._environment, router)
+        except CGateError as error:
+            raise InputError(f"CGate does not accept the connection string {router}: {error}") from error
+
+    def _open(self) -> None:
+        if not self._routers_checked:
+            # A slip in a reserve's string must show now, and not on the day when the first router fails.
+            for reserve in self._routers[1:]:
+                self._create(reserve).destroy()
+            self._routers_checked = True
+        self.connection = self._create(self._router)
+        try:
+            self.connection.open()
+        except CGateError as error:
+            if isinstance(error, UnsupportedError) and not self._key_accepted:
+                raise Plaza2Error(WRONG_KEY) from error
+            # A router that is down gives INVALIDARGUMENT, so no other code is taken as final.
+            self._give_up(f"No router answers at {self._router.target} ({error}). Check that it is running.")
+        else:
+            self._key_accepted = True
+            self._deadline = time.monotonic() + self._patience
+            self.problem = self._no_uplink
+
+    def _give_up(self, problem: str) -> None:
+        self._report(problem)
+        self.close()
+        self._router_index = (self._router_index + 1) % len(self._routers)
+        if self._router_index == 0:
+            self._backoff.failed()
+
+    def _lose(self) -> None:
+        if self.active:
+            self.active = False
+            self._on_loss()
+
+    def _report(self, problem: str) -> None:
+        log.log(logging.DEBUG if problem in self._reported else logging.WARNING, "%s Trying again.", problem)
+        self._reported.add(problem)
+        self.problem = problem

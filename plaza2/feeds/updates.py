@@ -1,0 +1,115 @@
+"""What the feeds say about a market, in words that they share."""
+
+from collections.abc import Hashable
+from decimal import Decimal
+from typing import NamedTuple, TypeAlias
+
+from plaza2.market.status import GroupStatus, Membership
+
+# The instrument; an order's number, or a level's name; whether it sells; its price; its quantity, 0 if it is
+# gone. It is a plain tuple, because nearly every message makes one.
+Entry: TypeAlias = tuple[int, Hashable, bool, Decimal, int]
+
+NEW, CHANGE, DELETE = 0, 1, 2
+
+
+class LevelChange(NamedTuple):
+    """A change to a side that is a list of at most `depth` levels, with `place` counted from 1."""
+
+    instrument: int
+    action: int
+    sells: bool
+    place: int
+    price: Decimal
+    qty: int
+    depth: int
+
+
+class Trim(NamedTuple):
+    """Levels beyond the best `depth` of a side are no longer kept current."""
+
+    instrument: int
+    depth: int
+
+
+class Empty(NamedTuple):
+    """A book is empty; with no instrument, every book."""
+
+    instrument: int | None
+
+
+BookUpdate: TypeAlias = Entry | LevelChange | Trim | Empty
+
+
+class Resync(NamedTuple):
+    """The exchange has voided the books, and they must be taken from snapshots."""
+
+
+class Trade(NamedTuple):
+    instrument: int
+    trade_id: int
+    price: Decimal
+    qty: int
+
+
+class Definition(NamedTuple):
+    instrument: int
+    symbol: str
+    long_symbol: str
+    price_step: Decimal | None
+    membership: Membership
+
+
+class InstrumentStatus(NamedTuple):
+    instrument: int
+    status: int | None
+
+
+class GroupChange(NamedTuple):
+    """With no `status`, every group's status so far is void."""
+
+    group: int | None
+    status: GroupStatus | None
+    moment: int
+
+
+class SessionStatus(NamedTuple):
+    status: int
+
+
+class Fragment(NamedTuple):
+    """Part of one instrument's snapshot, as of the update numbered `as_of`.
+
+    `first` is None where the feed does not mark it. `as_of` is None where only the cycle says it.
+    """
+
+    instrument: int
+    as_of: int | None
+    entries: list[BookUpdate]
+    first: bool | None
+    last: bool
+
+
+class CycleStart(NamedTuple):
+    as_of: int | None
+
+
+class CycleEnd(NamedTuple):
+    """`numbered` says that its own sequence number shows that none before it was missed."""
+
+    as_of: int | None
+    numbered: bool
+
+
+Update: TypeAlias = (
+    BookUpdate
+    | Resync
+    | Trade
+    | Definition
+    | InstrumentStatus
+    | GroupChange
+    | SessionStatus
+    | Fragment
+    | CycleStart
+    | CycleEnd
+)

@@ -1,0 +1,1 @@
+"""The simulated market: instruments, matching, and the rows that follow from them."""

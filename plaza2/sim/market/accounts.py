@@ -1,0 +1,115 @@
+"""Positions (POS) and money (PART), which follow from deals."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from decimal import Decimal
+
+from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENTS, Instrument
+from plaza2.sim.market.matching import Deal
+from plaza2.sim.market.row_writer import PART, POS, RowWriter
+
+_CLIENT_MONEY = Decimal(25_000_000)
+_BROKER_TYPE, _CLIENT_TYPE = 1, 2
+
+
+@dataclass
+class Position:
+    opening: int = 0
+    bought: int = 0
+    sold: int = 0
+    average_price: Decimal = Decimal(0)
+    net_roubles: Decimal = Decimal(0)
+    last_deal_id: int = 0
+
+    @property
+    def quantity(self) -> int:
+        return self.opening + self.bought - self.sold
+
+    def take(self, deal: Deal, change: int) -> None:
+        before = self.quantity
+        self.bought += max(change, 0)
+        self.sold += max(-change, 0)
+        self.net_roubles -= change * deal.instrument.roubles(deal.price)
+        self.last_deal_id = deal.id
+        if before * self.quantity <= 0:
+            self.average_price = deal.price if self.quantity else Decimal(0)
+        elif before * change > 0:
+            self.average_price = round((self.average_price * before + deal.price * change) / self.quantity, 5)
+
+
+class Accounts:
+    """Margin is a fixed sum for each contract held; orders block none, and prices move no money."""
+
+    def __init__(self, writer: RowWriter) -> None:
+        self._writer = writer
+        self._positions: defaultdict[str, dict[Instrument, Position]] = defaultdict(dict)
+        self._fees: defaultdict[str, Decimal] = defaultdict(Decimal)
+
+    def held(self, account: str, instrument: Instrument) -> int:
+        position = self._positions[account].get(instrument)
+        return position.quantity if position else 0
+
+    def open_interest(self, instrument: Instrument) -> int:
+        """Long and short positions both count."""
+        return sum(
+            abs(self.held(account, instrument)) for account in self._positions.keys() - {BROKER_ACCOUNT}
+        )
+
+    def settle(self, deal: Deal) -> None:
+        for order, change in ((deal.buyer, deal.amount), (deal.seller, -deal.amount)):
+            own = order.account in CLIENTS
+            for account in (order.account, BROKER_ACCOUNT) if own else (order.account,):
+                self._positions[account].setdefault(deal.instrument, Position()).take(deal, change)
+                if own:
+                    self._fees[account] += deal.instrument.fee * deal.amount
+                    self._write_position(account, deal.instrument)
+                    self._write_money(account)
+
+    def start_day(self, log_position: dict[str, int]) -> None:
+        """Carry the positions over, and count trades and fees from zero."""
+        self._writer.write(POS, "info", {**log_position, "server_time": self._writer.now}, key=1)
+        self._fees.clear()
+        for positions in self._positions.values():
+            for instrument, old in positions.items():
+                positions[instrument] = Position(
+                    old.quantity, average_price=old.average_price, last_deal_id=old.last_deal_id
+                )
+        for account in (BROKER_ACCOUNT, *CLIENTS):
+            for instrument in self._positions[account]:
+                self._write_position(account, instrument)
+            self._write_money(account)
+
+    def _write_position(self, account: str, instrument: Instrument) -> None:
+        position = self._positions[account][instrument]
+        values = {
+            **dict.fromkeys(("xopen_qty", "xday_open_qty", "last_quantity"), position.opening),
+            "client_code": account,
+            "account_type": _BROKER_TYPE if account == BROKER_ACCOUNT else _CLIENT_TYPE,
+            "isin_id": instrument.isin_id,
+            "xpos": position.quantity,
+            "xbuys_qty": position.bought,
+            "xsells_qty": position.sold,
+            "waprice": position.average_price,
+            "net_volume_rur": position.net_roubles,
+            "last_deal_id": position.last_deal_id,
+        }
+        self._writer.write(POS, "position", values, key=(account, instrument))
+
+    def _write_money(self, account: str) -> None:
+        clients = list(CLIENTS) if account == BROKER_ACCOUNT else [account]
+        money = _CLIENT_MONEY * len(clients)
+        blocked = sum(
+            abs(position.quantity) * instrument.margin
+            for client in clients
+            for instrument, position in self._positions[client].items()
+        )
+        values = {
+            "client_code": account,
+            "limits_set": 1,
+            "money_old": money,
+            "money_amount": money,
+            "money_blocked": blocked,
+            "fee": self._fees[account],
+            "money_free": money - blocked - self._fees[account],
+        }
+        self._writer.write(PART, "part", values, key=account)

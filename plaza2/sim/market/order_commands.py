@@ -1,0 +1,222 @@
+"""The seven order commands: the exchange's checks, and what each does to the market."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from plaza2.scheme.enums import OrderType, Side, Status
+from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.sim.market.listing import BROKER, CLIENTS, INSTRUMENTS, Instrument
+from plaza2.sim.market.matching import Order
+from plaza2.sim.market.trading_day import Market
+
+Fields = dict[str, Any]
+
+MOST_ORDERS = 20_000
+# An iceberg may trade its whole size slice by slice, in one step that nothing interrupts.
+MOST_SLICES = 10_000
+
+
+class Refused(Exception):
+    def __init__(self, code: int, text: str) -> None:
+        self.code, self.text = code, text
+
+
+def _require(condition: object, code: int, text: str) -> None:
+    if not condition:
+        raise Refused(code, text)
+
+
+class OrderCommands:
+    """`execute` gives the fields of a command's reply, or raises Refused."""
+
+    def __init__(self, market: Market) -> None:
+        self._market, self._engine = market, market.engine
+        self._handlers: dict[str, Callable[[Fields], Fields]] = {
+            "AddOrder": lambda fields: {"order_id": self._add(self._draft(fields, fields["amount"]))},
+            "DelOrder": self._delete,
+            "DelUserOrders": self._delete_many,
+            "MoveOrder": self._move,
+            "IcebergAddOrder": self._add_iceberg,
+            "IcebergDelOrder": self._delete,
+            "IcebergMoveOrder": self._move_iceberg,
+        }
+
+    def execute(self, name: str, fields: Fields) -> Fields:
+        if name not in self._handlers:
+            return {}
+        _require(fields["broker_code"] in ("", BROKER), 2, "No such broker")
+        return self._handlers[name](fields)
+
+    def cancel_day_orders(self) -> None:
+        orders = (order for order in self._engine.resting if order.is_users and not order.expires)
+        self._cancel(orders, Status.COD_BULK_DELETE_OPERATION)
+
+    def _draft(self, fields: Fields, amount: int) -> Order:
+        instrument, account = _instrument(fields), _account(fields["client_code"])
+        _require(fields["dir"] in (1, 2) and fields["type"] in (1, 2, 3, 4), 35, "Bad side or order type")
+        _require(amount > 0, 53, "Bad quantity")
+        _require(not re.search("[\0-\x1f\x7f\x98]", fields["comment"]), 4180, "Bad character in the comment")
+        _require(not fields.get("broker_to"), 40, "No such counterparty")
+        order = Order(
+            *(instrument, account, Side(fields["dir"]), _price(instrument, fields["price"]), amount),
+            *(OrderType(fields["type"]), fields["ext_id"], fields["comment"]),
+            compliance_id=fields["compliance_id"],
+            is_users=True,
+        )
+        order.expires = _expiry(fields["date_exp"])
+        return order
+
+    def _add(self, order: Order) -> int:
+        _require(
+            len(self._engine.books[order.instrument].orders) < MOST_ORDERS, 320, "Too many active orders"
+        )
+        self._check_entry(order)
+        self._market.publish(self._engine.place(order))
+        return order.id
+
+    def _check_entry(self, order: Order) -> None:
+        amount, crosses = self._engine.books[order.instrument].reachable(order)
+        passive = not amount and not crosses
+        _require(passive or order.type is not OrderType.BOC, 82, "The book-or-cancel order would trade")
+        # Only an immediate-or-cancel order keeps the deals that it made before it met its own account.
+        allowed = not crosses or amount >= order.rest or order.type is OrderType.IOC
+        _require(allowed, 31, "The order would trade with its own account")
+        whole = order.type is not OrderType.FOK or amount >= order.rest
+        _require(whole, 4103, "The fill-or-kill order cannot be filled whole")
+
+    def _add_iceberg(self, fields: Fields) -> Fields:
+        order = self._draft(fields, fields["iceberg_amount"])
+        order.slice, order.variance = fields["disclose_const_amount"], fields["variance_amount"]
+        _require(order.type in (OrderType.DAY, OrderType.BOC), 35, "An iceberg cannot be of this type")
+        _require(order.slice * MOST_SLICES >= order.rest, 4260, "The visible part is too small")
+        _require(order.slice <= order.rest, 4261, "The visible part is larger than the order")
+        _require(order.variance >= 0, 4264, "The variance is negative")
+        _require(order.variance <= 100, 4262, "The variance is too large")
+        return {"iceberg_order_id": self._add(order)}
+
+    def _find(self, fields: Fields, order_id: int, code: int) -> Order:
+        """Only the iceberg commands, which name no client, take the number of a visible part."""
+        orders = self._engine.books[_instrument(fields)].orders
+        if "client_code" in fields:
+            order, account = orders.get(order_id), _account(fields["client_code"])
+            found = [order] if order and order.account == account else []
+        else:
+            found = [
+                o
+                for o in orders.values()
+                if o.slice and o.account in CLIENTS and order_id in (o.id, o.public_id)
+            ]
+        _require(found, code, "No such order")
+        return found[0]
+
+    def _delete(self, fields: Fields) -> Fields:
+        order = self._find(fields, fields["order_id"], 14)
+        amount = order.rest
+        self._cancel([order], Status.DELETE_OPERATION)
+        return {"amount": amount}
+
+    def _delete_many(self, fields: Fields) -> Fields:
+        mask, base = fields["instrument_mask"], fields["base_contract_code"]
+        _require(fields["buy_sell"] in (1, 2, 3) and fields["non_system"] in (0, 1, 2), 35, "Bad filter")
+        accounts = CLIENTS if fields["code"] in ("", "%%%") else [_account(fields["code"])]
+
+        def chosen(order: Order) -> bool:
+            item = order.instrument
+            if order.account not in accounts or not mask & (4 if item.legs else 2 if item.future else 1):
+                return False
+            if fields["ext_id"]:
+                return bool(order.ext_id == fields["ext_id"])
+            where = base in ("", "%", item.contract.code) and fields["isin_id"] in (0, item.isin_id)
+            return bool(where and fields["buy_sell"] & order.side and fields["non_system"] != 1)
+
+        orders = list(filter(chosen, self._engine.resting))
+        self._cancel(orders, Status.BULK_DELETE_OPERATION)
+        return {"num_orders": len(orders)}
+
+    def _cancel(self, orders: Iterable[Order], flags: int) -> None:
+        self._market.publish([event for order in orders for event in self._engine.cancel(order, flags)])
+
+    def _move(self, fields: Fields) -> Fields:
+        regime = fields["regime"]
+        _require(
+            regime in (0, 1, 2, 3) and fields["order_id1"] != fields["order_id2"], 35, "Bad regime or orders"
+        )
+        _require(not _instrument(fields).legs, 37, "A spread's order cannot be moved")
+        pairs, cancel_both = [], False
+        for n in "12" if fields["order_id2"] else "1":
+            old, asked = self._find(fields, fields[f"order_id{n}"], 50), fields[f"amount{n}"]
+            _require(not (old.slice and fields["order_id2"]), 4259, "Icebergs cannot be moved in pairs")
+            _require(not (old.slice and regime), 4268, "Only an iceberg's price can change")
+            _require(regime == 0 or asked > 0, 53, "Bad quantity")
+            amount = (old.rest, asked, asked, asked - (old.amount - old.rest))[regime]
+            cancel_both |= amount < 0 or (regime == 2 and asked != old.rest)
+            price = _price(old.instrument, fields[f"price{n}"])
+            pairs.append((old, replace(old, id=0, price=price, rest=amount, ext_id=fields[f"ext_id{n}"])))
+        prices = {new.side: new.price for _, new in pairs}
+        _require(len(prices) < 2 or prices[Side.BUY] < prices[Side.SELL], 35, "The two new prices cross")
+        if cancel_both:
+            self._cancel([old for old, _ in pairs], Status.MOVE_OPERATION)
+        else:
+            self._replace(pairs, fields)
+        return {f"order_id{n}": new.id for n, (_, new) in enumerate(pairs, 1)}
+
+    def _move_iceberg(self, fields: Fields) -> Fields:
+        _require(not _instrument(fields).legs, 37, "A spread's order cannot be moved")
+        old = self._find(fields, fields["order_id"], 50)
+        new = replace(old, price=_price(old.instrument, fields["price"]), ext_id=fields["ext_id"])
+        self._replace([(old, new)], fields)
+        return {"order_id": new.id}
+
+    def _replace(self, pairs: list[tuple[Order, Order]], fields: Fields) -> None:
+        """An order that could not enter at its new price stays as it is, and the other one still moves."""
+        (_, first), (last, _) = pairs[0], pairs[-1]
+        # When a bid and an offer shift together, the one in front must make way first.
+        if first.side is not last.side and first.reaches(last.price):
+            pairs = pairs[::-1]
+        events, refusals = [], []
+        for old, new in pairs:
+            new.compliance_id, new.is_users = fields["compliance_id"], True
+            try:
+                if new.rest:
+                    self._check_entry(new)
+                events += self._engine.move([(old, new)])
+            except Refused as refusal:
+                refusals.append(refusal)
+        if not events:
+            raise refusals[0]
+        self._market.publish(events)
+
+
+def _expiry(text: str) -> datetime | None:
+    if not text:
+        return None
+    _require(re.fullmatch("[0-9]{8}", text), 35, "Bad expiry date")
+    try:
+        expiry = datetime.strptime(text, "%Y%m%d").replace(tzinfo=EXCHANGE_ZONE)
+    except ValueError:
+        raise Refused(35, "Bad expiry date") from None
+    _require(expiry.date() >= datetime.now(EXCHANGE_ZONE).date(), 35, "The expiry date has passed")
+    return expiry
+
+
+def _instrument(fields: Fields) -> Instrument:
+    found = [item for item in INSTRUMENTS if item.isin_id == fields["isin_id"]]
+    _require(found, 4098, "No such instrument in this session")
+    return found[0]
+
+
+def _account(client: str) -> str:
+    _require(BROKER + client in CLIENTS, 34, "No such client")
+    return BROKER + client
+
+
+def _price(instrument: Instrument, text: str) -> Decimal:
+    _require(re.fullmatch(r"-?[0-9]{1,11}(\.[0-9]{1,5})?", text), 35, "Bad price")
+    price = Decimal(text)
+    _require(price % instrument.contract.step == 0, 39, "The price is not a multiple of the step")
+    _require(abs(price - instrument.price) <= instrument.limit, 32, "The price is outside the limits")
+    return price

@@ -1,0 +1,109 @@
+"""FORTS_REFDATA_REPL for the simulated market."""
+
+from collections import Counter
+from datetime import timedelta
+from typing import Any
+
+from plaza2.scheme.enums import InstrumentState, SessionState
+from plaza2.sim.market.listing import (
+    BROKER_ACCOUNT,
+    BROKER_NAME,
+    CLIENTS,
+    CONTRACTS,
+    INSTRUMENTS,
+    Instrument,
+)
+from plaza2.sim.market.row_writer import REFDATA, RowWriter
+
+_MATCHING_ID = 1
+_CALENDAR_SPREAD = 3
+_FUTURES_MODE, _OPTIONS_MODE, _SPREADS_MODE = 1, 3, 14
+_FUTURES_GROUP, _OPTIONS_GROUP = 0x40000000, 0x80000000
+
+
+def write_reference(writer: RowWriter) -> None:
+    """For the writer's session. Tables that name no session are rewritten in place."""
+    counts: Counter[str] = Counter()
+
+    def write(table: str, **values: Any) -> None:
+        counts[table] += 1
+        by_session = table.endswith("sess_contents") or "sess_id" in values
+        # Sessions take turns at two sets of rows, so the one before is kept and no more.
+        key = (counts[table], writer.sess_id % 2 * by_session)
+        writer.write(REFDATA, table, {"sess_id": writer.sess_id, **values}, key=key)
+
+    midnight = writer.now.replace(hour=0, minute=0, second=0, microsecond=0)
+    end = midnight + timedelta(days=1)
+    for contract in CONTRACTS:
+        base = {"base_contract_id": contract.id, "base_contract_code": contract.code, "name": contract.name}
+        base["section_id"] = contract.id
+        write("fut_vcb", **base, curr="RUB")
+        if any(item.future and item.contract is contract for item in INSTRUMENTS):
+            write("opt_vcb", **base, curr="RUB", settlement_currency="RUB")
+        write("instr2matching_map", base_contract_id=contract.id, matching_id=_MATCHING_ID)
+    for item in INSTRUMENTS:
+        if item.future:
+            write("opt_sess_contents", **_terms(item), **_option_terms(item, item.future))
+        else:
+            for table in ("fut_sess_contents", "fut_instruments"):
+                write(table, **_terms(item), **_future_terms(item))
+        # To buy a spread is to sell its near leg and buy its far one.
+        for order, (leg, ratio) in enumerate(zip(item.legs, (-1, 1), strict=False), 1):
+            link = {"isin_id": item.isin_id, "isin_id_leg": leg.isin_id}
+            write("multileg_dict", **link, sess_id=writer.sess_id, qty_ratio=ratio, leg_order_no=order)
+    # The options on one future make one series, which holds their price step.
+    for future in dict.fromkeys(item.future for item in INSTRUMENTS if item.future):
+        steps = {"min_step": future.contract.step, "step_price": future.contract.step_price}
+        series = {"series_id": future.isin_id, "underlying_id": future.isin_id}
+        write("sess_option_series", **series, **steps, sess_id=writer.sess_id, expiration_date=future.expiry)
+    write("dealer", client_code=BROKER_ACCOUNT, name=BROKER_NAME)
+    for code, name in CLIENTS.items():
+        write("investor", client_code=code, name=name)
+    # As on the exchange, a session's own row comes after all that belongs to it.
+    write("session", sess_id=writer.sess_id, begin=midnight, end=end, state=SessionState.RUNNING)
+
+
+def _terms(item: Instrument) -> dict[str, Any]:
+    return {
+        "isin_id": item.isin_id,
+        "isin": item.isin,
+        "short_isin": item.short_isin,
+        "name": item.name,
+        "base_contract_code": item.contract.code,
+        "settlement_price_open": item.price,
+        "settlement_price": item.price,
+        "roundto": len(str(item.contract.step).partition(".")[2]),
+        "last_trade_date": item.expiry,
+        "state": InstrumentState.TRADING,
+    }
+
+
+def _future_terms(item: Instrument) -> dict[str, Any]:
+    step_prices = ("step_price", "step_price_clr", "step_price_interclr", "step_price_curr")
+    return {
+        **dict.fromkeys(step_prices, item.contract.step_price),
+        "min_step": item.contract.step,
+        "lot_volume": 1,
+        "limit_up": item.limit,
+        "limit_down": item.limit,
+        "buy_deposit": item.margin,
+        "sell_deposit": item.margin,
+        "d_exp_start": item.expiry,
+        "d_exp_end": item.expiry,
+        "multileg_type": _CALENDAR_SPREAD if item.legs else 0,
+        "legs_qty": len(item.legs) or 1,
+        "trade_mode_id": _SPREADS_MODE if item.legs else _FUTURES_MODE,
+        "group_mask": _FUTURES_GROUP,
+    }
+
+
+def _option_terms(item: Instrument, future: Instrument) -> dict[str, Any]:
+    return {
+        **dict.fromkeys(("base_im_buy", "base_im_sell", "base_im_covered_sell"), item.margin),
+        "fut_isin_id": future.isin_id,
+        "put": item.put,
+        "strike": item.strike,
+        "option_series_id": future.isin_id,
+        "trade_mode_id": _OPTIONS_MODE,
+        "group_mask": _OPTIONS_GROUP,
+    }

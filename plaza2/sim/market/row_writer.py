@@ -1,0 +1,55 @@
+"""The rows that one event in the market produces, sent as one transaction for each stream."""
+
+import time
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from datetime import datetime, timedelta
+from typing import Any
+
+from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.sim.market.listing import FIRST_SESSION_ID
+from plaza2.sim.server.streams import Change, Streams
+
+TRADE = "FORTS_TRADE_REPL"
+ORDLOG = "FORTS_ORDLOG_REPL"
+DEALS = "FORTS_DEALS_REPL"
+COMMON = "FORTS_COMMON_REPL"
+POS = "FORTS_POS_REPL"
+PART = "FORTS_PART_REPL"
+REFDATA = "FORTS_REFDATA_REPL"
+ORDBOOK = "FORTS_ORDBOOK_REPL"
+USERORDERBOOK = "FORTS_USERORDERBOOK_REPL"
+GROUPS = "FORTS_SECURITYGROUPSTATE_REPL"
+CLR = "FORTS_CLR_REPL"
+AGGR = {depth: f"FORTS_AGGR{depth}_REPL" for depth in (5, 20, 50)}
+
+
+class RowWriter:
+    """A table takes the values that its scheme has a place for.
+
+    So one set of values serves a private table and its anonymous twin, and outlives a changed scheme.
+    """
+
+    def __init__(self, streams: Streams) -> None:
+        self._streams = streams
+        self._changes: defaultdict[str, list[Change]] = defaultdict(list)
+        self.sess_id = FIRST_SESSION_ID
+        self.read_clock()
+
+    def read_clock(self) -> None:
+        """Set the moment that the next rows carry."""
+        self.now_ns = time.time_ns()
+        seconds, milliseconds = divmod(self.now_ns // 1_000_000, 1000)
+        self.now = datetime.fromtimestamp(seconds, EXCHANGE_ZONE) + timedelta(milliseconds=milliseconds)
+        self.moment = {"moment": self.now, "moment_ns": self.now_ns}
+
+    def write(self, stream: str, table: str, values: Mapping[str, Any], key: Hashable = None) -> None:
+        """A new row or, with a `key`, the row that this key last wrote."""
+        if target := self._streams[stream].tables.get(table):
+            row = values if key is None else {**values, "replid": target.id_of(key)}
+            self._changes[stream].append((table, row))
+
+    def commit(self) -> None:
+        changes, self._changes = self._changes, defaultdict(list)
+        for stream, rows in changes.items():
+            self._streams[stream].commit(rows, lenient=True)

@@ -1,0 +1,253 @@
+"""One client's socket: the frames that it sends, and its listeners' turns to write."""
+
+import asyncio
+import logging
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple, cast
+
+from plaza2.scheme.model import Message
+from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Up
+from plaza2.sim.server.commands import Commands, Post
+from plaza2.sim.server.frame_queue import FrameQueue
+from plaza2.sim.server.login import Login
+from plaza2.sim.server.messages import NEEDREPLY, State, Type, message_frame, scheme_frame, state_frame
+from plaza2.sim.server.open_request import Refusal, read_request, split_url
+from plaza2.sim.server.stream_listener import Quirks, StreamListener
+from plaza2.sim.server.streams import Streams
+
+MAX_HANDLES = 1024
+MAX_SETTINGS = 16_384
+REMEMBERED_OPENS = 10_000
+# One client writes about this much, and then the others have their turn.
+_TURN_BYTES = 1 << 17
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Exchange:
+    """What all links share, whichever router they came through."""
+
+    backlog: int
+    streams: Streams = field(default_factory=Streams)
+    commands: Commands = field(default_factory=Commands)
+    login: Login = field(default_factory=Login)
+    quirks: Quirks = field(default_factory=Quirks)
+    uplink: bool = True
+    clients: set["Client"] = field(default_factory=set)
+    opens: deque[tuple[str, str]] = field(default_factory=lambda: deque(maxlen=REMEMBERED_OPENS))
+
+
+class _Publisher(NamedTuple):
+    name: str
+    protocol: str
+    messages: tuple[Message, ...]
+    timeout: float
+
+
+class Client(asyncio.Protocol):
+    def __init__(self, exchange: Exchange, clients: set["Client"]) -> None:
+        self._exchange = exchange
+        self._clients = clients
+        self._transport: asyncio.Transport | None = None
+        self._dropped = self._greeted = self._paused = self._awake = False
+        self._input = bytearray()
+        self._queues: dict[int, FrameQueue] = {}
+        self._publishers: dict[int, _Publisher] = {}
+        # By its handle, the name of a reply listener's publisher.
+        self._reply_listeners: dict[int, str] = {}
+        self._answers: list[tuple[FrameQueue, bytes]] = []
+        clients.add(self)
+        exchange.clients.add(self)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if self._dropped:
+            self._transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.drop()
+
+    def drop(self) -> None:
+        self._dropped = True
+        self._clients.discard(self)
+        self._exchange.clients.discard(self)
+        if "p2sys" in self._reply_listeners.values():
+            self._answer("p2sys", Type.DATA, 0, *self._exchange.login.farewell())
+            self._send_answers()
+        self._close_all()
+        if self._transport:
+            self._transport.abort()
+
+    def report_uplink(self) -> None:
+        if not self._exchange.uplink:
+            self._close_all()
+        if self._greeted and self._transport:
+            self._transport.write(state_frame(0, State.ACTIVE if self._exchange.uplink else State.OPENING))
+
+    def data_received(self, data: bytes) -> None:
+        self._input += data
+        while len(self._input) >= HEADER.size and not self._dropped:
+            size, handle, kind = HEADER.unpack_from(self._input)
+            if size > MAX_PAYLOAD:
+                self.drop()
+            if len(self._input) < HEADER.size + size:
+                break
+            payload = bytes(self._input[HEADER.size : HEADER.size + size])
+            del self._input[: HEADER.size + size]
+            self._receive(handle, kind, payload)
+        self._send_answers()
+
+    def _send_answers(self) -> None:
+        if self._answers:
+            # What the commands did goes out ahead of the replies to them.
+            for client in tuple(self._exchange.clients):
+                client.flush()
+            for queue, answer in self._answers:
+                queue.put([answer])
+            self._answers.clear()
+        self.flush()
+
+    def _receive(self, handle: int, kind: int, payload: bytes) -> None:
+        if kind == Up.HELLO and not self._greeted:
+            self._greeted = True
+            self.report_uplink()
+        elif kind in (Up.LISTEN, Up.PUBLISH) and self._greeted and handle:
+            self._open(handle, kind, payload)
+        elif kind == Up.CLOSE:
+            self._close(handle)
+        elif kind == Up.POST and len(payload) >= POST.size:
+            self._post(handle, payload)
+        else:
+            self.drop()
+
+    def _open(self, handle: int, kind: int, payload: bytes) -> None:
+        self._close(handle)
+        if len(self._queues) >= MAX_HANDLES or len(payload) > MAX_SETTINGS:
+            self.drop()
+            return
+        queue = self._queues[handle] = FrameQueue(handle, self._exchange.backlog, self._wake)
+        url, _, settings = payload.decode(errors="replace").partition("\0")
+        protocol, target, options = split_url(url)
+        if kind == Up.LISTEN:
+            self._exchange.opens.append((target, f"{url}|{settings}"))
+        try:
+            if not self._exchange.uplink:
+                raise Refusal("the router has no uplink")
+            if (kind, protocol) == (Up.LISTEN, "p2repl"):
+                self._subscribe(queue, target, options.get("tables"), settings)
+            elif kind == Up.LISTEN and protocol in ("p2mqreply", "p2mqpwdreply"):
+                named = (item for item in self._publishers.values() if item.name == options.get("ref"))
+                if (publisher := next(named, None)) is None:
+                    raise Refusal("ref names no open publisher")
+                self._reply_listeners[handle] = publisher.name
+                queue.put([scheme_frame(handle, publisher.messages), message_frame(handle, Type.OPEN)])
+            elif (kind, protocol) == (Up.LISTEN, "p2sys"):
+                login, self._reply_listeners[handle] = self._exchange.login, "p2sys"
+                queue.put([scheme_frame(handle, login.notices), message_frame(handle, Type.OPEN)])
+                for notice in login.greeting():
+                    self._answer("p2sys", Type.DATA, 0, *notice)
+            elif kind == Up.PUBLISH and protocol in ("p2mq", "p2mqpwd", "p2sys"):
+                system, timeout = protocol == "p2sys", options.get("timeout", "")
+                messages = (
+                    self._exchange.login.requests if system else self._exchange.commands.scheme(protocol)
+                )
+                name = "p2sys" if system else options.get("name", "")
+                seconds = int(timeout[:9]) / 1000 if timeout.isdecimal() else 60
+                self._publishers[handle] = _Publisher(name, protocol, messages, seconds)
+                queue.put([scheme_frame(handle, messages), state_frame(handle, State.ACTIVE)])
+            else:
+                raise Refusal("the simulator does not serve this kind")
+        except Refusal as refusal:
+            _log.info("Refused %r: %s", f"{protocol}://{target}", refusal)
+            queue.close(State.ERROR)
+
+    def _subscribe(self, queue: FrameQueue, name: str, tables: str | None, settings: str) -> None:
+        if queue.closed:
+            return
+        try:
+            if (stream := self._exchange.streams.find(name)) is None:
+                raise Refusal("there is no such stream")
+            if stream.held_opens is None:
+                StreamListener(queue, stream, tables, read_request(settings), self._exchange.quirks)
+            else:
+                stream.held_opens.append(lambda: self._subscribe(queue, name, tables, settings))
+        except Refusal as refusal:
+            _log.info("Refused %r: %s", f"p2repl://{name}", refusal)
+            queue.close(State.ERROR)
+
+    def _post(self, handle: int, payload: bytes) -> None:
+        # A post may cross the news that its publisher has failed. It is lost, as it would really be.
+        if handle not in self._publishers:
+            return
+        message_id, user_id, flags = POST.unpack_from(payload)
+        publisher, post = self._publishers[handle], Post(message_id, user_id, flags, payload[POST.size :])
+        if publisher.protocol == "p2sys":
+            record, fields = self._exchange.commands.note(publisher.messages, post)
+            if fields is not None:
+                record["processed"] = True
+                self._answer("p2sys", Type.DATA, 0, *self._exchange.login.execute(record["name"], fields))
+            return
+        fate, reply = self._exchange.commands.execute(publisher.messages, post)
+        if fate.startswith("cut"):
+            self._send_answers()
+            self.drop()
+        elif flags & NEEDREPLY and reply:
+            self._answer(publisher.name, Type.DATA, user_id, *reply)
+        elif flags & NEEDREPLY:
+            asyncio.get_running_loop().call_later(
+                publisher.timeout, self._time_out, handle, publisher, user_id
+            )
+
+    def _time_out(self, handle: int, publisher: _Publisher, user_id: int) -> None:
+        # A later publisher of the same name may be using this user_id for another command.
+        if self._publishers.get(handle) is publisher:
+            self._answer(publisher.name, Type.TIMEOUT, user_id)
+            self._send_answers()
+
+    def _answer(self, publisher: str, kind: Type, user_id: int, index: int = 0, body: bytes = b"") -> None:
+        for listener, name in self._reply_listeners.items():
+            if name == publisher:
+                answer = message_frame(listener, kind, body, index, user_id)
+                self._answers.append((self._queues[listener], answer))
+
+    def _close(self, handle: int) -> None:
+        self._publishers.pop(handle, None)
+        self._reply_listeners.pop(handle, None)
+        if queue := self._queues.pop(handle, None):
+            queue.close()
+
+    def _close_all(self) -> None:
+        for handle in tuple(self._queues):
+            self._close(handle)
+
+    def pause_writing(self) -> None:
+        self._paused = True
+
+    def resume_writing(self) -> None:
+        self._paused = False
+        self._wake()
+
+    def _wake(self) -> None:
+        if not self._awake and not self._paused:
+            self._awake = True
+            asyncio.get_running_loop().call_soon(self._woken)
+
+    def _woken(self) -> None:
+        self._awake = False
+        self.flush()
+
+    def flush(self) -> None:
+        """Write one turn of what waits, a chunk from each queue in rotation."""
+        if self._paused or self._transport is None or self._transport.is_closing():
+            return
+        output = bytearray()
+        busy = list(self._queues.values())
+        while busy and len(output) < _TURN_BYTES:
+            chunks = [(queue, chunk) for queue in busy if (chunk := queue.take()) is not None]
+            output += b"".join(chunk for _, chunk in chunks)
+            busy = [queue for queue, _ in chunks]
+        self._transport.write(output)
+        if busy:
+            self._wake()

@@ -1,0 +1,237 @@
+"""The simulated exchange in this process: its routers, its market's clock, and the faults on offer."""
+
+import asyncio
+import itertools
+import math
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any, Self
+
+from plaza2.errors import InputError
+from plaza2.scheme.catalogue import LOG_STREAMS
+from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.sim.market.order_commands import OrderCommands
+from plaza2.sim.market.trading_day import Market
+from plaza2.sim.server.client import Exchange
+from plaza2.sim.server.router import Router
+from plaza2.sim.server.streams import Change, Layout
+
+# Clients are served between slices of this many steps.
+_SLICE = 20
+_SHORTEST_PAUSE = 0.002
+# Timed heartbeats take turns at this many rows, since a still market has no night to clear them.
+_HEARTBEAT_ROWS = 600
+
+
+class Server:
+    """An asynchronous context manager. `Simulator` documents the orders, which have the same names."""
+
+    def __init__(
+        self,
+        *,
+        port: int = 0,
+        seed: int = 1,
+        rate: float = 0.0,
+        market: bool = True,
+        routers: int = 1,
+        backlog: int = 200_000,
+    ) -> None:
+        if routers < 1 or backlog < 1:
+            raise InputError("The simulator needs at least one router, and a backlog of at least one message")
+        self._exchange = Exchange(backlog)
+        self._streams = self._exchange.streams
+        self._market = Market(self._streams, seed) if market else None
+        self._commands = self._exchange.commands
+        self._commands.orders = OrderCommands(self._market) if self._market else None
+        self._first_rate = self._checked_rate(rate)
+        self._clock: asyncio.Task[None] | None = None
+        self._pulse: asyncio.Task[None] | None = None
+        self._routers = [Router(self._exchange, 0 if index else port) for index in range(routers)]
+        self.ports = [router.port for router in self._routers]
+
+    async def __aenter__(self) -> Self:
+        for router in self._routers:
+            await router.up()
+        self.set_rate(self._first_rate)
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        self.set_rate(0)
+        self.set_heartbeats(None)
+        self.cancel_on_disconnect(None)
+        for router in self._routers:
+            router.close()
+
+    def flush(self) -> None:
+        """Hand waiting frames to the sockets now, ahead of whatever is ordered next."""
+        for router in self._routers:
+            for client in tuple(router.clients):
+                client.flush()
+
+    async def step(self, count: int) -> None:
+        market = self._running_market()
+        for done in range(1, count + 1):
+            market.step()
+            if done % _SLICE == 0:
+                await asyncio.sleep(0)
+
+    def set_rate(self, rate: float) -> None:
+        self._checked_rate(rate)
+        if self._clock:
+            self._clock.cancel()
+        self._clock = asyncio.create_task(self._tick(rate)) if rate else None
+
+    def _checked_rate(self, rate: float) -> float:
+        if not math.isfinite(rate) or rate < 0:
+            raise InputError(f"The rate is a number of market steps a second, 0 or more, not {rate}")
+        if rate:
+            self._running_market()
+        return rate
+
+    def _running_market(self) -> Market:
+        if self._market is None:
+            raise InputError("This simulator has no market to move; start it with market=True")
+        return self._market
+
+    async def _tick(self, rate: float) -> None:
+        now = asyncio.get_running_loop().time
+        last, owed = now(), 0.0
+        while True:
+            await asyncio.sleep(max(1 / rate, _SHORTEST_PAUSE))
+            # Steps that the machine was too slow for are given up, not made in a burst later.
+            owed, last = min(owed + (now() - last) * rate, 5 * _SLICE), now()
+            await self.step(int(owed))
+            owed %= 1
+
+    def heartbeat(self, moment: datetime | None = None, slot: int | None = None) -> None:
+        """A `slot` names a row to write again, in place of a new one."""
+        moment = moment or datetime.now(EXCHANGE_ZONE)
+        values = {"server_time": moment.replace(microsecond=moment.microsecond // 1000 * 1000)}
+        logs = [self._streams[name] for name in LOG_STREAMS]
+        for stream, before in [(stream, stream.shared.last if stream.shared else 0) for stream in logs]:
+            if table := stream.tables.get("heartbeat"):
+                # It is one event of the trading core, so it has one revision in all the logs.
+                if stream.shared:
+                    stream.shared.last = before
+                row = values if slot is None else {**values, "replid": table.id_of(slot)}
+                stream.commit([("heartbeat", row)], lenient=True)
+
+    def set_heartbeats(self, seconds: float | None) -> None:
+        if seconds is not None and not 0 < seconds < math.inf:
+            raise InputError(f"The time between heartbeats is more than 0 seconds, or None, not {seconds}")
+        if self._pulse:
+            self._pulse.cancel()
+        self._pulse = asyncio.create_task(self._beat(seconds)) if seconds else None
+
+    async def _beat(self, seconds: float) -> None:
+        for slot in itertools.cycle(range(_HEARTBEAT_ROWS)):
+            await asyncio.sleep(seconds)
+            self.heartbeat(slot=slot)
+
+    def share_revisions(self) -> None:
+        self._streams.share_revisions()
+
+    def skip_revisions(self, count: int) -> None:
+        self._streams.skip_revisions(count)
+
+    def rows(self, stream: str, table: str) -> list[dict[str, Any]]:
+        source = self._streams[stream].table(table)
+        rows = [source.values(row) for _, row in sorted(source.rows.items()) if not row.action]
+        for row in rows:
+            del row["replact"]
+        return rows
+
+    def life_number(self, stream: str) -> int:
+        return self._streams[stream].life
+
+    def commit(self, stream: str, changes: Iterable[Change]) -> None:
+        self._streams[stream].commit(changes)
+
+    def opens(self, stream: str) -> list[str]:
+        return [text for name, text in self._exchange.opens if name == stream]
+
+    def listeners(self, stream: str) -> int:
+        return sum(not receiver.silent for receiver in self._streams[stream].receivers)
+
+    def drop_link(self) -> None:
+        for router in self._routers:
+            router.drop_clients()
+
+    def router_down(self, index: int) -> None:
+        self._router(index).down()
+
+    async def router_up(self, index: int) -> None:
+        await self._router(index).up()
+
+    def _router(self, index: int) -> Router:
+        if not 0 <= index < len(self._routers):
+            raise InputError(
+                f"The routers are numbered from 0 to {len(self._routers) - 1}; {index} is not one"
+            )
+        return self._routers[index]
+
+    def set_uplink(self, up: bool) -> None:
+        if up != self._exchange.uplink:
+            self._exchange.uplink = up
+            for router in self._routers:
+                for client in tuple(router.clients):
+                    client.report_uplink()
+
+    def fail_listeners(self, stream: str, mid_transaction: bool) -> None:
+        self._streams[stream].fail_listeners(mid_transaction)
+
+    def refuse(self, stream: str, refused: bool) -> None:
+        self._streams[stream].refused = refused
+
+    def silence(self, stream: str, later_opens: bool = False) -> None:
+        self._streams[stream].silence(later_opens)
+
+    def unsilence(self, stream: str) -> None:
+        self._streams[stream].unsilence()
+
+    def new_life(self, stream: str, keep_rows: bool, number: int | None, flags: int, online: bool) -> None:
+        self._streams.new_life(stream, keep_rows, number, flags, online)
+        if self._market and stream.startswith(LOG_STREAMS):
+            # What was anchored in the old life is of no more use.
+            self._market.start_day()
+
+    def clear_deleted(self, stream: str, table: str, below: int, in_transaction: bool) -> None:
+        self._streams[stream].clear(table, below, in_transaction)
+
+    def clean_up(self) -> None:
+        if self._market:
+            self._market.clean_up()
+        else:
+            self._streams.clear_logs()
+
+    def clearing(self) -> None:
+        self._running_market().clearing()
+
+    def start_day(self) -> None:
+        self._running_market().start_day()
+
+    def publish_snapshots(self, halfway: bool) -> None:
+        self._running_market().snapshots.publish(halfway)
+
+    def set_flood_limit(self, trading: int, other: int) -> None:
+        self._commands.set_flood_limit(trading, other)
+
+    def cancel_on_disconnect(self, seconds: float | None) -> None:
+        self._commands.cancel_on_disconnect(seconds)
+
+    def spoil_commands(self, fates: list[str]) -> None:
+        self._commands.spoil(fates)
+
+    def commands(self) -> list[dict[str, Any]]:
+        return list(self._commands.seen)
+
+    def set_command_scheme(self, layout: Layout) -> None:
+        self._commands.reshape(layout)
+
+    def set_scheme(self, stream: str, layout: Layout) -> None:
+        self._streams.set_scheme(stream, layout)
+
+    def quirks(self, chosen: dict[str, bool]) -> None:
+        # In place, since open listeners hold the same object.
+        for name, value in chosen.items():
+            setattr(self._exchange.quirks, name, value)

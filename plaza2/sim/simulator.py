@@ -1,0 +1,285 @@
+"""Starting the simulated exchange as a process of its own, and giving it orders."""
+
+import contextlib
+import itertools
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, Self, cast
+
+from plaza2.errors import Plaza2Error
+
+if TYPE_CHECKING:
+    from plaza2.cgate.gateway import Gateway
+    from plaza2.cgate.library import Library
+
+# The child must find this copy of the package even where it is not installed.
+_START = "import sys; sys.path.append(sys.argv[1]); from plaza2.sim.server.child import main; main()"
+
+
+class Simulator:
+    """A simulated exchange on loopback. It runs until `stop`, the end of a `with` block, or of this process.
+
+    `rate` is market steps a second; at 0 the market moves only on `step`. With `market=False` all
+    tables start empty. Each of the `routers` is a port that serves the same exchange. A listener
+    that falls more than `backlog` messages behind is failed.
+
+    Every method returns once the exchange has done what it says.
+    """
+
+    def __init__(
+        self,
+        *,
+        port: int = 0,
+        seed: int = 1,
+        rate: float = 0.0,
+        market: bool = True,
+        routers: int = 1,
+        backlog: int = 200_000,
+    ) -> None:
+        self._lock = threading.Lock()
+        self._numbers = itertools.count()
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[2])],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        self._orders = cast(IO[bytes], self._process.stdin)
+        self._answers = cast(IO[bytes], self._process.stdout)
+        options = {"port": port, "seed": seed, "rate": rate, "market": market}
+        try:
+            self.ports: list[int] = self._order("start", options | {"routers": routers, "backlog": backlog})
+        except BaseException:
+            self.stop()
+            raise
+        self.urls = [f"p2tcp://127.0.0.1:{number};app_name=plaza2" for number in self.ports]
+        self.port, self.url = self.ports[0], self.urls[0]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.stop()
+
+    def stop(self) -> None:
+        with contextlib.suppress(OSError):
+            self._orders.close()
+        try:
+            self._process.wait(5)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        self._answers.close()
+
+    def _order(self, name: str, *arguments: object) -> Any:
+        with self._lock:
+            number, answered = next(self._numbers), None
+            order = pickle.dumps((number, name, arguments))
+            try:
+                self._orders.write(order)
+                self._orders.flush()
+                # An order that Ctrl-C interrupted has left its answer in the pipe.
+                while answered != number:
+                    answered, result = pickle.load(self._answers)
+            except (OSError, ValueError, EOFError, pickle.UnpicklingError):
+                raise Plaza2Error("The simulator's process has ended. Start a new Simulator.") from None
+        if isinstance(result, Plaza2Error):
+            raise result
+        return result
+
+    @cached_property
+    def library(self) -> "Library":
+        """The stand-in for the CGate library, to give to an Environment."""
+        from plaza2.cgate.library import Library
+        from plaza2.sim.library.stand_in import StandIn
+
+        return Library(calls=StandIn(), source="simulator")
+
+    @property
+    def gateway(self) -> "Gateway":
+        """The way to this exchange, to give to a Session or a Sync."""
+        from plaza2.cgate.gateway import Gateway
+
+        # The simulator takes any number of connections under one name.
+        return Gateway(self.library, self.urls)
+
+    def step(self, n: int = 1) -> None:
+        """Move the market: a step is one order placed, moved or cancelled, with all that follows from it."""
+        self._order("step", n)
+
+    def set_rate(self, rate: float) -> None:
+        self._order("set_rate", rate)
+
+    def heartbeat(self, moment: datetime | None = None) -> None:
+        """Add a `heartbeat` row to each of the three logs. Its time is `moment`, or by default now."""
+        self._order("heartbeat", moment)
+
+    def set_heartbeats(self, seconds: float | None) -> None:
+        """Send a heartbeat every `seconds` by the real clock. None, as at the start, sends none."""
+        self._order("set_heartbeats", seconds)
+
+    def share_revisions(self) -> None:
+        """Give the three logs one life number and one count of revisions, as they have with a market.
+
+        `sys_events` keeps a count of its own.
+        """
+        self._order("share_revisions")
+
+    def skip_revisions(self, n: int) -> None:
+        """Use up `n` of the logs' shared revisions, as other firms' rows do."""
+        self._order("skip_revisions", n)
+
+    def rows(self, stream: str, table: str) -> list[dict[str, Any]]:
+        """The live rows in order of replid, with names in lower case and no replact."""
+        return cast(list[dict[str, Any]], self._order("rows", stream, table))
+
+    def life_number(self, stream: str) -> int:
+        return cast(int, self._order("life_number", stream))
+
+    def commit(self, stream: str, changes: Iterable[tuple[str, Mapping[str, Any]]]) -> None:
+        """One transaction of (table, values). Each is a whole row: a field left out is zero.
+
+        A row is new unless it gives `replid`; a non-zero `replact` deletes it. None sets a field's
+        nulls byte, except in a time, where it is the zero date. The exchange assigns `replrev`.
+        """
+        self._order("commit", stream, [(table, dict(values)) for table, values in changes])
+
+    def opens(self, stream: str) -> list[str]:
+        """`URL|open settings` of each attempt to open `stream`, among the last 10,000 of all streams."""
+        return cast(list[str], self._order("opens", stream))
+
+    def listeners(self, stream: str) -> int:
+        """How many listeners would be sent the stream's next transaction."""
+        return cast(int, self._order("listeners", stream))
+
+    def drop_link(self) -> None:
+        """Close every client's socket."""
+        self._order("drop_link")
+
+    def router_down(self, index: int = 0) -> None:
+        """Close one router's sockets, and refuse connections to its port. The exchange goes on."""
+        self._order("router_down", index)
+
+    def router_up(self, index: int = 0) -> None:
+        self._order("router_up", index)
+
+    def uplink_down(self) -> None:
+        """Send every connection to OPENING, where new ones stay too."""
+        self._order("set_uplink", False)
+
+    def uplink_up(self) -> None:
+        self._order("set_uplink", True)
+
+    def fail_listeners(self, stream: str, mid_transaction: bool = False) -> None:
+        """Send the stream's live listeners to ERROR, now or partway through their next transaction."""
+        self._order("fail_listeners", stream, mid_transaction)
+
+    def refuse(self, stream: str, refused: bool = True) -> None:
+        """Fail every later open of the stream. Listeners that are open stay so."""
+        self._order("refuse", stream, refused)
+
+    def silence(self, stream: str, later_opens: bool = False) -> None:
+        """The stream's open listeners stay ACTIVE, and never deliver anything more.
+
+        With `later_opens`, new listeners wait in OPENING until `unsilence`.
+        """
+        self._order("silence", stream, later_opens)
+
+    def unsilence(self, stream: str) -> None:
+        """Serve the opens that wait, and later ones. A silenced listener must be reopened."""
+        self._order("unsilence", stream)
+
+    def new_life(
+        self,
+        stream: str,
+        *,
+        keep_rows: bool = False,
+        number: int | None = None,
+        flags: int = 0,
+        online_again: bool = True,
+    ) -> None:
+        """Change the life number, by default to the next. Live listeners get LIFENUM and all the data.
+
+        Revisions start again from 1, unless rows are kept and `flags` has DONT_CLEAR_STORAGE. A log
+        with shared revisions joins the count of any other log that has the new number already.
+        """
+        self._order("new_life", stream, keep_rows, number, flags, online_again)
+
+    def clear_deleted(self, stream: str, table: str, below: int, in_transaction: bool = False) -> None:
+        """Drop the rows under revision `below`. The maximal revision drops all, and restarts from 1."""
+        self._order("clear_deleted", stream, table, below, in_transaction)
+
+    def clean_up(self) -> None:
+        """The night: resting orders expire, and the TRADE, ORDLOG and DEALS streams are cleared."""
+        self._order("clean_up")
+
+    def clearing(self) -> None:
+        """A new trading session: day orders end unannounced, and multi-day ones get new numbers."""
+        self._order("clearing")
+
+    def start_day(self) -> None:
+        """A new calendar day: positions and orders are recorded as they stand. The logs are kept."""
+        self._order("start_day")
+
+    def publish_snapshots(self, halfway: bool = False) -> None:
+        """Publish ORDBOOK and USERORDERBOOK now. `halfway` leaves them unfinished until the next time."""
+        self._order("publish_snapshots", halfway)
+
+    def set_flood_limit(self, trading: int, other: int = 1000) -> None:
+        """Commands a second beyond which the answer is reply 99. It starts at 3,000 and 1,000."""
+        self._order("set_flood_limit", trading, other)
+
+    def cancel_on_disconnect(self, seconds: float | None) -> None:
+        """So long without a command cancels the user's orders that have no expiry date. None is off."""
+        self._order("cancel_on_disconnect", seconds)
+
+    def spoil_commands(self, fates: Iterable[str]) -> None:
+        """A fate for each of the next commands that ask for a reply.
+
+        `ok`; `lose_request` or `lose_reply`; `cut_before` or `cut_after`, which drop the link; `error_before`
+        or `error_after`, which give reply 100; `flood`. Before and after refer to its being processed.
+        """
+        self._order("spoil_commands", list(fates))
+
+    def commands(self) -> list[dict[str, Any]]:
+        """The last 100,000 posts: `name`, `fields`, `flags`, `user_id`, `fate`, `processed`, `code`, `time`.
+
+        `code` is what processing gave, even if the reply was lost; 99 after flood control; or else None.
+        `time` is monotonic, and passwords are hidden.
+        """
+        return cast(list[dict[str, Any]], self._order("commands"))
+
+    def set_command_scheme(self, messages: Mapping[str, Sequence[tuple[str, str]]]) -> None:
+        """Give commands or replies other (field, type) lists, for the publishers that open later."""
+        self._order("set_command_scheme", {name: list(fields) for name, fields in messages.items()})
+
+    def set_scheme(self, stream: str, tables: Mapping[str, Sequence[tuple[str, str]]]) -> None:
+        """Give a known or a new stream a whole scheme of (field, type), service fields included.
+
+        Stored values carry over by field name where they fit. Live listeners are failed.
+        """
+        self._order("set_scheme", stream, {table: list(fields) for table, fields in tables.items()})
+
+    def quirks(
+        self,
+        resend_last: bool = False,
+        clear_in_transaction: bool = False,
+        short_payloads: bool = False,
+        online_in_transaction: bool = False,
+    ) -> None:
+        """Choose the other readings of what is not known about CGate. Each call sets all four."""
+        self._order(
+            "quirks",
+            {
+                "resend_last": resend_last,
+                "clear_in_transaction": clear_in_transaction,
+                "short_payloads": short_payloads,
+                "online_in_transaction": online_in_transaction,
+            },
+        )
