@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+from plaza2.backoffice.status import never_synced, present_time, stream_rows, why_stale, why_table_stale
 from plaza2.errors import WaitTimeout
 from plaza2.market.sync_events import EventWatch, SyncEvent
 from plaza2.scheme.enums import SysEvent
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
 from plaza2.storage.reader import read_rows, reading
-from plaza2.storage.status import never_synced, present_time, stream_rows, why_stale, why_table_stale
 
 log = logging.getLogger("plaza2.backoffice")
 

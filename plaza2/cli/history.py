@@ -44,7 +44,7 @@ def history() -> None:
 @_selectors
 def hide(**options: Any) -> None:
     """Take archived rows out of <table>_history."""
-    from plaza2.storage.history import HIDDEN
+    from plaza2.storage.history.archive import HIDDEN
 
     _rule(HIDDEN, "still in the mirror, where no row can be hidden", **options)
 
@@ -53,7 +53,7 @@ def hide(**options: Any) -> None:
 @_selectors
 def restore(**options: Any) -> None:
     """Put rows that were hidden or taken back into <table>_history."""
-    from plaza2.storage.history import RESTORED
+    from plaza2.storage.history.archive import RESTORED
 
     _rule(RESTORED, "in the mirror, and so in the history anyway", **options)
 
@@ -70,8 +70,8 @@ def _rule(
 ) -> None:
     from dataclasses import asdict
 
+    from plaza2.backoffice.rulings import Selection, rule
     from plaza2.storage.database import Database
-    from plaza2.storage.rulings import Selection, rule
 
     selection = Selection(day=day.date() if day else None, **selectors)
     outcomes = rule(Database(db, db_schema), ruling, selection)

@@ -10,7 +10,7 @@ from plaza2.cli.output import plain, print_json, print_records
 from plaza2.errors import InputError
 
 if TYPE_CHECKING:
-    from plaza2.storage.notices import Notice
+    from plaza2.backoffice.notices import Notice
 
 
 @click.command()
@@ -22,8 +22,8 @@ def notices(ack: tuple[str, ...], show_all: bool, db: str, db_schema: str | None
     """List and acknowledge gaps, trades taken back and the like."""
     from dataclasses import asdict
 
+    from plaza2.backoffice.notices import acknowledge, list_notices
     from plaza2.storage.database import Database
-    from plaza2.storage.notices import acknowledge, list_notices
 
     database = Database(db, db_schema)
     done = acknowledge(database, _ids(ack)) if ack else []

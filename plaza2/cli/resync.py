@@ -21,8 +21,8 @@ def resync(
     gateway: "Gateway", stream: str, timeout: float | None, db: str, db_schema: str | None, as_json: bool
 ) -> None:
     """Load a stream again from zero, keeping its history. A sync may be running."""
+    from plaza2.backoffice.resync import resync as reload
     from plaza2.replication.stream import Stream
-    from plaza2.storage.resync import resync as reload
 
     chosen = Stream.parse(stream)
     reload(gateway, db, db_schema, chosen, timeout)

@@ -16,9 +16,9 @@ def retire(stream: str, db: str, db_schema: str | None, as_json: bool) -> None:
 
     Its rows stay, and a later sync of it brings it back.
     """
+    from plaza2.backoffice.retirement import retire_stream
     from plaza2.replication.stream import Stream
     from plaza2.storage.database import Database
-    from plaza2.storage.retirement import retire_stream
 
     chosen = Stream.parse(stream)
     if chosen.tables:

@@ -12,7 +12,7 @@ from plaza2.cli.signals import interrupted_by_signals
 from plaza2.errors import InputError, Plaza2Error
 
 if TYPE_CHECKING:
-    from plaza2.storage.status import StreamStatus
+    from plaza2.backoffice.status import StreamStatus
 
 WATCH_SECONDS = 2
 

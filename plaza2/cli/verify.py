@@ -9,8 +9,8 @@ from plaza2.cli.output import plain, print_json, print_records
 from plaza2.errors import Plaza2Error
 
 if TYPE_CHECKING:
+    from plaza2.backoffice.verification.verify import Verification
     from plaza2.cgate.gateway import Gateway
-    from plaza2.storage.verify import Verification
 
 MISMATCHES_SHOWN = 50
 # For the remaining streams, once a whole timeout has passed with no router.
@@ -43,12 +43,12 @@ def verify(
     """Compare the database with the exchange. Exits 1 unless proven equal."""
     from dataclasses import asdict
 
+    from plaza2.backoffice.progress import stored_streams
+    from plaza2.backoffice.verification.verify import DIFFERENT, EQUAL, NOT_KNOWN
+    from plaza2.backoffice.verification.verify import verify as verify_stream
     from plaza2.cgate.session import Session
     from plaza2.replication.stream import parse_streams
-    from plaza2.storage.checkpoints import stored_streams
     from plaza2.storage.database import Database
-    from plaza2.storage.verify import DIFFERENT, EQUAL, NOT_KNOWN
-    from plaza2.storage.verify import verify as verify_stream
 
     database = Database(db, db_schema)
     chosen = stored_streams(database, gateway.library().source, parse_streams(streams) if streams else [])

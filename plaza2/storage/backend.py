@@ -14,7 +14,7 @@ from plaza2.scheme.types import FieldType
 from plaza2.scheme.values import Value
 from plaza2.storage.columns import Columns, quote
 from plaza2.storage.errors import WriteRefused
-from plaza2.storage.ledger import Ledger
+from plaza2.storage.own_tables import Ledger
 
 # Rows converted at once: few enough to stay in the processor's cache.
 CHUNK_ROWS = 4096

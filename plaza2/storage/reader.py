@@ -10,9 +10,9 @@ from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
-from plaza2.storage.definitions import mirror_table
 from plaza2.storage.errors import StorageError
-from plaza2.storage.ledger import TableState
+from plaza2.storage.migrations.definitions import mirror_table
+from plaza2.storage.own_tables import TableState
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from plaza2.replication.stream import Stream
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
-from plaza2.storage.mirror import Mirror, MirrorOptions
+from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 
 # In plaza2_meta, before a stream's name: the number under which a replay wrote that stream.
 _MARK = "replayed:"

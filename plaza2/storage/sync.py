@@ -15,14 +15,14 @@ from plaza2.replication.follower import Follower
 from plaza2.replication.proof import DEFAULT_MAX_AGE
 from plaza2.replication.stream import Stream, parse_streams
 from plaza2.scheme import catalogue
-from plaza2.storage.change_queue import ChangeQueue, HoldUp
 from plaza2.storage.columns import table_name
 from plaza2.storage.database import DEFAULT_URL, Database
 from plaza2.storage.errors import SchemeConflict, StorageError, WriteRefused
-from plaza2.storage.mirror import MirrorOptions
+from plaza2.storage.mirror.stream import MirrorOptions
 from plaza2.storage.reader import reading
-from plaza2.storage.stream_writer import StreamWriter
-from plaza2.storage.writer_thread import WriterThread
+from plaza2.storage.writing.change_queue import ChangeQueue, HoldUp
+from plaza2.storage.writing.stream_writer import StreamWriter
+from plaza2.storage.writing.writer_thread import WriterThread
 
 log = logging.getLogger("plaza2.storage")
 

@@ -4,7 +4,7 @@ from contextlib import closing
 from datetime import timedelta
 
 from plaza2.storage.database import Database
-from plaza2.storage.ledger import now
+from plaza2.storage.own_tables import now
 
 
 def change(db_url, statement_of):

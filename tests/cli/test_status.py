@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from plaza2.storage.ledger import now
+from plaza2.storage.own_tables import now
 from tests.cli.staging import add_notice, change, prove, set_stream
 from tests.mirror import POS, TRADE, column, eventually, query, started, sync_once, syncing
 
@@ -57,7 +57,7 @@ def test_the_check_names_the_stream_and_the_cause(run, proven):
 @pytest.mark.parametrize("db_url", ["postgresql"], indirect=True)
 def test_a_readers_slow_clock_does_not_make_an_old_proof_new(run, proven, monkeypatch):
     prove(proven, POS, age=600)
-    monkeypatch.setattr("plaza2.storage.status.now", lambda: now() - timedelta(seconds=590))
+    monkeypatch.setattr("plaza2.backoffice.status.now", lambda: now() - timedelta(seconds=590))
     assert failures(run).startswith(f"{POS} was last proven")
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from plaza2 import SysEvent, WaitTimeout, wait_in_mirror
 from plaza2.backoffice import waiting
-from plaza2.storage.ledger import now
+from plaza2.storage.own_tables import now
 from tests.cli.staging import change, prove, set_stream
 from tests.mirror import PATIENCE, POS, column, connect, eventually, started, sync_once, syncing
 

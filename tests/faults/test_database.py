@@ -10,8 +10,8 @@ from contextlib import closing
 import pytest
 
 from plaza2 import Sync
-from plaza2.storage import change_queue
 from plaza2.storage.postgres import watchdog
+from plaza2.storage.writing import change_queue
 from tests.faults.parts import Proxy, await_equal, await_online, await_output, deals, stored_deals
 from tests.mirror import (
     POS,

@@ -14,8 +14,8 @@ from plaza2.replication.changes import Interrupted
 from plaza2.replication.stream import Stream
 from plaza2.storage.columns import quote
 from plaza2.storage.database import Database
-from plaza2.storage.mirror import Mirror, MirrorOptions
-from plaza2.storage.ownership import Superseded
+from plaza2.storage.mirror.ownership import Superseded
+from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 from tests.faults.parts import await_equal, await_online, await_output, deals, stored_deals
 from tests.mirror import POS, SERVICE, TRADE, column, connect, eventually, gateway, query, syncing
 

@@ -12,9 +12,9 @@ from plaza2.replication import follower, proof
 from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
 from plaza2.sim import Simulator
-from plaza2.storage import ownership
 from plaza2.storage.database import Database
-from plaza2.storage.mirror import Mirror, MirrorOptions
+from plaza2.storage.mirror import ownership
+from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 from tests.faults.parts import await_online, await_output, deals, stored_deals
 from tests.mirror import POS, TRADE, column, eventually, gateway, query, sync_once, syncing
 

@@ -28,6 +28,6 @@ class Clock:
 
         shifted = LikeDatetime("datetime", (datetime,), {"now": self.now})
         for name, module in sys.modules.items():
-            ours = name.startswith(("plaza2.replication", "plaza2.storage"))
+            ours = name.startswith(("plaza2.replication", "plaza2.storage", "plaza2.backoffice"))
             if ours and getattr(module, "datetime", None) is datetime:
                 module.datetime = shifted

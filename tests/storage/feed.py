@@ -9,7 +9,7 @@ from plaza2.replication.stream import Stream
 from plaza2.scheme.model import Scheme, lay_out
 from plaza2.scheme.records import pack
 from plaza2.storage.database import Database
-from plaza2.storage.mirror import Mirror, MirrorOptions
+from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 from tests.mirror import SERVICE, TRADE
 
 ONLINE = WentOnline()

@@ -1,0 +1,1 @@
+"""Comparing a mirror with the exchange."""

@@ -1,0 +1,1 @@
+"""What outlasts the mirror: archives, past lives, and the gaps in them."""

@@ -1,0 +1,85 @@
+"""The archive of a table, and the view that joins it to the mirror."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from plaza2.scheme import catalogue
+from plaza2.storage.columns import quote
+from plaza2.storage.own_tables import BIG_INTEGER, MOMENT, added_in
+
+# Why a row left the mirror: a clean-up; a new life, or a reload that no longer had it.
+EXPIRED, RESET = "expired", "reset"
+# What a person has ruled about an archived row. It overrides `archive_replaced_by`.
+HIDDEN, RESTORED = "hidden", "restored"
+
+_BY_DEFAULT = ("orders_log", "multileg_orders_log", "user_deal", "user_multileg_deal")
+
+
+class Identity(NamedTuple):
+    """The columns by which a row that was sent again is known.
+
+    `indexed` must be equal, which lets the database use an index or a hash. In `others` a NULL matches
+    anything, since a field may have come or gone between the two copies.
+    """
+
+    indexed: list[str]
+    others: list[str]
+
+    @property
+    def is_log(self) -> bool:
+        return self.indexed != ["replid"]
+
+    def match(self, one: str, other: str) -> str:
+        """SQL for two rows being the same, given the aliases of their tables."""
+        equal = [f"{one}.{name} = {other}.{name}" for name in map(quote, self.indexed)]
+        alike = [f"({one}.{name} = {other}.{name}) IS NOT FALSE" for name in map(quote, self.others)]
+        return " AND ".join(equal + alike)
+
+
+def archived_by_default(stream: str, table: str) -> bool:
+    return catalogue.base_name(stream) == "FORTS_TRADE_REPL" and table.lower() in _BY_DEFAULT
+
+
+def archive_columns() -> list[sa.Column[Any]]:
+    return [
+        sa.Column("archive_id", BIG_INTEGER, primary_key=True),
+        sa.Column("archive_lifenum", BIG_INTEGER),
+        sa.Column("archived_at", MOMENT, nullable=False),
+        sa.Column("archive_reason", sa.Text, nullable=False),
+        # The life number under which the exchange replaced the row, or took it back.
+        added_in(2, "archive_replaced_by", BIG_INTEGER),
+        added_in(2, "archive_ruling", sa.Text),
+    ]
+
+
+def identity(table: str, columns: Collection[str]) -> Identity:
+    """A log's replID is no use here: after a table or a life starts again, it may name another row."""
+    if table.endswith("deal") and "id_deal" in columns:
+        return Identity(["id_deal"], [name for name in ("sess_id", "isin_id") if name in columns])
+    indexed = ["replid"]
+    if table.endswith("orders_log") and "public_order_id" in columns:
+        # An order event has no number of its own, so every field counts.
+        indexed = [name for name in ("public_order_id", "moment_ns") if name in columns]
+    return Identity(indexed, [name for name in columns if name not in (*indexed, "replid", "replrev")])
+
+
+def stands(alias: str) -> str:
+    """SQL for an archived row belonging in the history."""
+    return (
+        f"({alias}.archive_ruling = '{RESTORED}' "
+        f"OR {alias}.archive_ruling IS NULL AND {alias}.archive_replaced_by IS NULL)"
+    )
+
+
+def history_query(mirror: str, archive: str, columns: list[str], key: Identity) -> str:
+    """The mirror, and each standing row of the archive with no later copy. `mirror` and `archive` are SQL."""
+    same = key.match("later", "old")
+    names = ", ".join(map(quote, columns))
+    return (
+        f"SELECT {names} FROM {mirror} UNION ALL SELECT {names} FROM {archive} old "
+        f"WHERE {stands('old')} AND NOT EXISTS (SELECT 1 FROM {mirror} later WHERE {same}) "
+        f"AND NOT EXISTS (SELECT 1 FROM {archive} later WHERE later.archive_id > old.archive_id "
+        f"AND {stands('later')} AND {same})"
+    )

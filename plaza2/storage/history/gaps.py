@@ -1,0 +1,124 @@
+"""Judging whether rows left the server before they were read."""
+
+from collections.abc import Iterable
+from datetime import datetime, time, timedelta
+
+from plaza2.replication.changes import Cleared
+from plaza2.scheme import catalogue
+from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.storage.backend import Backend
+from plaza2.storage.history.continuity import EVENTS, Continuity, Stop, moment_of
+from plaza2.storage.notice_writer import NoticeWriter
+from plaza2.storage.own_tables import GAP, TableState, now
+
+# When trading ends on a weekday.
+_CLOSES = time(23, 50)
+_DAY = timedelta(days=1)
+
+
+class GapFinder:
+    """For one opening of a stream."""
+
+    def __init__(self, backend: Backend, stream: str, notices: NoticeWriter) -> None:
+        self._backend = backend
+        self._notices = notices
+        self._is_log = catalogue.base_name(stream) in catalogue.LOG_STREAMS
+        # Of each gap that this opening found: its table, its cause, when it began, and the revision after it.
+        self._found: list[tuple[str, str, datetime | None, int, str]] = []
+
+    def judge_clean_up(
+        self, state: TableState, change: Cleared, seen: Continuity, complete_to: datetime | None
+    ) -> None:
+        """The server has told, ahead of a snapshot, what its oldest revision is."""
+        if seen.unseen_end is not None:
+            seen.unseen_end.next_was_cleared |= change.below > 1 and self._matters(state)
+        if state.cleared_below is None or not self._matters(state):
+            return
+        first_missed = max(state.revision + 1, (state.proven_revision or 0) + 1, state.cleared_below)
+        if change.everything:
+            if not (self._is_log and _had_trading(state.complete_to, now())):
+                return
+            cause = "the table was started again while we were away"
+        elif change.below > first_missed:
+            cause = f"revisions {first_missed} to {change.below - 1} left the server before they were read"
+            state.cleared_below = change.below
+        else:
+            return
+        # A table that was left out, or that was found changed, has not followed the stream's last row.
+        followed = state.complete_to is not None and state.complete_to == complete_to
+        since = (moment_of(seen.whole_moment) if followed else None) or state.complete_to
+        self._found.append((state.name, cause, since, change.below, self._report(state.name, cause, since)))
+
+    def finish(self, states: Iterable[TableState], seen: Continuity) -> None:
+        """The snapshot is whole, so it is known where the server's rows begin."""
+        states = list(states)
+        self._notices.flush()
+        notices = self._backend.ledger.notices
+        for table, cause, since, below, detail in self._found:
+            if until := self._first_moment(states, below):
+                update = notices.update().where(self._notices.about(table, GAP), notices.c.detail == detail)
+                values = {"detail": _describe(cause, since, until), "span_to": until}
+                self._backend.connection.execute(update, values)
+        self._found.clear()
+        stop, seen.unseen_end = seen.unseen_end, None
+        if stop is not None and self._is_log and _was_missed(stop, seen):
+            since = moment_of(stop.last_moment or stop.complete_to)
+            for state in filter(self._matters, states):
+                cause = "the stream began a new life while we were away"
+                self._report(state.name, cause, since, moment_of(seen.first_moment))
+
+    def _matters(self, state: TableState) -> bool:
+        is_service = state.source.lower() in (catalogue.HEARTBEAT, EVENTS)
+        return not is_service if self._is_log else state.archived
+
+    def _report(self, table: str, cause: str, since: datetime | None, until: datetime | None = None) -> str:
+        until = until or now()
+        detail = _describe(cause, since, until)
+        self._notices.add(table, GAP, detail, span_from=since, span_to=until)
+        return detail
+
+    def _first_moment(self, states: list[TableState], revision: int) -> datetime | None:
+        found = []
+        for state in states:
+            clock = "server_time" if state.source.lower() == catalogue.HEARTBEAT else "moment"
+            if self._is_log and clock in state.columns:
+                table = self._backend.sql_name(state.name)
+                query = f"SELECT min({clock}) FROM {table} WHERE replrev >= {revision:d}"
+                if (first := self._backend.run(query).scalar()) is not None:
+                    found.append(datetime.fromisoformat(str(first)).replace(tzinfo=EXCHANGE_ZONE))
+        return min(found, default=None)
+
+
+def _describe(cause: str, since: datetime | None, until: datetime) -> str:
+    start, end = (
+        f"{moment.astimezone(EXCHANGE_ZONE):%Y-%m-%d %H:%M:%S}" if moment else "an unknown time"
+        for moment in (since, until)
+    )
+    return (
+        f"rows may be missing from {start} to {end}, Moscow time: {cause}. "
+        "Fill the gap from the exchange's reports"
+    )
+
+
+def _was_missed(stop: Stop, seen: Continuity) -> bool:
+    """Revisions say nothing across lives, so days and sessions must."""
+    last, first = moment_of(stop.last_moment), moment_of(seen.first_moment)
+    if last and first and first <= last:
+        return False
+    if stop.next_was_cleared or (seen.first_sess_id or 0) > (stop.last_sess_id or 1 << 32) + 1:
+        return True
+    proven = moment_of(stop.complete_to)
+    # Where our clock does not fit the exchange's, only whole days between its two rows count.
+    if last and (proven is None or proven < last - _DAY or (first and proven > first)):
+        proven = datetime.combine(last, _CLOSES, EXCHANGE_ZONE) if first else proven or last
+    return _had_trading(proven, first or now())
+
+
+def _had_trading(since: datetime | None, until: datetime) -> bool:
+    """Whether there were trading hours after `since` and before the day of `until`."""
+    if since is None:
+        return False
+    since = since.astimezone(EXCHANGE_ZONE)
+    first = since.date() + _DAY * (since.time() >= _CLOSES)
+    count = (until.astimezone(EXCHANGE_ZONE).date() - first).days
+    return any((first + _DAY * offset).weekday() < 5 for offset in range(min(count, 7)))

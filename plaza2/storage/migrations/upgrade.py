@@ -1,0 +1,91 @@
+"""Bringing a database of an earlier format up to date, in place."""
+
+import logging
+from collections.abc import Callable
+from contextlib import nullcontext
+
+import sqlalchemy as sa
+
+from plaza2.storage.backend import Backend
+from plaza2.storage.columns import quote
+from plaza2.storage.history.archive import archive_columns, history_query, identity
+from plaza2.storage.migrations import definitions
+from plaza2.storage.migrations.past_lives import PastLives
+from plaza2.storage.own_tables import FORMAT_VERSION, TableState, now
+from plaza2.storage.sqlite.kept_views import views_kept
+
+log = logging.getLogger("plaza2.storage")
+
+
+def upgrade(backend: Backend) -> None:
+    """Bring the database to the current format, inside the caller's transaction. Our tables must exist."""
+    ledger, connection = backend.ledger, backend.connection
+    backend.lock_setup()
+    ledger.check(connection, None)
+    if (found := ledger.format) == FORMAT_VERSION:
+        return
+    log.info("Upgrading the database from format %s to %s", found, FORMAT_VERSION)
+    try:
+        with views_kept(backend) if backend.schema is None else nullcontext():
+            for version in range(found + 1, FORMAT_VERSION + 1):
+                # A running sync takes them in this order, which avoids a deadlock.
+                for table in (ledger.tables, ledger.notices, ledger.streams):
+                    _add_columns(backend, table.name, list(table.columns), version)
+                ledger.format = version
+                _STEPS[version](backend)
+        # An earlier plaza2 that still runs loses its streams, connects again, and refuses the later format.
+        connection.execute(ledger.streams.update().values(writer=ledger.streams.c.writer + 1))
+        connection.execute(
+            ledger.meta.update().where(ledger.meta.c.name == "format"), {"value": str(version)}
+        )
+    except BaseException:
+        ledger.format = found
+        raise
+
+
+def _to_format_2(backend: Backend) -> None:
+    ledger, connection = backend.ledger, backend.connection
+    connection.execute(ledger.notices.update().values(acknowledged_at=now()))
+    streams = ledger.streams
+    for stream, life in connection.execute(sa.select(streams.c.stream, streams.c.lifenum)).all():
+        states = ledger.load_tables(connection, stream)
+        archived = [state for state in states if _has_archive(backend, state)]
+        for state in archived:
+            _add_columns(backend, f"{state.name}_archive", archive_columns(), 2)
+            _renew_view(backend, state)
+        if life is not None:
+            seen = PastLives(backend, stream, states, archived).judge(life)
+            connection.execute(streams.update().where(streams.c.stream == stream), {"continuity": str(seen)})
+
+
+# What each format needs besides the new columns of our own tables.
+_STEPS: dict[int, Callable[[Backend], None]] = {2: _to_format_2}
+
+
+def _add_columns(backend: Backend, table: str, columns: list[sa.Column[object]], version: int) -> None:
+    present = backend.column_names(table)
+    for column in columns:
+        if column.info.get("since") == version and column.name not in present:
+            kind = column.type.compile(backend.connection.dialect)
+            backend.run(f"ALTER TABLE {backend.sql_name(table)} ADD COLUMN {quote(column.name)} {kind}")
+
+
+def _has_archive(backend: Backend, state: TableState) -> bool:
+    """A user's own table of that name is not one."""
+    marks = {column.name for column in archive_columns() if "since" not in column.info}
+    return marks <= set(backend.column_names(f"{state.name}_archive"))
+
+
+def _renew_view(backend: Backend, state: TableState) -> None:
+    """A view that is missing, or whose mirror is, is made when its table is next synced."""
+    view, inspector = f"{state.name}_history", sa.inspect(backend.connection)
+    if view not in inspector.get_view_names(backend.schema) or not backend.column_names(state.name):
+        return
+    if "later.archive_id" not in inspector.get_view_definition(view, backend.schema):
+        return
+    definitions.repair(backend, state)
+    backend.ledger.save_columns(backend.connection, state)
+    columns = list(state.columns)
+    mirror, archive = backend.sql_name(state.name), backend.sql_name(f"{state.name}_archive")
+    query = history_query(mirror, archive, columns, identity(state.name, columns))
+    backend.redefine_view(view, columns, query, lambda: None)

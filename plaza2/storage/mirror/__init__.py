@@ -1,0 +1,1 @@
+"""The way of a row into its table, in one transaction with its checkpoint."""

@@ -1,0 +1,73 @@
+"""Making our own tables ready for a writer."""
+
+from collections.abc import Iterable
+
+import sqlalchemy as sa
+
+from plaza2.errors import Plaza2Error
+from plaza2.storage.backend import Backend
+from plaza2.storage.errors import SchemeConflict
+from plaza2.storage.migrations.upgrade import upgrade
+
+_KEYS = sa.text(
+    "SELECT c.relname, c.relkind = 'p' AS partitioned, (SELECT array_agg(attname::text) FROM pg_index "
+    "JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY(indkey) WHERE indrelid = c.oid AND "
+    "indisprimary) AS key FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace "
+    "WHERE n.nspname = :schema AND c.relname::text = ANY(:names) AND c.relkind IN ('r', 'p')"
+)
+
+
+class BeingRestored(Plaza2Error):
+    """The database looks as it does halfway through a restore, so it must be waited for."""
+
+
+def prepare(backend: Backend, source: str, streams: Iterable[str], *, may_create: bool = True) -> None:
+    """Inside a transaction: create or upgrade our tables, and enter the streams that were asked for."""
+    ledger, connection = backend.ledger, backend.connection
+    if not ledger.exists(connection):
+        if not may_create:
+            raise BeingRestored(
+                "plaza2's tables are gone. If no restore brings them back, they are made anew"
+            )
+        backend.lock_setup()
+        if not ledger.exists(connection):
+            ledger.create(connection)
+    require_keys(backend, [table.name for table in ledger.metadata.tables.values()])
+    ledger.check(connection, source)
+    if ledger.is_outdated:
+        upgrade(backend)
+    table = ledger.streams
+    retired = {row.stream: row.retired_at for row in connection.execute(table.select())}
+    for stream in sorted(streams):
+        if stream not in retired:
+            row = backend.insert(table).values(stream=stream, phase="stopped", writer=0)
+            connection.execute(row.on_conflict_do_nothing())
+        elif retired[stream] is not None:
+            connection.execute(table.update().where(table.c.stream == stream), {"retired_at": None})
+
+
+def record_source(backend: Backend, source: str) -> None:
+    """The first kind of source that brings data keeps the database."""
+    ledger, connection = backend.ledger, backend.connection
+    if ledger.check(connection, source) is None:
+        row = backend.insert(ledger.meta).values(name="source", value=source)
+        connection.execute(row.on_conflict_do_nothing())
+        ledger.check(connection, source)
+
+
+def require_keys(backend: Backend, names: list[str], column: str | None = None) -> None:
+    """pg_restore drops the primary keys first, and makes them again once it has loaded all the rows."""
+    if backend.schema is None:
+        return
+    for name, partitioned, key in backend.connection.execute(
+        _KEYS, {"schema": backend.schema, "names": names}
+    ):
+        if key is None and not partitioned:
+            raise BeingRestored(
+                f"{name} has no primary key. A restore adds keys last; if none is running, put the key back"
+            )
+        if column is not None and key != [column]:
+            raise SchemeConflict(
+                f"The primary key of {name} is no longer {column} alone, so its rows cannot be replaced. "
+                f"Give it that key again. It may be partitioned only by {column}."
+            )
