@@ -45,7 +45,7 @@ def status(
 ) -> None:
     """Show how far each stream of the database is complete."""
     from plaza2.replication.stream import parse_streams
-    from plaza2.storage import status as standing
+    from plaza2.backoffice import status as standing
     from plaza2.storage.database import Database
 
     if watch and check:
