@@ -1,18 +1,22 @@
 """Running the command as users do, and reading its databases with the drivers alone."""
 
+import logging
 import os
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import chdir, closing, contextmanager
 from datetime import datetime
 from decimal import Decimal
 
 import psycopg
+from click.testing import CliRunner
 
 from plaza2 import Gateway, Sync
+from plaza2.cli.main import main
 
 TRADE, POS = "FORTS_TRADE_REPL", "FORTS_POS_REPL"
 SERVICE = [("replID", "i8"), ("replRev", "i8"), ("replAct", "i8")]
@@ -41,6 +45,23 @@ def plaza2(*arguments, env=None, **options):
         timeout=90,
         **options,
     )
+
+
+def plaza2_in_process(*arguments, env=None, cwd=None, input=None):
+    """Like `plaza2`, without the cost of a process, and by default in an empty folder. Main thread only."""
+    arguments = list(map(str, arguments))
+    variables = dict.fromkeys(os.environ) | environment(**env or {})
+    logger = logging.getLogger("plaza2")
+    handlers, propagate, level = logger.handlers, logger.propagate, logger.level
+    try:
+        with tempfile.TemporaryDirectory() as empty, chdir(cwd or empty):
+            result = CliRunner().invoke(
+                main, arguments, input=input, env=variables, catch_exceptions=False, prog_name="plaza2"
+            )
+    finally:
+        logger.handlers, logger.propagate = handlers, propagate
+        logger.setLevel(level)
+    return subprocess.CompletedProcess(arguments, result.exit_code, result.stdout, result.stderr)
 
 
 @contextmanager

@@ -59,7 +59,7 @@ def showing(title: str, *, as_json: bool, live: bool) -> Iterator[Show]:
             return
         shown, drawn_at = (bids, asks, note), time.monotonic()
         if as_json:
-            print_json({"bids": bids, "asks": asks, **({"stale": True} if note else {})})
+            print_json({"bids": bids, "asks": asks} | ({"stale": True} if note else {}))
         elif screen is not None:
             screen.start()
             screen.update(ladder(title, bids, asks, note), refresh=True)

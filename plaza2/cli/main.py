@@ -5,26 +5,35 @@ from typing import Any
 
 import click
 
+from plaza2.cli.commands.book import book
+from plaza2.cli.commands.completion import completion
+from plaza2.cli.commands.demo import demo
+from plaza2.cli.commands.doctor import doctor
+from plaza2.cli.commands.feed import feed
+from plaza2.cli.commands.history import history
+from plaza2.cli.commands.init import init
+from plaza2.cli.commands.instruments import instruments
+from plaza2.cli.commands.journal import journal
+from plaza2.cli.commands.notices import notices
+from plaza2.cli.commands.order import order
+from plaza2.cli.commands.password import password
+from plaza2.cli.commands.record import record
+from plaza2.cli.commands.recover import recover
+from plaza2.cli.commands.replay import replay
+from plaza2.cli.commands.resync import resync
+from plaza2.cli.commands.retire import retire
+from plaza2.cli.commands.router import router
+from plaza2.cli.commands.scheme import scheme
+from plaza2.cli.commands.send import send
+from plaza2.cli.commands.sim import sim
+from plaza2.cli.commands.status import status
+from plaza2.cli.commands.sync import sync
+from plaza2.cli.commands.tail import tail
+from plaza2.cli.commands.verify import verify
+from plaza2.cli.commands.wait import wait
 from plaza2.cli.config import commands_of, config_option
-from plaza2.cli.demo import demo
-from plaza2.cli.feed import feed
-from plaza2.cli.history import history
 from plaza2.cli.logs import log_options
-from plaza2.cli.market import book, instruments, recover
-from plaza2.cli.notices import notices
-from plaza2.cli.order import order
 from plaza2.cli.output import printable
-from plaza2.cli.record import record, replay
-from plaza2.cli.resync import resync
-from plaza2.cli.retire import retire
-from plaza2.cli.scheme import scheme
-from plaza2.cli.send import journal, password, router, send
-from plaza2.cli.setup import completion, doctor, init
-from plaza2.cli.sim import sim
-from plaza2.cli.status import status
-from plaza2.cli.sync import sync
-from plaza2.cli.verify import verify
-from plaza2.cli.watch import tail, wait
 from plaza2.errors import InputError, Plaza2Error
 
 FAILED = 1
@@ -74,4 +83,4 @@ def main() -> None:
 
 
 for _command in commands_of(main):
-    _command.params += [config_option(main), *log_options()]
+    _command.params += [config_option(), *log_options()]

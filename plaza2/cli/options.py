@@ -3,10 +3,13 @@
 import functools
 import os
 import re
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+
+from plaza2.errors import InputError
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
@@ -18,7 +21,10 @@ SECONDS = click.FloatRange(0, 1e9, min_open=True)
 
 
 class Setting(click.Option):
-    """An option that plaza2.toml and a PLAZA2_* variable may also give. `key` is its name in the file."""
+    """An option that plaza2.toml and a PLAZA2_* variable may also give.
+
+    `key` is its name in the file, and needs a line in `plaza2.operations.settings.SETTINGS`.
+    """
 
     def __init__(self, names: list[str], **attributes: Any) -> None:
         super().__init__(names, **attributes)
@@ -126,7 +132,6 @@ def _gateway(arguments: dict[str, Any]) -> "Gateway":
 
 def read_secret(name: str, path: str | None) -> str | None:
     """The secret in the file that a flag names, else in PLAZA2_<NAME>, else in a file named otherwise."""
-    from plaza2.errors import InputError
     from plaza2.files import read_text
 
     source = click.get_current_context().get_parameter_source(f"{name}_file")
@@ -137,3 +142,12 @@ def read_secret(name: str, path: str | None) -> str | None:
     if not re.fullmatch(r"[^\n]+", text):
         raise InputError(f"{path} must hold the {name} alone, on one line")
     return text
+
+
+def ask_secret(variable: str, prompt: str, *, twice: bool = False) -> str:
+    """The secret in the environment's `variable`, else typed unseen at the terminal."""
+    if value := os.environ.get(variable):
+        return value
+    if sys.stdin is None or not sys.stdin.isatty():
+        raise InputError(f"There is no terminal to ask on. Set {variable}.")
+    return str(click.prompt(prompt, hide_input=True, confirmation_prompt=twice, err=True))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime
 from decimal import Decimal
 from enum import Enum
+from typing import Any
 
 import click
 
@@ -33,6 +34,13 @@ def plain(value: object) -> str:
         case Enum():
             return (value.name or "").lower()
     return str(value)
+
+
+def attributes_of(item: object, names: tuple[str, ...]) -> dict[str, Any]:
+    """A record to print: the named attributes of `item`, with a side as its word."""
+    return {
+        name: getattr(item, name).name.lower() if name == "side" else getattr(item, name) for name in names
+    }
 
 
 def to_json(value: object) -> str:

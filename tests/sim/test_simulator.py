@@ -41,7 +41,7 @@ def test_a_bad_order_is_refused_and_a_stopped_simulator_says_so(sim):
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send these signals")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_the_command_serves_a_lively_market_until_a_signal(connect, number):
-    with python("from plaza2.cli.sim import sim; sim()", "--port", "0") as process:
+    with python("from plaza2.cli.commands.sim import sim; sim()", "--port", "0") as process:
         try:
             client = connect(int(re.search(r"127\.0\.0\.1:(\d+)$", process.stdout.readline())[1]))
             client.listen("FORTS_ORDLOG_REPL")

@@ -1,0 +1,142 @@
+"""`plaza2 demo`: a tour of mirroring, recovery and trading, against the simulator."""
+
+import logging
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from plaza2.cli.options import json_option
+from plaza2.cli.output import print_json, print_records
+from plaza2.errors import Plaza2Error
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
+
+    from plaza2.cgate.gateway import Gateway
+    from plaza2.sim import Simulator
+    from plaza2.storage.database import Database
+
+
+STREAMS = ("FORTS_REFDATA_REPL", "FORTS_TRADE_REPL", "FORTS_POS_REPL")
+PATIENCE_SECONDS = 60
+
+_SYMBOL = (
+    "(SELECT isin FROM refdata_fut_sess_contents f WHERE f.isin_id = t.isin_id UNION ALL "
+    "SELECT isin FROM refdata_opt_sess_contents o WHERE o.isin_id = t.isin_id) AS symbol"
+)
+REPORTS = {
+    "trades": f"SELECT moment, {_SYMBOL}, price, xamount AS qty, code_buy AS buyer, code_sell AS seller "
+    "FROM trade_user_deal t ORDER BY id_deal DESC LIMIT 5",
+    "positions": f"SELECT client_code AS client, {_SYMBOL}, xpos AS position FROM pos_position t "
+    "WHERE xpos <> 0 AND account_type = 2 ORDER BY client_code, isin_id LIMIT 8",
+}
+QUERY = "SELECT isin_id, count(*), sum(xamount) FROM trade_user_deal_history GROUP BY isin_id"
+
+
+@click.command()
+@json_option
+def demo(as_json: bool) -> None:
+    """See it all work against the simulator. Needs no exchange, and no set-up."""
+    import tempfile
+    from concurrent.futures import ThreadPoolExecutor
+
+    from plaza2.cgate.gateway import Gateway
+    from plaza2.sim import Simulator
+    from plaza2.storage.database import Database
+    from plaza2.storage.sync import Sync
+
+    def say(text: str) -> None:
+        click.echo(text, err=as_json)
+
+    # The cut below is on purpose, so its warnings would only alarm.
+    logger = logging.getLogger("plaza2")
+    if not logger.isEnabledFor(logging.DEBUG):
+        logger.setLevel(logging.ERROR)
+    path = Path(tempfile.mkdtemp(prefix="plaza2-demo-")) / "demo.db"
+    url = f"sqlite:///{path}"
+    database = Database(url)
+    with Simulator() as sim, ThreadPoolExecutor(1) as pool:
+        say(f"1. Started a simulated exchange on port {sim.port}.")
+        gateway = Gateway(sim.library, sim.url, log="null", retry_delay=0.2)
+        sync = Sync(STREAMS, url, gateway)
+        running = pool.submit(sync.run)
+        try:
+            _wait(running, lambda: [item.phase for item in sync.progress] == ["online"] * len(STREAMS))
+            say(f"2. Mirrored {', '.join(STREAMS)}: {sum(item.rows for item in sync.progress):,} rows.")
+            sim.fail_listeners(STREAMS[1], mid_transaction=True)
+            sim.step(20)
+            sim.router_down()
+            sim.step(200)
+            say("3. Cut the link in the middle of a transaction. The market went on trading.")
+            sim.router_up()
+            _wait(running, lambda: _compare(sim, database) is not None)
+            say(f"4. Resumed with {sim.opens(STREAMS[1])[-1].partition('|')[2]}")
+            say(f"5. {_trade(gateway)}")
+            _wait(running, lambda: _compare(sim, database) is not None)
+        finally:
+            sync.stop()
+        running.result()
+        if (checked := _compare(sim, database)) is None:
+            raise Plaza2Error(f"The tables in {path} differ from the simulator's. Please report this.")
+        say(f"6. Checked {checked:,} rows against the simulator's own: all equal.")
+    _report(database, checked, as_json)
+
+
+def _trade(gateway: "Gateway") -> str:
+    from plaza2.cgate.session import Session
+    from plaza2.scheme.enums import Side
+    from plaza2.trading.trader import Trader
+
+    where: dict[str, Any] = {"isin_id": 4242, "client": "A01"}
+    with Session(gateway) as session, Trader(session) as trader:
+        placed = trader.add_order(**where, side=Side.BUY, qty=1000, price=99_000, comment="demo").result()
+        moved = trader.move_order(placed.order_id, **where, price=102_000).result()
+        cancelled = trader.cancel_order(moved.order_id1, **where).result().amount
+    return (
+        f"Placed order {placed.order_id} to buy 1000 and moved it up through the offers: "
+        f"{1000 - cancelled} filled. Cancelled the other {cancelled}."
+    )
+
+
+def _wait(running: "Future[bool]", condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not condition():
+        if running.done():
+            running.result()
+        if time.monotonic() > deadline:
+            raise Plaza2Error("The mirror did not catch up with the simulator. Run with --log-level debug.")
+        time.sleep(0.1)
+
+
+def _compare(sim: "Simulator", database: "Database") -> int | None:
+    """How many rows there are, if every table equals the simulator's."""
+    from plaza2.storage.reader import read_rows, reading
+
+    count = 0
+    with reading(database) as backend:
+        for stream in STREAMS:
+            for state in backend.ledger.load_tables(backend.connection, stream):
+                expected = sim.rows(stream, state.source)
+                if list(read_rows(backend, state)) != expected:
+                    return None
+                count += len(expected)
+    return count
+
+
+def _report(database: "Database", checked: int, as_json: bool) -> None:
+    from plaza2.storage.reader import reading
+
+    with reading(database) as backend:
+        found: dict[str, list[dict[str, Any]]] = {
+            name: [dict(row) for row in backend.run(query).mappings()] for name, query in REPORTS.items()
+        }
+    if as_json:
+        print_json({"database": str(database.path), "rows_checked": checked, **found})
+        return
+    for title, rows in zip(("Latest trades", "Positions"), found.values(), strict=True):
+        click.echo()
+        print_records(rows, f"{title}: none", title)
+    click.echo(f'\nThe database is kept. Try:\n\n    sqlite3 "{database.path}" "{QUERY}"')

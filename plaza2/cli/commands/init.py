@@ -1,0 +1,21 @@
+"""`plaza2 init`."""
+
+import os
+
+import click
+
+from plaza2.cli.options import json_option
+from plaza2.cli.output import print_json
+from plaza2.operations.settings import FILE_NAME, PRESETS, write_template
+
+
+@click.command()
+@click.option("--preset", type=click.Choice(list(PRESETS)), default="backoffice", show_default=True)
+@json_option
+def init(preset: str, as_json: bool) -> None:
+    """Write a commented plaza2.toml here."""
+    write_template(FILE_NAME, preset)
+    if as_json:
+        print_json({"path": os.path.abspath(FILE_NAME)})
+    else:
+        click.echo(f"Wrote {FILE_NAME}. Edit it, then run `plaza2 doctor`.")

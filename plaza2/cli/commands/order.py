@@ -1,0 +1,241 @@
+"""`plaza2 order`."""
+
+from collections.abc import Callable
+from datetime import date
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from plaza2.cli.command_sender import CommandSender, journal_option, sender_options
+from plaza2.cli.options import SECONDS, gateway_options, json_option, partition_option, stacked
+from plaza2.cli.output import print_json, print_records
+from plaza2.errors import InputError
+from plaza2.scheme.enums import OrderType, Side
+from plaza2.trading.parsing import day, number, whole_number
+
+if TYPE_CHECKING:
+    from plaza2.cgate.gateway import Gateway
+
+
+class _Parsed(click.ParamType[Any]):
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+
+
+PRICE, WHOLE = _Parsed("price", number), _Parsed("n", whole_number)
+SIDE = click.Choice(Side, case_sensitive=False)
+
+instrument_options = stacked(
+    click.option("--isin-id", type=WHOLE),
+    click.option("--symbol", metavar="CODE", help="A long or short code. The price is then checked too."),
+)
+client_option = click.option("--client", metavar="CODE", help="The client's three characters, such as A01.")
+compliance_option = click.option(
+    "--compliance-id", default="M", show_default=True, help="How the order was entered."
+)
+order_id_option = click.option("--order-id", type=WHOLE, required=True)
+iceberg_flag = click.option("--iceberg", is_flag=True, help="The order is an iceberg.")
+
+
+@click.group()
+def order() -> None:
+    """Place, move, cancel and check orders."""
+
+
+def _instrument(
+    sender: CommandSender, isin_id: int | None, symbol: str | None, *prices: Decimal
+) -> tuple[int, str]:
+    """The isin_id, and a name to show. Only a symbol needs the reference data."""
+    if (isin_id is None) == (symbol is None):
+        raise InputError("Give either --isin-id or --symbol")
+    if isin_id is not None:
+        return isin_id, f"instrument {isin_id}"
+    from plaza2.cgate.session import Session
+    from plaza2.market.instruments import Instruments
+
+    with Session(sender.gateway) as session:
+        found = Instruments(session).wait_valid(sender.timeout)[str(symbol)]
+    for price in prices:
+        found.check_price(price)
+    return found.isin_id, found.code
+
+
+def _needed(client: str | None) -> str:
+    if client is None:
+        raise InputError("Give --client")
+    return client
+
+
+@order.command()
+@instrument_options
+@client_option
+@click.option("--side", type=SIDE, required=True)
+@click.option("--qty", type=WHOLE, required=True)
+@click.option("--price", type=PRICE, required=True)
+@click.option(
+    "--type", "kind", type=click.Choice(OrderType, case_sensitive=False), default="day", help="[default: day]"
+)
+@click.option("--expires", type=_Parsed("date", day), help="Keep the order over sessions until this date.")
+@click.option("--iceberg", "visible", type=WHOLE, help="Show only this many at a time.")
+@click.option("--variance", type=WHOLE, help="How much an iceberg's visible part may vary.")
+@click.option("--ext-id", type=WHOLE, help="Your number for the order. By default one is made.")
+@click.option("--comment", metavar="TEXT")
+@compliance_option
+@sender_options
+def add(
+    sender: CommandSender,
+    isin_id: int | None,
+    symbol: str | None,
+    client: str | None,
+    side: Side,
+    qty: int,
+    price: Decimal,
+    kind: OrderType,
+    expires: date | None,
+    visible: int | None,
+    variance: int | None,
+    compliance_id: str,
+    **marks: Any,
+) -> None:
+    """Place an order."""
+    if variance is not None and visible is None:
+        raise InputError("--variance goes with --iceberg")
+    terms = {
+        "client": _needed(client),
+        "side": side,
+        "qty": qty,
+        "price": price,
+        "type": kind,
+        "expires": expires,
+        **marks,
+    }
+    terms["isin_id"], name = _instrument(sender, isin_id, symbol, price)
+    drafts = sender.drafts(compliance_id)
+    command = (
+        drafts.add_order(**terms)
+        if visible is None
+        else drafts.add_iceberg(**terms, visible=visible, variance=variance)
+    )
+    sender.send(
+        [command], f"{side.name} {qty} of {name} at {price} for client {client} ({kind.name.lower()})"
+    )
+
+
+@order.command()
+@order_id_option
+@instrument_options
+@client_option
+@iceberg_flag
+@sender_options
+def cancel(
+    sender: CommandSender,
+    order_id: int,
+    isin_id: int | None,
+    symbol: str | None,
+    client: str | None,
+    iceberg: bool,
+) -> None:
+    """Cancel an order."""
+    isin_id, name = _instrument(sender, isin_id, symbol)
+    if iceberg:
+        command = sender.drafts().cancel_iceberg(order_id, isin_id=isin_id)
+    else:
+        command = sender.drafts().cancel_order(order_id, isin_id=isin_id, client=_needed(client))
+    sender.send([command], f"Cancel order {order_id} in {name}")
+
+
+@order.command()
+@order_id_option
+@instrument_options
+@client_option
+@click.option("--price", type=PRICE, required=True)
+@click.option("--qty", type=WHOLE, help="The new quantity. By default what is left stays.")
+@click.option("--ext-id", type=WHOLE, help="Your number for the new order. By default one is made.")
+@iceberg_flag
+@compliance_option
+@sender_options
+def move(
+    sender: CommandSender,
+    order_id: int,
+    isin_id: int | None,
+    symbol: str | None,
+    client: str | None,
+    price: Decimal,
+    qty: int | None,
+    ext_id: int | None,
+    iceberg: bool,
+    compliance_id: str,
+) -> None:
+    """Give an order a new price. It gets a new number too."""
+    if iceberg and qty is not None:
+        raise InputError("Only an iceberg's price can be moved. Leave out --qty.")
+    isin_id, name = _instrument(sender, isin_id, symbol, price)
+    drafts = sender.drafts(compliance_id)
+    if iceberg:
+        command = drafts.move_iceberg(order_id, isin_id=isin_id, price=price, ext_id=ext_id)
+    else:
+        command = drafts.move_order(
+            order_id, isin_id=isin_id, client=_needed(client), price=price, qty=qty, ext_id=ext_id
+        )
+    sender.send([command], f"Move order {order_id} in {name} to {price}")
+
+
+@order.command("cancel-all")
+@instrument_options
+@client_option
+@click.option("--side", type=SIDE)
+@click.option("--base-contract", metavar="CODE")
+@click.option("--ext-id", type=WHOLE)
+@sender_options
+def cancel_all(sender: CommandSender, isin_id: int | None, symbol: str | None, **filters: Any) -> None:
+    """Cancel every order that matches. The exchange fines a mass cancel that finds nothing."""
+    if filters["ext_id"] and any((isin_id, symbol, filters["side"], filters["base_contract"])):
+        raise InputError(
+            "With --ext-id the exchange ignores the instrument, side and base contract. Leave them out."
+        )
+    if symbol is not None:
+        isin_id, _ = _instrument(sender, isin_id, symbol)
+    whose = f"client {filters['client']}" if filters["client"] else "EVERY client"
+    sender.send(
+        [sender.drafts().cancel_all(isin_id=isin_id, **filters)], f"Cancel the matching orders of {whose}"
+    )
+
+
+@order.command()
+@click.option("--ext-id", type=WHOLE, required=True)
+@click.option("--timeout", type=SECONDS, metavar="S", default=60.0, show_default=True)
+@partition_option
+@journal_option
+@gateway_options
+@json_option
+def check(
+    gateway: "Gateway", ext_id: int, timeout: float, partition: int | None, journal: str | None, as_json: bool
+) -> None:
+    """Find out from the order log whether an order was placed."""
+    import os
+    from dataclasses import asdict
+
+    from plaza2.cgate.session import Session
+    from plaza2.replication.stream import partitioned
+    from plaza2.trading.inquiry import check_order
+    from plaza2.trading.journal import settle, unsettled
+
+    with Session(gateway) as session:
+        reports = check_order(
+            session, ext_id, stream=partitioned("FORTS_TRADE_REPL", partition), timeout=timeout
+        )
+    for entry in unsettled(journal) if journal and os.path.exists(journal) else ():
+        if entry.command.ext_id == ext_id:
+            settle(str(journal), entry.id, f"{len(reports)} in the order log")
+    rows = [asdict(report) | {"side": report.side.name.lower()} for report in reports]
+    if as_json:
+        print_json({"ext_id": ext_id, "found": bool(rows), "orders": rows})
+    else:
+        print_records(rows, f"No order with ext_id {ext_id} is in the exchange's log of today.")

@@ -1,0 +1,235 @@
+"""The checks of `plaza2 doctor`. None sends a command, and none leaves anything in the database."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from importlib.metadata import version as installed_version
+
+from plaza2.cgate import (
+    CGateError,
+    Connection,
+    Environment,
+    Library,
+    Listener,
+    State,
+    UnsupportedError,
+    Url,
+    events,
+)
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.reconnector import WRONG_KEY
+from plaza2.cgate.selfcheck import layout_differences, value_differences
+from plaza2.errors import Plaza2Error
+from plaza2.replication.stream import Stream
+from plaza2.scheme import catalogue
+from plaza2.scheme.model import Scheme
+from plaza2.storage.database import Database
+from plaza2.storage.errors import WriteRefused
+
+_REPORT_IT = "Do not go live. Send the output of `plaza2 doctor --json` to the maintainers."
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`status` is ok, warning, failed or skipped."""
+
+    check: str
+    status: str
+    detail: str
+    remedy: str = ""
+
+
+def examine(
+    gateway: Gateway, streams: Sequence[str | Stream], database: str | Database, timeout: float
+) -> Iterator[Finding]:
+    """Check the library, each router, each stream and the database, and yield a finding for each step.
+
+    `database` may be a URL, and `timeout` is in seconds, for each step. A fault is a finding whose status is
+    "failed". Only a stream's name or a URL that cannot be read raises InputError.
+    """
+    chosen = [Stream.parse(item) if isinstance(item, str) else item for item in streams]
+    database = Database(database) if isinstance(database, str) else database
+    source = None
+    try:
+        library = gateway.library()
+    except Plaza2Error as error:
+        cause, _, remedy = str(error).partition(". ")
+        yield Finding("library", "failed", cause, remedy)
+    else:
+        source = library.source
+        yield Finding("library", "ok", library.path or source)
+        yield from _environment(gateway, library, chosen, timeout)
+    yield _database(database, source)
+
+
+def passed(findings: Sequence[Finding]) -> bool:
+    return all(finding.status != "failed" for finding in findings)
+
+
+def shareable_report(findings: Sequence[Finding], database: Database) -> dict[str, object]:
+    """The findings and the versions in use, without the home folder or the database's private names."""
+    private = {os.path.expanduser("~") + os.sep: "~" + os.sep, **database.private_words}
+    return {
+        "ok": passed(findings),
+        "plaza2": installed_version("plaza2"),
+        "python": platform.python_version(),
+        "system": platform.platform(),
+        "checks": [{key: _without(text, private) for key, text in asdict(item).items()} for item in findings],
+    }
+
+
+def _without(text: str, private: dict[str, str]) -> str:
+    for word, stand_in in private.items():
+        text = text.replace(word, stand_in) if len(word) > 2 else text
+    return text
+
+
+def _environment(
+    gateway: Gateway, library: Library, streams: list[Stream], timeout: float
+) -> Iterator[Finding]:
+    try:
+        environment = gateway.environment()
+    except Plaza2Error as error:
+        yield Finding(
+            "environment", "failed", str(error), "Check --cgate-ini, --cgate-log and --cgate-log-level."
+        )
+        return
+    with environment:
+        yield _version(environment)
+        yield Finding(
+            "environment", "ok", "opened" + ("" if gateway.key else ", with no program key (PLAZA2_KEY)")
+        )
+        for name, found, call in (
+            ("values", value_differences(library), "cg_getstr"),
+            ("layouts", layout_differences(library), "cg_scheme_new"),
+        ):
+            if found is None:
+                yield Finding(name, "skipped", f"the library does not export {call}")
+            else:
+                yield (
+                    Finding(name, "failed", "; ".join(found), _REPORT_IT)
+                    if found
+                    else Finding(name, "ok", "the library agrees")
+                )
+        for router in gateway.routers():
+            yield from _router(environment, router, streams, timeout)
+
+
+def _version(environment: Environment) -> Finding:
+    try:
+        version = environment.version()
+    except CGateError as error:
+        return Finding("version", "warning", str(error), "Use the CGate that came with your router.")
+    text = ".".join(map(str, version))
+    if (6, 65) <= version[:2] <= (6, 102):
+        return Finding("version", "ok", text)
+    return Finding(
+        "version", "warning", text, "The ABI is known for 6.65 to 6.102. Try it on a test system first."
+    )
+
+
+def _await(connection: Connection, condition: Callable[[], bool], timeout: float) -> None:
+    deadline = time.monotonic() + timeout
+    while not condition() and time.monotonic() < deadline:
+        connection.process()
+
+
+def _router(environment: Environment, url: Url, streams: list[Stream], timeout: float) -> Iterator[Finding]:
+    try:
+        with Connection(environment, url) as connection:
+            connection.open()
+            _await(connection, lambda: connection.state is not State.OPENING, timeout)
+            if connection.state is not State.ACTIVE:
+                remedy = "See its log. Check its login and network, and that its version is the library's."
+                yield Finding("router", "failed", f"{url.target} has no link to the exchange", remedy)
+                return
+            yield Finding("router", "ok", url.target)
+            yield Finding("key", "ok", "accepted")
+            for stream in streams:
+                yield from _stream(connection, stream, timeout)
+    except CGateError as error:
+        if isinstance(error, UnsupportedError) and error.call == "cg_conn_open":
+            yield Finding("key", "failed", str(error), WRONG_KEY)
+        else:
+            remedy = "Start the router, and check --connect. A remote one needs PLAZA2_ROUTER_PASSWORD."
+            yield Finding("router", "failed", f"{url.target} does not answer: {error}", remedy)
+
+
+def _stream(connection: Connection, stream: Stream, timeout: float) -> Iterator[Finding]:
+    heard: list[events.Event] = []
+    with Listener(connection, stream.url, heard.append, on_row=lambda *_: None) as listener:
+        listener.open({"mode": "online"})
+        _await(connection, lambda: listener.state is not State.OPENING, timeout)
+        scheme = listener.scheme if listener.state is State.ACTIVE else None
+    if scheme is None:
+        remedy = "Check its name and tables, and that this login may receive it. CGate's log has the reason."
+        yield Finding(stream.name, "failed", "it does not open", remedy)
+        return
+    lives = [event.number for event in heard if isinstance(event, events.LifeNum)]
+    yield Finding(stream.name, "ok", f"opens, with life number {lives[-1] if lives else 'not told'}")
+    name = f"{stream.name} scheme"
+    if catalogue.base_name(stream.name) not in catalogue.STREAMS:
+        yield Finding(name, "skipped", "the stream is not in SPECTRA 9.0")
+    elif changes := list(_scheme_changes(stream, scheme)):
+        yield Finding(
+            name, "warning", "; ".join(changes), "Sync follows the server. Check queries that use these."
+        )
+    else:
+        yield Finding(name, "ok", "as in SPECTRA 9.0")
+
+
+def _scheme_changes(stream: Stream, theirs: Scheme) -> Iterator[str]:
+    ours = {
+        name: table
+        for name, table in catalogue.stream_scheme(stream.name).by_name.items()
+        if stream.wants(name)
+    }
+    for name in sorted(ours.keys() | theirs.by_name.keys()):
+        if name not in ours or name not in theirs.by_name:
+            yield f"table {name} is {'gone' if name in ours else 'new'}"
+            continue
+        old, new = (
+            {key: str(f.type) for key, f in t.by_name.items()} for t in (ours[name], theirs.by_name[name])
+        )
+        for key in sorted(old.keys() | new.keys()):
+            if old.get(key) != new.get(key):
+                yield f"{name}.{key} was {old.get(key, 'absent')}, is {new.get(key, 'absent')}"
+
+
+def _database(database: Database, source: str | None) -> Finding:
+    if database.path is not None and not database.path.exists():
+        return _new_file(database)
+    try:
+        with (
+            database.explaining("use"),
+            closing(database.connect(patient=True)) as backend,
+            backend.connection.begin() as trial,
+        ):
+            filled = backend.ledger.exists(backend.connection)
+            if filled:
+                backend.ledger.check(backend.connection, source)
+                backend.run(f"UPDATE {backend.sql_name('plaza2_streams')} SET phase = phase WHERE 1 = 0")
+            backend.lock_setup()
+            backend.run(f"CREATE TABLE {backend.sql_name('plaza2_trial')} (x INTEGER)")
+            backend.run("CREATE TEMPORARY TABLE plaza2_trial_temporary (x INTEGER)")
+            trial.rollback()
+    except WriteRefused as error:
+        cause, _, remedy = str(error).partition(". ")
+        return Finding("database", "failed", cause, remedy)
+    except Plaza2Error as error:
+        remedy = "Check --db. The user must be able to connect, and to create tables and temporary tables."
+        return Finding("database", "failed", str(error), remedy)
+    return Finding(
+        "database", "ok", f"{database.name} is writable, and {'of our format' if filled else 'empty'}"
+    )
+
+
+def _new_file(database: Database) -> Finding:
+    if database.path is not None and os.access(database.path.parent, os.W_OK):
+        return Finding("database", "ok", f"{database.name} will be created")
+    return Finding(
+        "database", "failed", f"{database.name} cannot be created", "Make its folder, or choose another --db."
+    )

@@ -1,0 +1,35 @@
+import json
+from decimal import Decimal
+
+import pytest
+
+from tests.mirror import eventually, started
+
+
+def printed(result):
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+@pytest.mark.parametrize("isin_id", [4242, 4300])
+def test_both_sources_give_the_same_book_and_open_only_their_own_streams(run, exchange, lib, isin_id):
+    exchange.step(300)
+    line = f"book --isin-id {isin_id} --depth 3 --once --json --lib {lib} --source"
+    book = printed(run(line, "ordlog"))
+    assert book == printed(run(line, "aggr"))
+    bids, asks = ([Decimal(price) for price, _ in book[side]] for side in ("bids", "asks"))
+    assert bids[::-1] + asks == sorted(bids + asks)
+    assert 0 < len(bids) <= 3
+    assert exchange.opens("FORTS_REFDATA_REPL") == []
+
+
+def test_a_ladder_has_bars(run, exchange):
+    assert "█" in run("book --symbol VGH5 --once").stdout
+
+
+def test_a_live_book_prints_each_change(exchange, tmp_path):
+    exchange.set_rate(200)
+    with started(
+        log := tmp_path / "log", *f"book --isin-id 4242 --json --lib sim --connect {exchange.url}".split()
+    ):
+        eventually(lambda: len({line for line in log.read_text().splitlines() if line.startswith("{")}) > 2)
