@@ -44,8 +44,8 @@ def status(
     as_json: bool,
 ) -> None:
     """Show how far each stream of the database is complete."""
-    from plaza2.replication.stream import parse_streams
     from plaza2.backoffice import status as standing
+    from plaza2.replication.stream import parse_streams
     from plaza2.storage.database import Database
 
     if watch and check:
