@@ -69,6 +69,6 @@ def stored_streams(database: Database, source: str, chosen: list[Stream]) -> lis
 
 
 def _narrowed(stream: Stream, mirrored: list[str]) -> Stream:
-    known = catalogue.base_name(stream.name) in catalogue.STREAMS
+    known = catalogue.is_known(stream.name)
     whole = known and {table.name for table in catalogue.stream_scheme(stream.name)} <= set(mirrored)
     return stream if stream.tables or whole else Stream(stream.name, tuple(mirrored))

@@ -11,6 +11,8 @@ from plaza2.backoffice.notices import Notice, find_notice
 from plaza2.backoffice.status import stream_rows
 from plaza2.backoffice.write_access import write_access
 from plaza2.errors import InputError
+from plaza2.scheme.catalogue import table_facts
+from plaza2.scheme.facts import DEAL_KEY
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.history.archive import HIDDEN, identity
@@ -102,7 +104,9 @@ def _tables(backend: Backend, typed: Sequence[str], notice: Notice | None) -> li
         if names - {notice.table_name}:
             raise InputError(f"Notice {notice.id} is about {notice.table_name}. Leave out --table.")
         names = {notice.table_name}
-    names = names or {name for name in archived if name.endswith("deal")}
+    names = names or {
+        name for name, (_, state) in archived.items() if table_facts(state.source).key == DEAL_KEY
+    }
     if (unknown := names - set(archived)) or not names:
         raise InputError(
             f"There is no history of {', '.join(sorted(unknown)) or 'deals'}. "
@@ -120,7 +124,7 @@ class _Choice:
         self.name = state.name
         self._backend = backend
         self._selection = selection
-        self._key = identity(state.name, state.columns)
+        self._key = identity(state.source, state.columns)
         self._mirror = mirror_table(backend.schema, state.name, state.columns)
         self._archive = archive_table(backend.schema, state.name, state.columns)
         # The lock keeps the stream's writer from moving rows between our counts.

@@ -14,6 +14,7 @@ from plaza2.backoffice.status import never_synced, present_time, stream_rows, wh
 from plaza2.errors import WaitTimeout
 from plaza2.market.sync_events import EventWatch, SyncEvent
 from plaza2.scheme.enums import SysEvent
+from plaza2.scheme.facts import EVENTS
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
 from plaza2.storage.reader import read_rows, reading
@@ -26,8 +27,6 @@ SIGN_SECONDS = 6.0
 # How long past the timeout a reading of the database may end.
 LAST_READ_SECONDS = 3.0
 REMINDER_SECONDS = 60.0
-
-_TABLE = "sys_events"
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,10 +144,10 @@ def _read(database: Database, streams: list[str], max_age: float) -> _View:
             if stream not in rows:
                 raise StorageError(never_synced(stream))
             tables = backend.ledger.load_tables(backend.connection, stream)
-            state = next((table for table in tables if table.source.lower() == _TABLE), None)
+            state = next((table for table in tables if table.source.lower() == EVENTS), None)
             lag = (present - state.complete_to).total_seconds() if state and state.complete_to else None
             cause = why_stale(backend, rows[stream], present, max_age)
-            if (cause := cause or why_table_stale(stream, _TABLE, lag, max_age)) or state is None:
+            if (cause := cause or why_table_stale(stream, EVENTS, lag, max_age)) or state is None:
                 raise StorageError(cause)
             events.append(list(read_rows(backend, state)))
     writers = {stream: rows[stream].writer for stream in streams}

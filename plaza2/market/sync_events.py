@@ -11,17 +11,7 @@ from plaza2.replication.stream import parse_streams
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme import catalogue
 from plaza2.scheme.enums import SysEvent
-
-_CLEARING_STREAM = "FORTS_CLR_REPL"
-_AUCTION_EVENTS = (SysEvent.DISCRETE_AUCTION_ADD_ORDER_STARTED, SysEvent.DISCRETE_AUCTION_ADD_ORDER_FINISHED)
-_AUCTION_STREAMS = ("FORTS_TRADE_REPL", "FORTS_ORDLOG_REPL", "FORTS_DEALS_REPL", "FORTS_REFDATA_REPL")
-_USUAL_STREAMS = (
-    "FORTS_TRADE_REPL",
-    "FORTS_REFDATA_REPL",
-    "FORTS_POS_REPL",
-    "FORTS_PART_REPL",
-    _CLEARING_STREAM,
-)
+from plaza2.scheme.facts import EVENTS
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,25 +22,14 @@ class SyncEvent:
     message: str
 
 
-def _carries(stream: str, event: SysEvent) -> bool:
-    base = catalogue.base_name(stream)
-    if base not in catalogue.STREAMS:
-        return True
-    if "sys_events" not in catalogue.stream_scheme(base).by_name:
-        return False
-    if event in _AUCTION_EVENTS:
-        return base in _AUCTION_STREAMS
-    return (base == _CLEARING_STREAM) == (event is SysEvent.CLEARING_DATA_READY)
-
-
 class EventWatch:
     """Decides from the streams' `sys_events` rows, wherever those are read from."""
 
     def __init__(self, event: SysEvent, streams: Iterable[str], sess_id: int | None, only_new: bool) -> None:
-        chosen = list(streams) or [name for name in _USUAL_STREAMS if _carries(name, event)]
+        chosen = list(streams) or catalogue.usual_streams(event)
         self.streams = [stream.name for stream in parse_streams(chosen)]
         for name in self.streams:
-            if not _carries(name, event):
+            if not catalogue.carries(name, event):
                 raise InputError(f"{name} never carries {event.name.lower()}. Leave it out.")
         self._event, self._sess_id = event, sess_id
         self._after: int | None = None if only_new else -1
@@ -100,12 +79,12 @@ def wait_for_event(
     found: list[SyncEvent] = []
     with ExitStack() as opened:
         parts = [
-            opened.enter_context(closing(LiveTables(session, f"{name}:sys_events"))) for name in watch.streams
+            opened.enter_context(closing(LiveTables(session, f"{name}:{EVENTS}"))) for name in watch.streams
         ]
 
         def reached() -> bool:
             if all(part.online for part in parts):
-                found.extend(filter(None, [watch.reached([part["sys_events"].values() for part in parts])]))
+                found.extend(filter(None, [watch.reached([part[EVENTS].values() for part in parts])]))
             return bool(found)
 
         session.wait(reached, timeout, f"{SysEvent(event).name.lower()} in {', '.join(watch.streams)}")

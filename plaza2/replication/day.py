@@ -11,6 +11,7 @@ from plaza2.replication.follower import Destination
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme import catalogue
+from plaza2.scheme.facts import DAY_START
 
 log = logging.getLogger("plaza2.replication")
 
@@ -42,15 +43,19 @@ class FromDayStart:
         stored, self._skipped = self._destination.checkpoint(), 0
         if stored is None or stored.life is not None:
             return stored
-        name = self._stream.name
+        name, (positions, info) = self._stream.name, DAY_START
         if self._positions is None:
             partition = name.removeprefix(catalogue.base_name(name))
-            self._positions = LiveTables(self._session, f"FORTS_POS_REPL{partition}:info")
+            self._positions = LiveTables(self._session, f"{positions}{partition}:{info}")
         if not self._positions.online:
             return None
-        life, self._skipped = day_start(self._positions["info"])
+        life, self._skipped = day_start(self._positions[info])
         # Sync events are few, and are still wanted for the session that began yesterday.
-        tables = (table.name for table in catalogue.stream_scheme(name) if table.name != "sys_events")
+        tables = (
+            table.name
+            for table in catalogue.stream_scheme(name)
+            if not catalogue.table_facts(table.name).outside_log
+        )
         return Checkpoint(life, dict.fromkeys(tables, self._skipped))
 
     def accept(self, changes: Sequence[Change]) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from plaza2.cgate.settings import Url
 from plaza2.errors import InputError
 from plaza2.scheme import catalogue
+from plaza2.scheme.facts import HEARTBEAT
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,7 @@ class Stream:
             if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", table):
                 raise InputError(f"{table!r} is not a table's name. Write {name}:TABLE,TABLE")
         # The server may have tables that the catalogue lacks, so this only mends the letter case.
-        known = (
-            catalogue.stream_scheme(name).by_name if catalogue.base_name(name) in catalogue.STREAMS else {}
-        )
+        known = catalogue.stream_scheme(name).by_name if catalogue.is_known(name) else {}
         spelled = (known[table.lower()].name if table.lower() in known else table for table in tables)
         return cls(name, tuple(dict.fromkeys(spelled)))
 
@@ -43,9 +42,9 @@ class Stream:
 
     def with_heartbeat(self) -> "Stream":
         """Also the heartbeat, which proves the chosen tables complete, if the stream has one."""
-        if self.wants(catalogue.HEARTBEAT) or not catalogue.has_heartbeat(self.name):
+        if self.wants(HEARTBEAT) or not catalogue.has_heartbeat(self.name):
             return self
-        return Stream(self.name, (*self.tables, catalogue.HEARTBEAT))
+        return Stream(self.name, (*self.tables, HEARTBEAT))
 
     def wants(self, table: str) -> bool:
         return not self.tables or table.lower() in map(str.lower, self.tables)

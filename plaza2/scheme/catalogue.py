@@ -1,99 +1,25 @@
-"""The streams and commands of SPECTRA 9.0. A scheme's file is read when it is first asked for."""
+"""Questions about SPECTRA's streams, tables and commands, answered from `facts` and the scheme files.
+
+A scheme's file is read when it is first asked for.
+"""
 
 import re
 from difflib import get_close_matches
-from enum import Flag
-from functools import cache
+from fnmatch import fnmatchcase
+from functools import cache, lru_cache
 from pathlib import Path
 
 from plaza2.errors import InputError
+from plaza2.scheme import facts
+from plaza2.scheme.enums import SysEvent
+from plaza2.scheme.facts import StreamFacts, TableFacts
 from plaza2.scheme.ini import read_schemes
 from plaza2.scheme.model import Scheme
 
-
-class _Trait(Flag):
-    PLAIN = 0
-    PARTITIONED = 1
-    FROM_ZERO = 2
-
-
-_TRAITS = {
-    "FORTS_TRADE_REPL": _Trait.PARTITIONED,
-    "FORTS_ORDLOG_REPL": _Trait.PARTITIONED,
-    "FORTS_DEALS_REPL": _Trait.PARTITIONED,
-    "FORTS_FEE_REPL": _Trait.PARTITIONED,
-    "FORTS_FEERATE_REPL": _Trait.PLAIN,
-    "FORTS_BROKER_FEE_REPL": _Trait.PLAIN,
-    "FORTS_BROKER_FEE_PARAMS_REPL": _Trait.PLAIN,
-    "FORTS_USERORDERBOOK_REPL": _Trait.PARTITIONED,
-    "FORTS_ORDBOOK_REPL": _Trait.PARTITIONED,
-    "FORTS_COMMON_REPL": _Trait.PARTITIONED | _Trait.FROM_ZERO,
-    "FORTS_AGGR5_REPL": _Trait.PARTITIONED | _Trait.FROM_ZERO,
-    "FORTS_AGGR20_REPL": _Trait.PARTITIONED | _Trait.FROM_ZERO,
-    "FORTS_AGGR50_REPL": _Trait.PARTITIONED | _Trait.FROM_ZERO,
-    "FORTS_POS_REPL": _Trait.PARTITIONED | _Trait.FROM_ZERO,
-    "FORTS_PART_REPL": _Trait.FROM_ZERO,
-    "FORTS_PROHIBITION_REPL": _Trait.PLAIN,
-    "FORTS_REFDATA_REPL": _Trait.PLAIN,
-    "FORTS_MM_REPL": _Trait.PLAIN,
-    "FORTS_CLR_REPL": _Trait.PLAIN,
-    "RTS_INDEX_REPL": _Trait.FROM_ZERO,
-    "FORTS_VM_REPL": _Trait.PARTITIONED | _Trait.FROM_ZERO,
-    "FORTS_VOLAT_REPL": _Trait.PARTITIONED | _Trait.FROM_ZERO,
-    "FORTS_RISKINFOBLACK_REPL": _Trait.PLAIN,
-    "FORTS_RISKINFOBACH_REPL": _Trait.PLAIN,
-    "FORTS_INFO_REPL": _Trait.PLAIN,
-    "FORTS_TNPENALTY_REPL": _Trait.PLAIN,
-    "MOEX_RATES_REPL": _Trait.PLAIN,
-    "FORTS_FORECASTIM_REPL": _Trait.PARTITIONED,
-    "FORTS_USER_REPL": _Trait.PLAIN,
-    "FORTS_REJECTEDORDERS_REPL": _Trait.PLAIN,
-    "FORTS_RMT_REPL": _Trait.PLAIN,
-    "FORTS_SESSIONSTATE_REPL": _Trait.PLAIN,
-    "FORTS_INSTRUMENTSTATE_REPL": _Trait.PLAIN,
-    "FORTS_SECURITYGROUPSTATE_REPL": _Trait.PLAIN,
-}
-
-STREAMS: tuple[str, ...] = tuple(_TRAITS)
-# The logs of orders and deals. They share one life number and one count of revisions.
-LOG_STREAMS = ("FORTS_TRADE_REPL", "FORTS_ORDLOG_REPL", "FORTS_DEALS_REPL")
-HEARTBEAT = "heartbeat"
-_QUOTE_TIMES = {"orders_aggr": "moment", "common": "mod_time"}
-TRADING_COMMANDS = (
-    "AddOrder",
-    "DelOrder",
-    "DelUserOrders",
-    "MoveOrder",
-    "IcebergAddOrder",
-    "IcebergDelOrder",
-    "IcebergMoveOrder",
-)
-COMMANDS = (
-    *TRADING_COMMANDS,
-    "ChangeClientMoney",
-    "ChangeBFMoney",
-    "OptChangeExpiration",
-    "FuturesExecutionRequest",
-    "FutChangeClientProhibit",
-    "OptChangeClientProhibit",
-    "ExchangeBFMoney",
-    "OptRecalcCS",
-    "TransferClientPosition",
-    "OptChangeRiskParametersNextSession",
-    "ChangeBFParametersNextSession",
-    "ChangeClientParameters",
-    "ChangeClientParametersNextSession",
-    "ChangeBFClientDefaultParametersNextSession",
-    "ChangeBFClientBaseContractParametersNextSession",
-    "ChangeBFLimit",
-    "CODHeartbeat",
-    "SetSmaPreTradeCheck",
-    "DelSmaPreTradeCheck",
-    "UserKillSwitch",
-    "SetBrokerFeeParamNextSession",
-    "DelOrdersByBFLimit",
-    "ChangePassword",
-)
+STREAMS: tuple[str, ...] = tuple(facts.STREAMS)
+LOG_STREAMS = tuple(name for name, stream in facts.STREAMS.items() if stream.log)
+TRADING_COMMANDS = facts.TRADING_COMMANDS
+COMMANDS = facts.COMMANDS
 
 _PARTITION = re.compile(r"_MATCH[0-9]+\Z", re.IGNORECASE)
 _FULL_NAME = re.compile("[A-Z0-9_]+_REPL")
@@ -104,36 +30,64 @@ def base_name(name: str) -> str:
     return _PARTITION.sub("", name)
 
 
+def is_known(name: str) -> bool:
+    """Whether the catalogue has the stream, and so its scheme."""
+    return base_name(name) in facts.STREAMS
+
+
+def stream_facts(name: str) -> StreamFacts:
+    """What a stream is, given its full name. One that the catalogue lacks is a state that is resumed."""
+    return facts.STREAMS.get(base_name(name).upper()) or StreamFacts()
+
+
+@lru_cache(maxsize=1024)
+def table_facts(name: str) -> TableFacts:
+    """What a table is, given the server's name for it in any letter case."""
+    fitting = (table for pattern, table in facts.TABLES.items() if fnmatchcase(name.lower(), pattern))
+    return next(fitting, TableFacts())
+
+
+def carries(stream: str, event: SysEvent) -> bool:
+    """Whether the sync event comes in the stream. One that the catalogue lacks may carry any."""
+    if not is_known(stream):
+        return True
+    return facts.EVENTS in stream_scheme(stream).by_name and event in stream_facts(stream).events
+
+
+def usual_streams(event: SysEvent) -> list[str]:
+    """The streams in which the event is awaited when none is named."""
+    return [name for name in facts.USUAL_STREAMS if carries(name, event)]
+
+
 def reloads_from_zero(name: str) -> bool:
     """Whether the exchange says to reopen the stream from nothing, rather than resume it."""
-    return _Trait.FROM_ZERO in _TRAITS.get(base_name(name).upper(), _Trait.PLAIN)
+    return stream_facts(name).from_zero
 
 
 def is_partitioned(name: str) -> bool:
     """Whether each matching engine serves its own `_MATCH<n>` part of the stream."""
-    return _Trait.PARTITIONED in _TRAITS.get(base_name(name).upper(), _Trait.PLAIN)
+    return stream_facts(name).partitioned
 
 
 def clock_field(stream: str, table: str) -> str | None:
     """The field, if the table has one, in which a live row says up to when its stream has been sent."""
-    if table.lower() == HEARTBEAT:
-        return "server_time"
-    return None if base_name(stream) in LOG_STREAMS else _QUOTE_TIMES.get(table.lower())
+    found = table_facts(table)
+    return found.clock_field if found.service or not stream_facts(stream).log else None
 
 
 def has_heartbeat(name: str) -> bool:
-    return base_name(name) in STREAMS and HEARTBEAT in stream_scheme(name).by_name
+    return is_known(name) and facts.HEARTBEAT in stream_scheme(name).by_name
 
 
 def price_field(table: str) -> str:
     """Where a table of orders or deals keeps the price. For calendar spreads it is not in `price`."""
-    return "swap_price" if "multileg" in table.lower() else "price"
+    return table_facts(table).price_field
 
 
 def stream_scheme(name: str) -> Scheme:
     """The scheme of a stream in the catalogue, given by its full name."""
     base = base_name(name).upper()
-    if base not in _TRAITS:
+    if base not in facts.STREAMS:
         raise _unknown(name)
     return _load(base)
 

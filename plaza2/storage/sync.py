@@ -161,7 +161,7 @@ class Sync:
             queue = ChangeQueue(stream.name, threads[number].changed, self._hold_up)
             writer = StreamWriter(stream, queue, self._options, self._database.name, delay)
             threads[number].writers.append(writer)
-            from_today = self._today and catalogue.base_name(stream.name) in catalogue.LOG_STREAMS
+            from_today = self._today and catalogue.stream_facts(stream.name).log
             destination = FromDayStart(session, stream, queue) if from_today else queue
             parts.append((writer, follower := Follower(stream, destination, delay, max_age=self.max_age)))
             session.members.add(follower)
@@ -176,10 +176,8 @@ class Sync:
             return [0] * len(self._streams)
         if len(self._streams) <= MAX_CONNECTIONS:
             return list(range(len(self._streams)))
-        bases = (catalogue.base_name(stream.name) for stream in self._streams)
-        return [
-            0 if base == "FORTS_TRADE_REPL" else 1 if base in catalogue.LOG_STREAMS else 2 for base in bases
-        ]
+        kinds = (catalogue.stream_facts(stream.name) for stream in self._streams)
+        return [0 if kind.own_trades else 1 if kind.log else 2 for kind in kinds]
 
     def _loop(
         self,
@@ -224,11 +222,7 @@ def _check_archive_names(streams: list[Stream], names: Iterable[str], database: 
     """A table that the catalogue lacks counts once the user names it in a stream, or the database has it."""
     known = []
     for stream in streams:
-        listed = (
-            catalogue.stream_scheme(stream.name)
-            if catalogue.base_name(stream.name) in catalogue.STREAMS
-            else ()
-        )
+        listed = catalogue.stream_scheme(stream.name) if catalogue.is_known(stream.name) else ()
         known += [
             table_name(stream.name, name) for name in (*stream.tables, *(table.name for table in listed))
         ]

@@ -110,3 +110,21 @@ def test_enums_have_the_values_of_the_specification(facts):
         assert enums.SysEvent(event["value"]).name == event["name"].upper()
     for state in facts["enums"]["group_state"]:
         assert enums.GroupState(state["value"]).strictness == state["strictness"]
+
+
+def test_every_table_that_is_archived_by_default_exists_and_has_its_key():
+    archived = [
+        (name, table) for name in catalogue.STREAMS for table in catalogue.stream_facts(name).archived
+    ]
+    assert len(archived) == 4
+    for name, table in archived:
+        fields = catalogue.stream_scheme(name).by_name[table].by_name
+        assert set(catalogue.table_facts(table).key.fields) <= set(fields)
+
+
+def test_an_event_is_awaited_only_in_the_streams_that_carry_it():
+    assert catalogue.usual_streams(enums.SysEvent.CLEARING_DATA_READY) == ["FORTS_CLR_REPL"]
+    auction = enums.SysEvent.DISCRETE_AUCTION_ADD_ORDER_STARTED
+    assert catalogue.usual_streams(auction) == ["FORTS_TRADE_REPL", "FORTS_REFDATA_REPL"]
+    assert catalogue.carries("FORTS_DEALS_REPL_MATCH2", auction)
+    assert catalogue.carries("FORTS_NEW_REPL", auction)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from plaza2.scheme import catalogue
+from plaza2.scheme.facts import RowKey
 from plaza2.storage.columns import quote
 from plaza2.storage.own_tables import BIG_INTEGER, MOMENT, added_in
 
@@ -13,8 +14,6 @@ from plaza2.storage.own_tables import BIG_INTEGER, MOMENT, added_in
 EXPIRED, RESET = "expired", "reset"
 # What a person has ruled about an archived row. It overrides `archive_replaced_by`.
 HIDDEN, RESTORED = "hidden", "restored"
-
-_BY_DEFAULT = ("orders_log", "multileg_orders_log", "user_deal", "user_multileg_deal")
 
 
 class Identity(NamedTuple):
@@ -38,10 +37,6 @@ class Identity(NamedTuple):
         return " AND ".join(equal + alike)
 
 
-def archived_by_default(stream: str, table: str) -> bool:
-    return catalogue.base_name(stream) == "FORTS_TRADE_REPL" and table.lower() in _BY_DEFAULT
-
-
 def archive_columns() -> list[sa.Column[Any]]:
     return [
         sa.Column("archive_id", BIG_INTEGER, primary_key=True),
@@ -56,12 +51,12 @@ def archive_columns() -> list[sa.Column[Any]]:
 
 def identity(table: str, columns: Collection[str]) -> Identity:
     """A log's replID is no use here: after a table or a life starts again, it may name another row."""
-    if table.endswith("deal") and "id_deal" in columns:
-        return Identity(["id_deal"], [name for name in ("sess_id", "isin_id") if name in columns])
-    indexed = ["replid"]
-    if table.endswith("orders_log") and "public_order_id" in columns:
-        # An order event has no number of its own, so every field counts.
-        indexed = [name for name in ("public_order_id", "moment_ns") if name in columns]
+    key = catalogue.table_facts(table).key
+    if key is None or key.fields[0] not in columns:
+        key = RowKey(("replid",))
+    indexed = [name for name in key.fields if name in columns or name == "replid"]
+    if key.confirmed_by is not None:
+        return Identity(indexed, [name for name in key.confirmed_by if name in columns])
     return Identity(indexed, [name for name in columns if name not in (*indexed, "replid", "replrev")])
 
 

@@ -8,10 +8,9 @@ from datetime import datetime
 import numpy as np
 
 from plaza2.replication.changes import Row, TableRows, time_in
-from plaza2.scheme.catalogue import HEARTBEAT
+from plaza2.scheme.catalogue import table_facts
+from plaza2.scheme.facts import HEARTBEAT
 
-# Its rows have their own revisions, and may be older than the log's.
-EVENTS = "sys_events"
 # Once a life has shown this many days or sessions, none of an earlier life's can follow.
 DAYS_WATCHED = 4
 
@@ -74,13 +73,13 @@ class Continuity:
         self.ends.clear()
 
     def follow(self, parts: Sequence[TableRows], *, is_log: bool, online: bool) -> None:
-        parts = [part for part in parts if part.table.name.lower() != EVENTS]
+        parts = [part for part in parts if not table_facts(part.table.name).outside_log]
         if is_log and parts:
             self._follow_revisions(parts, online)
         for part in parts:
             if part.table.name.lower() == HEARTBEAT:
                 self.heartbeat_revision = max(self.heartbeat_revision, int(part.column("replrev").max()))
-            clock = "server_time" if part.table.name.lower() == HEARTBEAT else "moment"
+            clock = table_facts(part.table.name).time_field
             if is_log:
                 self._follow_time(part, clock)
             if self.replaceable_after:

@@ -7,7 +7,7 @@ from plaza2.replication.changes import Cleared
 from plaza2.scheme import catalogue
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
-from plaza2.storage.history.continuity import EVENTS, Continuity, Stop, moment_of
+from plaza2.storage.history.continuity import Continuity, Stop, moment_of
 from plaza2.storage.notice_writer import NoticeWriter
 from plaza2.storage.own_tables import GAP, TableState, now
 
@@ -22,7 +22,7 @@ class GapFinder:
     def __init__(self, backend: Backend, stream: str, notices: NoticeWriter) -> None:
         self._backend = backend
         self._notices = notices
-        self._is_log = catalogue.base_name(stream) in catalogue.LOG_STREAMS
+        self._is_log = catalogue.stream_facts(stream).log
         # Of each gap that this opening found: its table, its cause, when it began, and the revision after it.
         self._found: list[tuple[str, str, datetime | None, int, str]] = []
 
@@ -68,8 +68,7 @@ class GapFinder:
                 self._report(state.name, cause, since, moment_of(seen.first_moment))
 
     def _matters(self, state: TableState) -> bool:
-        is_service = state.source.lower() in (catalogue.HEARTBEAT, EVENTS)
-        return not is_service if self._is_log else state.archived
+        return not catalogue.table_facts(state.source).service if self._is_log else state.archived
 
     def _report(self, table: str, cause: str, since: datetime | None, until: datetime | None = None) -> str:
         until = until or now()
@@ -80,7 +79,7 @@ class GapFinder:
     def _first_moment(self, states: list[TableState], revision: int) -> datetime | None:
         found = []
         for state in states:
-            clock = "server_time" if state.source.lower() == catalogue.HEARTBEAT else "moment"
+            clock = catalogue.table_facts(state.source).time_field
             if self._is_log and clock in state.columns:
                 table = self._backend.sql_name(state.name)
                 query = f"SELECT min({clock}) FROM {table} WHERE replrev >= {revision:d}"

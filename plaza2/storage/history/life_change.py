@@ -4,22 +4,57 @@ The old life's rows move to the archive and stay in the history. Those of a day 
 to hold are replaced by what it sends, so a deal that it does not send again has been taken back.
 """
 
-from collections.abc import Iterable, Sequence
+import logging
+from collections.abc import Container, Sequence
 from datetime import date, timedelta
 
 import sqlalchemy as sa
 
-from plaza2.replication.changes import TableRows
 from plaza2.scheme.types import Kind
 from plaza2.storage.backend import Backend
-from plaza2.storage.history.archive import RESET, identity
-from plaza2.storage.history.continuity import Day
+from plaza2.storage.history.archive import RESET
+from plaza2.storage.history.continuity import Continuity, Day, Stop
 from plaza2.storage.history.removal import remove
 from plaza2.storage.migrations.definitions import mirror_table, repair
-from plaza2.storage.notice_writer import NoticeWriter
-from plaza2.storage.own_tables import SENT_AGAIN, TAKEN_BACK, TableState, now
+from plaza2.storage.own_tables import TableState
+from plaza2.storage.stream_state import StreamState
 
-MAX_DEALS_NAMED = 200
+log = logging.getLogger("plaza2.storage")
+
+
+def enter(backend: Backend, state: StreamState, life: int, *, witnessed: bool) -> None:
+    """Void what another life left, also in the tables that are not selected now."""
+    if state.life not in (None, life):
+        log.warning("%s: life number %s replaces %s", state.stream.name, life, state.life)
+        old, floors = state.seen, dict(state.seen.replaceable_after)
+        for name, table in state.tables.items():
+            floor = void(backend, table, state.life, life, is_log=state.facts.log)
+            if floor is not None:
+                floors.setdefault(name, floor)
+            if witnessed:
+                table.cleared_below = 0
+        proven = state.complete_to.isoformat() if state.complete_to else None
+        stop = Stop(proven, old.whole_moment or old.last_moment, old.last_sess_id)
+        unseen = old.unseen_end or (None if witnessed else stop)
+        state.seen, state.complete_to = Continuity(unseen_end=unseen, replaceable_after=floors), None
+    state.life = life
+
+
+def replace_new_days(
+    backend: Backend, state: StreamState, chosen: Container[str], life: int
+) -> list[TableState]:
+    """Apply the days that `life` has shown since the last call. Returns the tables that it bore on."""
+    seen, touched = state.seen, []
+    if len(seen.days) > seen.days_applied:
+        for name, floor in seen.replaceable_after.items():
+            # A table that is not chosen now is not sent again, so its days stay as they are.
+            if name in chosen and (table := state.tables[name]).archived:
+                replace_days(backend, table, life, floor, of_days(table, seen.days, is_log=state.facts.log))
+                touched.append(table)
+        seen.days_applied = len(seen.days)
+        if seen.has_moved_on:
+            seen.replaceable_after, seen.days, seen.days_applied = {}, [], 0
+    return touched
 
 
 def has_days(state: TableState, *, is_log: bool) -> bool:
@@ -77,85 +112,3 @@ def replace_days(backend: Backend, state: TableState, life: int, floor: int, day
         f"AND archive_lifenum <> {life:d} "
         f"AND CASE WHEN {days} THEN archive_replaced_by IS NULL ELSE archive_replaced_by = {life:d} END"
     )
-
-
-def taken_back_deals(backend: Backend, state: TableState, life: int) -> list[int]:
-    """The deals that life `life` replaced and has not sent again."""
-    key = identity(state.name, state.columns)
-    if not state.archived or key.indexed != ["id_deal"]:
-        return []
-    mirror, archive = backend.sql_name(state.name), backend.sql_name(f"{state.name}_archive")
-    same = key.match("later", "old")
-    query = (
-        f"SELECT DISTINCT id_deal FROM {archive} old WHERE archive_replaced_by = {life:d} AND id_deal IS NOT "
-        f"NULL AND NOT EXISTS (SELECT 1 FROM {mirror} later WHERE {same}) AND NOT EXISTS (SELECT 1 FROM "
-        f"{archive} later WHERE {same} AND (later.archive_id > old.archive_id OR "
-        "later.archive_replaced_by IS NULL)) ORDER BY id_deal"
-    )
-    return [int(number) for number in backend.run(query).scalars()]
-
-
-def describe_taken_back(deals: Sequence[int], life: int) -> str:
-    more = f" and {len(deals) - MAX_DEALS_NAMED:,} more" if len(deals) > MAX_DEALS_NAMED else ""
-    return (
-        f"the exchange took back {len(deals):,} of its deals under life number {life}, and they left the "
-        f"history: {', '.join(map(str, deals[:MAX_DEALS_NAMED]))}{more}. They are kept in the archive, and "
-        "`plaza2 history restore` brings them back"
-    )
-
-
-class TakenBack:
-    """Keeps the notices of one life true, while the exchange may still send a named deal again."""
-
-    def __init__(self, backend: Backend, notices: NoticeWriter, life: int) -> None:
-        self._backend = backend
-        self._notices = notices
-        self._life = life
-        self._named: dict[str, set[int]] = {}
-        self._doubtful: set[str] = set()
-
-    def resume(self, states: Iterable[TableState]) -> None:
-        for state in states:
-            if state.archived and self._notice_of(state) is not None:
-                self._named[state.name] = set(taken_back_deals(self._backend, state, self._life))
-
-    def doubt(self, state: TableState) -> None:
-        self._doubtful.add(state.name)
-
-    def follow(self, state: TableState, rows: TableRows) -> None:
-        named = self._named.get(state.name)
-        if (
-            named
-            and "id_deal" in rows.table.by_name
-            and not named.isdisjoint(rows.column("id_deal").tolist())
-        ):
-            self.doubt(state)
-
-    def report(self, states: Iterable[TableState]) -> None:
-        for state in states:
-            if state.name in self._doubtful:
-                self._rewrite(state, taken_back_deals(self._backend, state, self._life))
-        self._doubtful.clear()
-
-    def _notice_of(self, state: TableState) -> int | None:
-        notices = self._backend.ledger.notices
-        mine = self._notices.about(state.name, TAKEN_BACK), notices.c.lifenum == self._life
-        found: int | None = self._backend.connection.scalar(sa.select(sa.func.max(notices.c.id)).where(*mine))
-        return found
-
-    def _rewrite(self, state: TableState, deals: list[int]) -> None:
-        notices, execute = self._backend.ledger.notices, self._backend.connection.execute
-        before, self._named[state.name] = self._named.get(state.name, set()), set(deals)
-        detail, number = describe_taken_back(deals, self._life), self._notice_of(state)
-        if number is None:
-            if deals:
-                self._notices.add(state.name, TAKEN_BACK, detail, lifenum=self._life)
-        elif not deals:
-            # It is kept, since SQLite would give its id to the next notice, which a late --ack would hit.
-            detail = f"every deal that life number {self._life} had taken back has been sent again"
-            closed = {"kind": SENT_AGAIN, "detail": detail, "acknowledged_at": now()}
-            execute(notices.update().where(notices.c.id == number), closed)
-        else:
-            # A person who has seen the list need not see it again for growing shorter.
-            unseen = {} if before.issuperset(deals) else {"acknowledged_at": None}
-            execute(notices.update().where(notices.c.id == number), {"detail": detail, **unseen})

@@ -9,13 +9,14 @@ from functools import lru_cache
 import sqlalchemy as sa
 
 from plaza2.replication.stream import Stream
+from plaza2.scheme import catalogue
 from plaza2.scheme.model import Message
 from plaza2.scheme.types import FieldType
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import Columns, column_type, quote, sql_type, stored_fields, table_name, widest
 from plaza2.storage.database import MAX_NAME_BYTES
 from plaza2.storage.errors import SchemeConflict
-from plaza2.storage.history.archive import archive_columns, archived_by_default, history_query, identity
+from plaza2.storage.history.archive import archive_columns, history_query, identity
 from plaza2.storage.own_tables import TableState
 
 log = logging.getLogger("plaza2.storage")
@@ -66,7 +67,9 @@ def define(
             sql_name = table_name(stream.name, name)
             if owner := ledger.owner(connection, sql_name):
                 raise SchemeConflict(f"{owner} already fills {sql_name}. Leave {table.name} out of the sync.")
-            states[name] = TableState(sql_name, table.name, archived=archived_by_default(stream.name, name))
+            states[name] = TableState(
+                sql_name, table.name, archived=name in catalogue.stream_facts(stream.name).archived
+            )
         state = states[name]
         state.source = table.name
         state.archived = archive.get(state.name, state.archived)
@@ -117,7 +120,7 @@ def _fit(backend: Backend, state: TableState, table: Message | None) -> None:
     complete = set(new) <= set(in_mirror) & set(in_archive)
     if complete and not widened and backend.column_names(view) == list(new):
         return
-    key = identity(name, new)
+    key = identity(state.source, new)
     query = history_query(backend.sql_name(name), backend.sql_name(archive), list(new), key)
     backend.redefine_view(view, list(new), query, change)
     _index(backend, archive_table(backend.schema, name, new), key.indexed)

@@ -14,7 +14,8 @@ from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
 from plaza2.storage.history import life_change
 from plaza2.storage.history.archive import RESET
-from plaza2.storage.history.continuity import EVENTS, Continuity, Day
+from plaza2.storage.history.continuity import Continuity, Day
+from plaza2.storage.history.taken_back import describe_taken_back, taken_back_deals
 from plaza2.storage.migrations.definitions import archive_table
 from plaza2.storage.notice_writer import NoticeWriter
 from plaza2.storage.own_tables import TAKEN_BACK, TableState, now
@@ -55,7 +56,7 @@ class PastLives:
     ) -> None:
         self._backend = backend
         self._stream = stream
-        self._is_log = catalogue.base_name(stream) in catalogue.LOG_STREAMS
+        self._is_log = catalogue.stream_facts(stream).log
         self._mirrors = self._as_found(states, "")
         self._archives = self._as_found(archived, "_archive")
 
@@ -143,8 +144,8 @@ class PastLives:
             shared = {name: kind for name, kind in state.columns.items() if name in mirrored}
             state = replace(state, columns=shared, archived=True)
             for life in dict.fromkeys(life.number for life in lives):
-                if deals := life_change.taken_back_deals(self._backend, state, life):
-                    detail = life_change.describe_taken_back(deals, life)
+                if deals := taken_back_deals(self._backend, state, life):
+                    detail = describe_taken_back(deals, life)
                     notices.add(state.name, TAKEN_BACK, detail, lifenum=life, acknowledged_at=now())
         notices.flush()
 
@@ -164,10 +165,10 @@ class PastLives:
 
     def _days(self, state: TableState, suffix: str, rows: str) -> dict[Day, datetime | None]:
         """The days and sessions of some rows, and the time of the last row of each."""
-        clock = "server_time" if state.source.lower() == catalogue.HEARTBEAT else "moment"
+        clock = catalogue.table_facts(state.source).time_field
         dated = self._is_log and clock in state.columns and state.columns[clock].kind is Kind.TIME
         keys = [f"date({clock})"] * dated + ["sess_id"] * ("sess_id" in state.columns)
-        if not keys or state.source.lower() == EVENTS:
+        if not keys or catalogue.table_facts(state.source).outside_log:
             return {}
         query = (
             f"SELECT {f'max({clock})' if dated else 'NULL'}, {'sess_id' if 'sess_id' in keys else 'NULL'} "

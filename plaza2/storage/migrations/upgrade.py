@@ -87,5 +87,5 @@ def _renew_view(backend: Backend, state: TableState) -> None:
     backend.ledger.save_columns(backend.connection, state)
     columns = list(state.columns)
     mirror, archive = backend.sql_name(state.name), backend.sql_name(f"{state.name}_archive")
-    query = history_query(mirror, archive, columns, identity(state.name, columns))
+    query = history_query(mirror, archive, columns, identity(state.source, columns))
     backend.redefine_view(view, columns, query, lambda: None)

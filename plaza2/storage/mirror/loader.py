@@ -1,7 +1,6 @@
 """Writing one table's rows: by the backend's fast path where it applies, and through SQLAlchemy."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
@@ -19,8 +18,16 @@ _FAST_KINDS = (Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.TIME, Kind.TEXT)
 _LOWEST = -(1 << 63)
 
 
+class Applied(NamedTuple):
+    # The tallies of the rows' replIDs.
+    before: Tally
+    after: Tally
+    # A sentence about each value that became NULL.
+    unreadable: list[str]
+
+
 class Loader:
-    """Applies rows to `table`. `on_unreadable` gets a sentence about each value that became NULL."""
+    """Applies rows to `table`."""
 
     def __init__(
         self,
@@ -28,7 +35,6 @@ class Loader:
         table: sa.Table,
         columns: Columns,
         message: Message,
-        on_unreadable: Callable[[str], None],
         *,
         fast: bool,
     ) -> None:
@@ -36,7 +42,6 @@ class Loader:
         self._backend = backend
         self._columns = columns
         self._fields = stored_fields(message)
-        self._on_unreadable = on_unreadable
         self._fast = fast and all(self._goes_as_it_is(name, field) for name, field in self._fields.items())
         # No replID in the table is higher, so rows above it can simply be appended.
         self._highest: int | None = None
@@ -51,8 +56,7 @@ class Loader:
         """After rows were removed in bulk, replIDs may start again from below."""
         self._highest = None
 
-    def apply(self, rows: TableRows) -> tuple[Tally, Tally]:
-        """Returns the tallies of these replIDs before and after."""
+    def apply(self, rows: TableRows) -> Applied:
         keys = rows.column("replid")
         if not (keys[1:] > keys[:-1]).all():
             # Only the last state of each row matters. This also sorts them.
@@ -68,49 +72,51 @@ class Loader:
             self._backend.delete(self.table, keys[deleted].tolist())
             rows, keys = rows.select(np.flatnonzero(~deleted)), keys[~deleted]
         if not len(rows):
-            return before, Tally(0, 0)
+            return Applied(before, Tally(0, 0), [])
         self._highest = max(highest, int(keys[-1]))
-        if self._fast:
-            self._load(rows, keys, highest)
-        else:
-            self._upsert(rows)
-        return before, of_revisions(rows.column("replrev"))
+        unreadable = self._load(rows, keys, highest) if self._fast else self._upsert(rows)
+        return Applied(before, of_revisions(rows.column("replrev")), unreadable)
 
-    def _load(self, rows: TableRows, keys: NDArray[np.int64], highest: int) -> None:
+    def _load(self, rows: TableRows, keys: NDArray[np.int64], highest: int) -> list[str]:
+        """The fast path. Rows with NULLs, and those that the backend declines, take the general one."""
+        unreadable = []
         if rows.nulls:
             plain = np.ones(len(rows), np.bool_)
             plain[list(rows.nulls)] = False
-            self._upsert(rows.select(np.flatnonzero(~plain)))
+            unreadable += self._upsert(rows.select(np.flatnonzero(~plain)))
             rows, keys = rows.select(np.flatnonzero(plain)), keys[plain]
         first_new = int(keys.searchsorted(highest, "right"))
         for data, new in ((rows.data[:first_new], False), (rows.data[first_new:], True)):
             if len(data):
-                for part in self._backend.load(self.table, self._fields, data, new=new):
-                    self._upsert(TableRows(rows.table, data[part], {}))
+                for declined in self._backend.load(self.table, self._fields, data, new=new):
+                    unreadable += self._upsert(TableRows(rows.table, data[declined], {}))
+        return unreadable
 
-    def _upsert(self, rows: TableRows) -> None:
+    def _upsert(self, rows: TableRows) -> list[str]:
         insert = self._backend.insert(self.table)
         changed = {name: insert.excluded[name] for name in self._fields if name != "replid"}
         statement = insert.on_conflict_do_update(index_elements=["replid"], set_=changed)
+        unreadable: list[str] = []
         for start in range(0, len(rows), CHUNK_ROWS):
             part = rows.select(np.arange(start, min(start + CHUNK_ROWS, len(rows))))
-            self._backend.connection.execute(statement, [self._values(row) for row in part])
+            self._backend.connection.execute(statement, [self._values(row, unreadable) for row in part])
+        return unreadable
 
-    def _values(self, row: Row) -> dict[str, Any]:
-        parameter = self._backend.parameter
-        return {name: parameter(fit(self._columns[name], self._value(row, name))) for name in self._fields}
+    def _values(self, row: Row, unreadable: list[str]) -> dict[str, Any]:
+        """One senseless value must not hold up a stream, so it becomes NULL and is added to `unreadable`."""
+        values = {}
+        for name in self._fields:
+            try:
+                value = self._value(row, name)
+            except UnreadableValue as error:
+                value = None
+                unreadable.append(f"{name} of replID {row['replid']} was stored as NULL: {error}")
+            values[name] = self._backend.parameter(fit(self._columns[name], value))
+        return values
 
     def _value(self, row: Row, name: str) -> Value:
-        """One senseless value must not hold up a stream, so it becomes NULL and its bytes are reported."""
-        column = self._columns[name]
-        try:
-            value: Value = row[name]
-            self._backend.check_value(value)
-        except UnreadableValue as error:
-            reason = str(error)
-        else:
-            if not (isinstance(value, int) and column.kind is Kind.INTEGER and value >> 63 > 0):
-                return value
-            reason = f"{value} does not fit a BIGINT"
-        self._on_unreadable(f"{name} of replID {row['replid']} was stored as NULL: {reason}")
-        return None
+        value: Value = row[name]
+        self._backend.check_value(value)
+        if isinstance(value, int) and self._columns[name].kind is Kind.INTEGER and value >> 63 > 0:
+            raise UnreadableValue(f"{value} does not fit a BIGINT")
+        return value

@@ -12,10 +12,10 @@ from plaza2.storage.errors import StorageError, WriteRefused
 from plaza2.storage.failures import Cause, Failure, classify
 from plaza2.storage.mirror import ownership
 from plaza2.storage.mirror.ownership import Superseded
+from plaza2.storage.mirror.preparation import BeingRestored
 from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 from plaza2.storage.mirror.tally import Tampered
 from plaza2.storage.writing.change_queue import ChangeQueue
-from plaza2.storage.writing.preparation import BeingRestored
 
 log = logging.getLogger("plaza2.storage")
 

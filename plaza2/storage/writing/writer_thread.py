@@ -15,8 +15,8 @@ from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
 from plaza2.storage.failures import Cause, classify
+from plaza2.storage.mirror.preparation import BeingRestored, prepare
 from plaza2.storage.own_tables import GRAVE_NOTICES
-from plaza2.storage.writing.preparation import BeingRestored, prepare
 from plaza2.storage.writing.stream_writer import StreamWriter
 
 log = logging.getLogger("plaza2.storage")

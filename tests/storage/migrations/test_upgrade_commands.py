@@ -57,7 +57,9 @@ def test_a_sync_upgrades_and_goes_on_from_the_old_checkpoint(
     assert all(str(number) in notice["detail"] for number in range(115, 120))
 
 
-def test_status_and_verify_read_format_1_and_leave_it_as_it_is(released, exchange, sim, db_url):
+def test_format_1_is_read_unchanged_and_a_day_missed_across_its_upgrade_is_a_gap(
+    released, exchange, relay, sim, db_url
+):
     sim.commit(TRADE, deals(2, [1, 2]))
     done = released.plaza2("sync", *exchange, "--db", db_url, "--stream", "trade", "--until-online")
     assert done.returncode == 0, done.stderr
@@ -68,11 +70,6 @@ def test_status_and_verify_read_format_1_and_leave_it_as_it_is(released, exchang
     assert verify.returncode == 0, verify.stdout + verify.stderr
     assert (format_of(db_url), contents(db_url)) == ("1", before)
 
-
-def test_a_day_missed_across_the_upgrade_is_a_gap(released, exchange, relay, sim, db_url):
-    sim.commit(TRADE, deals(2, [1, 2]))
-    done = released.plaza2("sync", *exchange, "--db", db_url, "--stream", "trade", "--until-online")
-    assert done.returncode == 0, done.stderr
     sim.commit(TRADE, deals(3, [3, 4]) + deals(4, [5]))
     sim.clear_deleted(TRADE, "user_deal", sim.rows(TRADE, "user_deal")[-1]["replrev"])
     sync_once(relay, sim, db_url, "trade")

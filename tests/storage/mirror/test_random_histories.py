@@ -1,10 +1,12 @@
 """Random histories leave the database equal to a model that shares no code with the product."""
 
 import itertools
+import time
 from contextlib import closing
 from decimal import Decimal
 
-from hypothesis import given, settings
+import pytest
+from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 from plaza2.cgate import events
@@ -105,8 +107,8 @@ class Exchange:
 
 
 class Client:
-    def __init__(self, db_url, stream, fast, exchange):
-        self._database, self._stream, self._exchange = Database(db_url), Stream(stream), exchange
+    def __init__(self, database, stream, fast, exchange):
+        self._database, self._stream, self._exchange = database, Stream(stream), exchange
         self._options = MirrorOptions("test", fast=fast)
         self._restarts_seen = [0, 0]
         self.connect()
@@ -115,7 +117,7 @@ class Client:
         self.backend = self._database.connect()
         self._mirror = Mirror(self.backend, self._stream, self._options)
         while not self._mirror.claim():
-            pass
+            time.sleep(0.005)
         self.open()
 
     def open(self):
@@ -133,9 +135,9 @@ class Client:
         self._restarts_seen = list(self._exchange.restarts)
 
 
-def play(db_url, stream, fast, history):
+def play(database, stream, fast, history):
     exchange = Exchange()
-    client = Client(db_url, stream, fast, exchange)
+    client = Client(database, stream, fast, exchange)
     try:
         for verb, changes in history:
             if verb == "commit":
@@ -162,15 +164,17 @@ def play(db_url, stream, fast, history):
     return exchange
 
 
-def test_random_histories_end_equal_to_the_model_on_both_paths(db_url):
-    numbers = itertools.count()
+@pytest.mark.parametrize("part", range(4))
+def test_random_histories_end_equal_to_the_model_on_both_paths(db_url, part):
+    database, numbers = Database(db_url), itertools.count()
 
-    @settings(max_examples=60)
+    @seed(part)
+    @settings(max_examples=15)
     @given(steps)
     def check(history):
         for fast in (True, False):
             name = f"h{next(numbers)}"
-            exchange = play(db_url, f"{name.upper()}_REPL", fast, history)
+            exchange = play(database, f"{name.upper()}_REPL", fast, history)
             for table, rows in zip("ab", exchange.rows, strict=True):
                 expected = [
                     (key, revision, *(as_stored(db_url, fields[n]) for n in ("price", "note", "at", "count")))

@@ -17,6 +17,8 @@ from tests import scripted
 from tests.mirror import SERVICE, as_stored, assert_mirrored, column, eventually, query, sync_once, syncing
 from tests.storage.feed import feeding
 
+# The streams are taken a part at a time, since SQLite reads every table's definition for each connection.
+PARTS = 4
 TEXTS = ["Ёж \"в\" 'тумане' №1 €", "'); DROP TABLE x;--", "\\N\t%s\n:a", "", " "]
 TIMES = [
     None,
@@ -54,10 +56,12 @@ def extreme_changes(table, fields):
     return [(table, row) for row in rows]
 
 
-def test_all_34_streams_arrive_exactly_with_shuffled_fields(relay, sim, db_url):
-    chance = random.Random(1)
+@pytest.mark.parametrize("part", range(PARTS))
+def test_all_34_streams_arrive_exactly_with_shuffled_fields(relay, sim, db_url, part):
+    assert len(catalogue.STREAMS) == 34
+    chance = random.Random(part)
     schemes = {}
-    for stream in catalogue.STREAMS:
+    for stream in catalogue.STREAMS[part::PARTS]:
         tables = {
             table.name: chance.sample([(f.name, f.type.name) for f in table.fields], len(table.fields))
             for table in catalogue.stream_scheme(stream)
@@ -66,7 +70,6 @@ def test_all_34_streams_arrive_exactly_with_shuffled_fields(relay, sim, db_url):
         sim.set_scheme(stream, tables)
         for table, fields in tables.items():
             sim.commit(stream, [*extreme_changes(table, fields), (table, {"replid": 5})])
-    assert len(schemes) == 34
     with syncing(relay, sim, db_url, *schemes):
         for stream, tables in schemes.items():
             sim.commit(stream, [(table, {"replid": 5, "replact": 77}) for table in tables])

@@ -1,0 +1,169 @@
+"""What each stream, table and command of SPECTRA is, as plain data. Other code asks `catalogue` about it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from plaza2.scheme.enums import SysEvent
+
+HEARTBEAT = "heartbeat"
+EVENTS = "sys_events"
+
+_AUCTION = frozenset(
+    {SysEvent.DISCRETE_AUCTION_ADD_ORDER_STARTED, SysEvent.DISCRETE_AUCTION_ADD_ORDER_FINISHED}
+)
+_CLEARING = frozenset({SysEvent.CLEARING_DATA_READY})
+_ORDINARY = frozenset(SysEvent) - _AUCTION - _CLEARING
+
+
+@dataclass(frozen=True)
+class StreamFacts:
+    """The defaults hold for a stream that is not listed."""
+
+    # A log of orders and deals. The logs share one life number and one count of revisions.
+    log: bool = False
+    # It holds the login's own orders and deals, which should not wait behind other streams.
+    own_trades: bool = False
+    # Each matching engine serves its own `_MATCH<n>` part.
+    partitioned: bool = False
+    # The exchange says to reopen it from nothing, rather than resume it.
+    from_zero: bool = False
+    # The tables that have an archive unless the user says otherwise.
+    archived: tuple[str, ...] = ()
+    # The sync events that it carries, if its scheme has the table for them.
+    events: frozenset[SysEvent] = _ORDINARY
+
+
+@dataclass(frozen=True)
+class RowKey:
+    """How a row of a log is known when it is sent again, perhaps under another replID."""
+
+    # These must be equal. A table that lacks the first has no key but its replID.
+    fields: tuple[str, ...]
+    # These must not differ. None stands for all the other fields.
+    confirmed_by: tuple[str, ...] | None = None
+
+
+DEAL_KEY = RowKey(("id_deal",), confirmed_by=("sess_id", "isin_id"))
+# An order event has no number of its own, so every field counts.
+ORDER_EVENT_KEY = RowKey(("public_order_id", "moment_ns"))
+
+
+@dataclass(frozen=True)
+class TableFacts:
+    """The defaults hold for a table that is not listed."""
+
+    # It tells of the stream itself, so rows that are missed are no loss.
+    service: bool = False
+    # Its rows have revisions of their own, and may be older than the rest of the log.
+    outside_log: bool = False
+    # The field that dates a row of a log.
+    time_field: str = "moment"
+    # The field in which a live row says up to when its stream has been sent. In a log, only that of a
+    # service table counts.
+    clock_field: str | None = None
+    price_field: str = "price"
+    key: RowKey | None = None
+
+
+STREAMS: Mapping[str, StreamFacts] = {
+    "FORTS_TRADE_REPL": StreamFacts(
+        log=True,
+        own_trades=True,
+        partitioned=True,
+        archived=("orders_log", "multileg_orders_log", "user_deal", "user_multileg_deal"),
+        events=_ORDINARY | _AUCTION,
+    ),
+    "FORTS_ORDLOG_REPL": StreamFacts(log=True, partitioned=True, events=_ORDINARY | _AUCTION),
+    "FORTS_DEALS_REPL": StreamFacts(log=True, partitioned=True, events=_ORDINARY | _AUCTION),
+    "FORTS_FEE_REPL": StreamFacts(partitioned=True),
+    "FORTS_FEERATE_REPL": StreamFacts(),
+    "FORTS_BROKER_FEE_REPL": StreamFacts(),
+    "FORTS_BROKER_FEE_PARAMS_REPL": StreamFacts(),
+    "FORTS_USERORDERBOOK_REPL": StreamFacts(partitioned=True),
+    "FORTS_ORDBOOK_REPL": StreamFacts(partitioned=True),
+    "FORTS_COMMON_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_AGGR5_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_AGGR20_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_AGGR50_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_POS_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_PART_REPL": StreamFacts(from_zero=True),
+    "FORTS_PROHIBITION_REPL": StreamFacts(),
+    "FORTS_REFDATA_REPL": StreamFacts(events=_ORDINARY | _AUCTION),
+    "FORTS_MM_REPL": StreamFacts(),
+    "FORTS_CLR_REPL": StreamFacts(events=_CLEARING),
+    "RTS_INDEX_REPL": StreamFacts(from_zero=True),
+    "FORTS_VM_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_VOLAT_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_RISKINFOBLACK_REPL": StreamFacts(),
+    "FORTS_RISKINFOBACH_REPL": StreamFacts(),
+    "FORTS_INFO_REPL": StreamFacts(),
+    "FORTS_TNPENALTY_REPL": StreamFacts(),
+    "MOEX_RATES_REPL": StreamFacts(),
+    "FORTS_FORECASTIM_REPL": StreamFacts(partitioned=True),
+    "FORTS_USER_REPL": StreamFacts(),
+    "FORTS_REJECTEDORDERS_REPL": StreamFacts(),
+    "FORTS_RMT_REPL": StreamFacts(),
+    "FORTS_SESSIONSTATE_REPL": StreamFacts(),
+    "FORTS_INSTRUMENTSTATE_REPL": StreamFacts(),
+    "FORTS_SECURITYGROUPSTATE_REPL": StreamFacts(),
+}
+
+# The streams in which a sync event is awaited when none is named.
+USUAL_STREAMS = (
+    "FORTS_TRADE_REPL",
+    "FORTS_REFDATA_REPL",
+    "FORTS_POS_REPL",
+    "FORTS_PART_REPL",
+    "FORTS_CLR_REPL",
+)
+# The stream and the table that say at which revision of the logs the day begins.
+DAY_START = ("FORTS_POS_REPL", "info")
+
+# By a pattern of the name in lower case, in whichever stream. The first that fits holds.
+TABLES: Mapping[str, TableFacts] = {
+    HEARTBEAT: TableFacts(service=True, time_field="server_time", clock_field="server_time"),
+    EVENTS: TableFacts(service=True, outside_log=True),
+    "orders_aggr": TableFacts(clock_field="moment"),
+    "common": TableFacts(clock_field="mod_time"),
+    "*multileg*deal": TableFacts(price_field="swap_price", key=DEAL_KEY),
+    "*multileg*orders_log": TableFacts(price_field="swap_price", key=ORDER_EVENT_KEY),
+    "*multileg*": TableFacts(price_field="swap_price"),
+    "*deal": TableFacts(key=DEAL_KEY),
+    "*orders_log": TableFacts(key=ORDER_EVENT_KEY),
+}
+
+TRADING_COMMANDS = (
+    "AddOrder",
+    "DelOrder",
+    "DelUserOrders",
+    "MoveOrder",
+    "IcebergAddOrder",
+    "IcebergDelOrder",
+    "IcebergMoveOrder",
+)
+COMMANDS = (
+    *TRADING_COMMANDS,
+    "ChangeClientMoney",
+    "ChangeBFMoney",
+    "OptChangeExpiration",
+    "FuturesExecutionRequest",
+    "FutChangeClientProhibit",
+    "OptChangeClientProhibit",
+    "ExchangeBFMoney",
+    "OptRecalcCS",
+    "TransferClientPosition",
+    "OptChangeRiskParametersNextSession",
+    "ChangeBFParametersNextSession",
+    "ChangeClientParameters",
+    "ChangeClientParametersNextSession",
+    "ChangeBFClientDefaultParametersNextSession",
+    "ChangeBFClientBaseContractParametersNextSession",
+    "ChangeBFLimit",
+    "CODHeartbeat",
+    "SetSmaPreTradeCheck",
+    "DelSmaPreTradeCheck",
+    "UserKillSwitch",
+    "SetBrokerFeeParamNextSession",
+    "DelOrdersByBFLimit",
+    "ChangePassword",
+)

@@ -1,0 +1,119 @@
+"""One opening of a stream: its snapshot, going online, and the rows after that."""
+
+from collections.abc import Collection, Mapping
+
+from plaza2.replication.changes import Cleared, Rows
+from plaza2.scheme.facts import HEARTBEAT
+from plaza2.scheme.model import Message
+from plaza2.storage.backend import Backend
+from plaza2.storage.history import life_change
+from plaza2.storage.history.gaps import GapFinder
+from plaza2.storage.history.taken_back import TakenBack
+from plaza2.storage.mirror.reload import StagedReload
+from plaza2.storage.mirror.table import TableWriter, has_rows
+from plaza2.storage.notice_writer import NoticeWriter
+from plaza2.storage.own_tables import UNREADABLE, TableState
+from plaza2.storage.stream_state import StreamState
+
+
+class Opening:
+    """Its rows belong to `life`. `witnessed` says that we saw that life begin."""
+
+    def __init__(
+        self, backend: Backend, state: StreamState, notices: NoticeWriter, *, life: int, witnessed: bool
+    ) -> None:
+        # The chosen tables.
+        self.tables: list[TableState] = []
+        self._backend = backend
+        self._state = state
+        self._notices = notices
+        self._life = life
+        self._witnessed = witnessed
+        self._online = False
+        self._writers: dict[str, TableWriter | StagedReload] = {}
+        self._gaps = GapFinder(backend, state.stream.name, notices)
+        self._taken_back = TakenBack(backend, notices, life)
+
+    def begin(
+        self, chosen: Mapping[str, Message], *, resumed: Collection[str], skipped: int, fast: bool
+    ) -> None:
+        """Decide where each table's rows go. Those not `resumed` are sent from the start."""
+        backend, state = self._backend, self._state
+        self.tables = [state.tables[name] for name in chosen]
+        for name, table in state.tables.items():
+            if name not in chosen and state.stream.wants(name):
+                # The server no longer has it, and may refuse an opening that names it.
+                table.revision = 0
+        # A log's old life is void at once. Positions and limits are better old than missing.
+        if not state.facts.from_zero:
+            self._enter_life()
+        reloading = [name for name in chosen if name not in resumed]
+        staged = any(has_rows(backend, state.tables[name]) for name in reloading)
+        if not staged:
+            self._enter_life()
+        if reloading and state.phase != "online":
+            # What is sent in this opening may bear on a table that was not chosen in the last.
+            state.seen.days_applied = 0
+        self._taken_back.resume(self.tables)
+        for name, message in chosen.items():
+            table = state.tables[name]
+            if name in resumed:
+                table.revision = max(table.revision, skipped)
+            elif not staged:
+                table.revision = 0
+            kind = StagedReload if staged and name not in resumed else TableWriter
+            self._writers[name] = kind(backend, table, message, self._life, fast=fast)
+
+    def write(self, rows: Rows) -> int:
+        """Returns the number of rows in the chosen tables."""
+        state, parts, count = self._state, list(rows.by_table()), 0
+        if state.life == self._life:
+            state.seen.follow(parts, is_log=state.facts.log, online=self._online)
+        for part in parts:
+            if writer := self._writers.get(part.table.name.lower()):
+                for detail in writer.write(part):
+                    self._notices.add(writer.state.name, UNREADABLE, detail)
+                self._taken_back.follow(writer.state, part)
+                count += len(part)
+        return count
+
+    def clear(self, change: Cleared) -> None:
+        state = self._state
+        if change.everything and change.table == HEARTBEAT:
+            state.seen.restart_revisions()
+        if writer := self._writers.get(change.table):
+            if not (self._online or self._witnessed) and state.life == self._life:
+                self._gaps.judge_clean_up(writer.state, change, state.seen, state.complete_to)
+            writer.clear(change)
+
+    def go_online(self) -> None:
+        """The snapshot is whole, so readers may see it."""
+        self._enter_life()
+        for name, writer in self._writers.items():
+            table = writer.state
+            if isinstance(writer, StagedReload):
+                self._writers[name], withdrawn = writer.publish()
+                if withdrawn:
+                    self._taken_back.doubt(table)
+            table.cleared_below, table.reload_pending = table.cleared_below or 0, False
+        self._gaps.finish(self.tables, self._state.seen)
+        self._online = True
+
+    def settle(self) -> None:
+        """Draw what follows from the rows so far. Nothing does until the snapshot is whole."""
+        if not self._online:
+            return
+        state, seen = self._state, self._state.seen
+        seen.whole_moment = seen.last_moment
+        for table in self.tables:
+            table.proven_revision = seen.proven_revision
+        for table in life_change.replace_new_days(self._backend, state, self._writers, self._life):
+            self._taken_back.doubt(table)
+        self._taken_back.report(state.tables.values())
+
+    def end(self) -> None:
+        self.settle()
+        self._online = False
+
+    def _enter_life(self) -> None:
+        life_change.enter(self._backend, self._state, self._life, witnessed=self._witnessed)
