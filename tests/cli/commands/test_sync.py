@@ -84,7 +84,8 @@ def test_the_simulator_is_never_chosen_silently(tmp_path):
         (["--stream", "pos", "--db", "x"], "URL must look like"),
         (["--stream", "pos", "--connect", "nonsense"], "looks like p2tcp://"),
         (["--stream", "pos", "--db-schema", "x"], "SQLite has no schemas"),
-        (["--stream", "pos", "--archive", "position"], "as in pos_TABLE"),
+        (["--stream", "pos", "--archive", "position"], "Did you mean pos_position?"),
+        (["--stream", "pos", "--archive", "xyz"], "as in pos_TABLE"),
     ],
 )
 def test_bad_input_exits_2_with_its_cause(tmp_path, arguments, cause):
