@@ -14,8 +14,7 @@ import numpy as np
 from benchmarks.feeder import BLOCK_ROWS, Block, sample_rows
 from benchmarks.harness import PROCESSES, compiled_relay, ratio
 from plaza2 import Gateway, OrderLogBooks, Session
-from plaza2.cgate import Connection as CGateConnection
-from plaza2.cgate import State, events
+from plaza2.cgate import Connection as CGateConnection, State, events
 from plaza2.cgate.listener import Listener
 from plaza2.scheme import catalogue
 from plaza2.scheme.records import pack

@@ -6,8 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Protocol as Interface
-from typing import TypeVar
+from typing import Protocol as Interface, TypeVar
 
 from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService

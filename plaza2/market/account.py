@@ -177,8 +177,14 @@ class Account(Live):
             order._note(what, amount, moment)
         if action == PrivateAction.TRADE:
             fill = Fill(
-                *(row["id_deal"], order.order_id, order.client_code, order.isin_id, order.side),
-                *(amount, row["deal_price"], moment),
+                deal_id=row["id_deal"],
+                order_id=order.order_id,
+                client_code=order.client_code,
+                isin_id=order.isin_id,
+                side=order.side,
+                qty=amount,
+                price=row["deal_price"],
+                moment=moment,
             )
             order.filled += amount
             # For a spread the log has only the first leg's price, so its fills come from the deals alone.

@@ -133,21 +133,19 @@ class Instruments(Live):
                 kind = "option" if is_option else "spread" if row["multileg_type"] else "future"
                 low, high = (None, None) if is_option else _limits(row)
                 yield Instrument(
-                    *(
-                        row["isin_id"],
-                        row["isin"],
-                        row["short_isin"],
-                        row["name"],
-                        kind,
-                        row["base_contract_code"],
-                    ),
-                    sess_id,
-                    steps.get(row["option_series_id"]) if is_option else row["min_step"],
-                    low,
-                    high,
-                    row["last_trade_date"],
-                    partitions.get(base_id),
-                    Membership(section, base_id, row["trade_mode_id"], row["group_mask"]),
+                    isin_id=row["isin_id"],
+                    code=row["isin"],
+                    short_code=row["short_isin"],
+                    name=row["name"],
+                    kind=kind,
+                    base_contract=row["base_contract_code"],
+                    sess_id=sess_id,
+                    price_step=steps.get(row["option_series_id"]) if is_option else row["min_step"],
+                    lowest_price=low,
+                    highest_price=high,
+                    last_trade=row["last_trade_date"],
+                    partition=partitions.get(base_id),
+                    _membership=Membership(section, base_id, row["trade_mode_id"], row["group_mask"]),
                 )
 
 

@@ -179,6 +179,13 @@ def _our_sides(deal: Row) -> Iterator[Fill]:
         # The other firm's code is left empty.
         if client := deal[f"code_{suffix}"]:
             yield Fill(
-                *(deal["id_deal"], deal[f"private_order_id_{suffix}"], client, deal["isin_id"], side),
-                *(deal["xamount"], deal[price_field(deal.table)], deal["moment"], is_spread),
+                deal_id=deal["id_deal"],
+                order_id=deal[f"private_order_id_{suffix}"],
+                client_code=client,
+                isin_id=deal["isin_id"],
+                side=side,
+                qty=deal["xamount"],
+                price=deal[price_field(deal.table)],
+                moment=deal["moment"],
+                is_spread=is_spread,
             )

@@ -22,9 +22,19 @@ PRICE_FIELDS = ("price", "price1", "price2")
 NUMBER_FIELDS = frozenset(
     (
         *PRICE_FIELDS,
-        *("limit_money", "amount_money", "coeff_im", "coeff_go", "go_ratio", "value", "exp_weight"),
-        *("exp_weight_client_default", "short_option_minimum_charge_ratio"),
-        *("lower_fee", "upper_fee", "multiplier", "additive"),
+        "limit_money",
+        "amount_money",
+        "coeff_im",
+        "coeff_go",
+        "go_ratio",
+        "value",
+        "exp_weight",
+        "exp_weight_client_default",
+        "short_option_minimum_charge_ratio",
+        "lower_fee",
+        "upper_fee",
+        "multiplier",
+        "additive",
     )
 )
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")

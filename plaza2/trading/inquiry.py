@@ -89,14 +89,12 @@ def _reports(rows: list[Row]) -> list[OrderReport]:
         key, action, amount = row["private_order_id"], row["private_action"], row["private_amount"]
         rest = row["private_amount_rest"]
         report = reports.get(key) or OrderReport(
-            *(
-                key,
-                row["ext_id"],
-                row["isin_id"],
-                row["client_code"],
-                Side(row["dir"]),
-                row[price_field(row.table)],
-            ),
+            order_id=key,
+            ext_id=row["ext_id"],
+            isin_id=row["isin_id"],
+            client_code=row["client_code"],
+            side=Side(row["dir"]),
+            price=row[price_field(row.table)],
             qty=rest + amount * (action in (PrivateAction.DELETE, PrivateAction.TRADE)),
             filled=0,
             state="active",

@@ -63,9 +63,18 @@ class Orders(ABC, Generic[T]):
         **more: Any,
     ) -> T:
         """The reply has `order_id`. With `expires` the order lives over several sessions."""
-        order = {"isin_id": isin_id, "client_code": client, "dir": side, "type": type, "price": price}
         return self.send(
-            "AddOrder", **order, amount=qty, ext_id=ext_id, comment=comment, date_exp=expires, **more
+            "AddOrder",
+            isin_id=isin_id,
+            client_code=client,
+            dir=side,
+            type=type,
+            price=price,
+            amount=qty,
+            ext_id=ext_id,
+            comment=comment,
+            date_exp=expires,
+            **more,
         )
 
     def cancel_order(self, order_id: int, *, isin_id: int, client: str, **more: Any) -> T:
@@ -96,9 +105,16 @@ class Orders(ABC, Generic[T]):
         second = second or Move(0, 0)
         return self.send(
             "MoveOrder",
-            **{"isin_id": isin_id, "client_code": client, "regime": regime},
-            **{"order_id1": order_id, "price1": price, "amount1": qty or 0, "ext_id1": ext_id},
-            **{"order_id2": second.order_id, "price2": second.price, "amount2": second.qty or 0},
+            isin_id=isin_id,
+            client_code=client,
+            regime=regime,
+            order_id1=order_id,
+            price1=price,
+            amount1=qty or 0,
+            ext_id1=ext_id,
+            order_id2=second.order_id,
+            price2=second.price,
+            amount2=second.qty or 0,
             ext_id2=second.ext_id or 0,
             **more,
         )
@@ -121,11 +137,16 @@ class Orders(ABC, Generic[T]):
         # To the exchange an empty filter means every order, so one must never come from a slip.
         if any(value in ("", 0) for value in (client, isin_id, side, base_contract, ext_id)):
             raise InputError("An empty or zero filter would cancel everything. Leave it out to mean that.")
-        return self.send(
-            "DelUserOrders",
-            **{"code": client or "", "isin_id": isin_id or 0, "base_contract_code": base_contract or ""},
-            **{"buy_sell": side or 3, "ext_id": ext_id, "instrument_mask": kinds, "non_system": 0, **more},
-        )
+        fields = {
+            "code": client or "",
+            "isin_id": isin_id or 0,
+            "base_contract_code": base_contract or "",
+            "buy_sell": side or 3,
+            "ext_id": ext_id,
+            "instrument_mask": kinds,
+            "non_system": 0,
+        }
+        return self.send("DelUserOrders", **(fields | more))
 
     def add_iceberg(
         self,
@@ -146,9 +167,17 @@ class Orders(ABC, Generic[T]):
         """`qty` in all, shown about `visible` at a time. The reply has `iceberg_order_id`."""
         return self.send(
             "IcebergAddOrder",
-            **{"isin_id": isin_id, "client_code": client, "dir": side, "type": type, "price": price},
-            **{"iceberg_amount": qty, "disclose_const_amount": visible, "variance_amount": variance},
-            **{"ext_id": ext_id, "comment": comment, "date_exp": expires},
+            isin_id=isin_id,
+            client_code=client,
+            dir=side,
+            type=type,
+            price=price,
+            iceberg_amount=qty,
+            disclose_const_amount=visible,
+            variance_amount=variance,
+            ext_id=ext_id,
+            comment=comment,
+            date_exp=expires,
             **more,
         )
 

@@ -5,8 +5,7 @@ import sys
 import traceback
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from plaza2.cgate import Connection, Environment, Url
 from plaza2.cgate.settings import format_settings, parse_settings

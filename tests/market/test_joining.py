@@ -2,8 +2,7 @@ from collections import Counter
 from contextlib import closing
 from datetime import date
 
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
+from hypothesis import example, given, settings, strategies as st
 
 from plaza2 import (
     Account,

@@ -44,8 +44,7 @@ def verify(
     from dataclasses import asdict
 
     from plaza2.backoffice.progress import stored_streams
-    from plaza2.backoffice.verification.verify import DIFFERENT, EQUAL, NOT_KNOWN
-    from plaza2.backoffice.verification.verify import verify as verify_stream
+    from plaza2.backoffice.verification.verify import DIFFERENT, EQUAL, NOT_KNOWN, verify as verify_stream
     from plaza2.cgate.session import Session
     from plaza2.replication.stream import parse_streams
     from plaza2.storage.database import Database

@@ -15,7 +15,11 @@ from plaza2.feeds.simba.protocol import Simba
 NULL = np.iinfo(np.int64).min
 _FIELDS = {
     **dict.fromkeys(("MDEntryID", "MDEntryPx", "MDEntrySize", "LastPx", "LastQty", "TradeID"), "i8"),
-    **{"MDFlags": "u8", "SecurityID": "i4", "RptSeq": "u4", "MDUpdateAction": "u1", "MDEntryType": "S1"},
+    "MDFlags": "u8",
+    "SecurityID": "i4",
+    "RptSeq": "u4",
+    "MDUpdateAction": "u1",
+    "MDEntryType": "S1",
 }
 ORDER = np.dtype([("template", "u2"), ("MsgSeqNum", "u4"), ("SendingTime", "u8"), *_FIELDS.items()])
 

@@ -62,8 +62,14 @@ class OrderCommands:
         _require(not re.search("[\0-\x1f\x7f\x98]", fields["comment"]), 4180, "Bad character in the comment")
         _require(not fields.get("broker_to"), 40, "No such counterparty")
         order = Order(
-            *(instrument, account, Side(fields["dir"]), _price(instrument, fields["price"]), amount),
-            *(OrderType(fields["type"]), fields["ext_id"], fields["comment"]),
+            instrument=instrument,
+            account=account,
+            side=Side(fields["dir"]),
+            price=_price(instrument, fields["price"]),
+            rest=amount,
+            type=OrderType(fields["type"]),
+            ext_id=fields["ext_id"],
+            comment=fields["comment"],
             compliance_id=fields["compliance_id"],
             is_users=True,
         )

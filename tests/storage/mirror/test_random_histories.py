@@ -6,8 +6,7 @@ from contextlib import closing
 from decimal import Decimal
 
 import pytest
-from hypothesis import given, seed, settings
-from hypothesis import strategies as st
+from hypothesis import given, seed, settings, strategies as st
 
 from plaza2.cgate import events
 from plaza2.replication.changes import Interrupted

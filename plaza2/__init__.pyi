@@ -1,0 +1,42 @@
+# The public names. Each is loaded when it is first used.
+
+from .backoffice.waiting import wait_in_mirror as wait_in_mirror
+from .cgate.gateway import Gateway as Gateway
+from .cgate.session import Session as Session
+from .errors import InputError as InputError, Plaza2Error as Plaza2Error, WaitTimeout as WaitTimeout
+from .market.account import (
+    Account as Account,
+    Order as Order,
+    OrderEvent as OrderEvent,
+    OrderState as OrderState,
+)
+from .market.book import Book as Book, Level as Level
+from .market.books import AggregatedBooks as AggregatedBooks, OrderLogBooks as OrderLogBooks
+from .market.instruments import Instrument as Instrument, Instruments as Instruments
+from .market.positions import (
+    Difference as Difference,
+    Fill as Fill,
+    Position as Position,
+    Positions as Positions,
+)
+from .market.sync_events import SyncEvent as SyncEvent, wait_for_event as wait_for_event
+from .replication.changes import Cleared as Cleared, Row as Row
+from .replication.tables import LiveTables as LiveTables
+from .replication.transactions import Transaction as Transaction, transactions as transactions
+from .scheme.enums import GroupState as GroupState, OrderType as OrderType, Side as Side, SysEvent as SysEvent
+from .storage.errors import SchemeConflict as SchemeConflict, StorageError as StorageError
+from .storage.sync import StreamProgress as StreamProgress, Sync as Sync
+from .trading.command import Command as Command
+from .trading.inquiry import OrderReport as OrderReport, check_order as check_order
+from .trading.journal import JournalEntry as JournalEntry, unsettled as unsettled
+from .trading.orders import InstrumentKind as InstrumentKind, Move as Move, MoveRegime as MoveRegime
+from .trading.outcomes import (
+    CommandError as CommandError,
+    Flooded as Flooded,
+    NotSent as NotSent,
+    OutcomeUnknown as OutcomeUnknown,
+    Pending as Pending,
+    Rejected as Rejected,
+    Reply as Reply,
+)
+from .trading.trader import Trader as Trader
