@@ -1,21 +1,25 @@
-"""Questions about SPECTRA's streams, tables and commands, answered from `facts` and the scheme files.
+"""Questions about SPECTRA's streams, tables and commands, answered from `facts`, `versions` and the files.
 
 A scheme's file is read when it is first asked for.
 """
 
 import re
+from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cache, lru_cache
 from pathlib import Path
 
 from plaza2.errors import InputError
-from plaza2.scheme import facts
+from plaza2.scheme import facts, versions
+from plaza2.scheme.edits import Add, Edit
 from plaza2.scheme.enums import SysEvent
 from plaza2.scheme.facts import StreamFacts, TableFacts
 from plaza2.scheme.ini import read_schemes
-from plaza2.scheme.model import Scheme
+from plaza2.scheme.model import Message, Scheme, lay_out
+from plaza2.scheme.versions import Evidence
 
+VERSIONS: tuple[str, ...] = tuple(versions.CHANGES)
 STREAMS: tuple[str, ...] = tuple(facts.STREAMS)
 LOG_STREAMS = tuple(name for name, stream in facts.STREAMS.items() if stream.log)
 TRADING_COMMANDS = facts.TRADING_COMMANDS
@@ -47,16 +51,33 @@ def table_facts(name: str) -> TableFacts:
     return next(fitting, TableFacts())
 
 
-def carries(stream: str, event: SysEvent) -> bool:
-    """Whether the sync event comes in the stream. One that the catalogue lacks may carry any."""
+def events(spectra: str) -> frozenset[SysEvent]:
+    """The sync events that a version is known to send."""
+    return versions.EVENTS[check_version(spectra)]
+
+
+def is_documented(event: int) -> bool:
+    """Whether a manual describes the sync event, and so says which streams carry it."""
+    return event in frozenset(SysEvent) - versions.UNDOCUMENTED_EVENTS
+
+
+def carries(stream: str, event: int, spectra: str | None = None) -> bool:
+    """Whether the sync event may come in the stream, under the version `spectra` or else under any.
+
+    A stream that the catalogue lacks may carry any event. An event that no manual describes may come in any
+    stream that has `sys_events`.
+    """
     if not is_known(stream):
         return True
-    return facts.EVENTS in stream_scheme(stream).by_name and event in stream_facts(stream).events
+    if facts.EVENTS not in table_names(stream) or (spectra and event not in events(spectra)):
+        return False
+    return event in stream_facts(stream).events or not is_documented(event)
 
 
-def usual_streams(event: SysEvent) -> list[str]:
+def usual_streams(event: int) -> list[str]:
     """The streams in which the event is awaited when none is named."""
-    return [name for name in facts.USUAL_STREAMS if carries(name, event)]
+    like = event if is_documented(event) else SysEvent.SESSION_DATA_READY
+    return [name for name in facts.USUAL_STREAMS if carries(name, like)]
 
 
 def reloads_from_zero(name: str) -> bool:
@@ -84,12 +105,42 @@ def price_field(table: str) -> str:
     return table_facts(table).price_field
 
 
-def stream_scheme(name: str) -> Scheme:
-    """The scheme of a stream in the catalogue, given by its full name."""
+def check_version(spectra: str) -> str:
+    """Returns `spectra`, or raises InputError if it is not one of VERSIONS."""
+    if spectra not in VERSIONS:
+        raise InputError(f"{spectra!r} is not a known version of SPECTRA. Choose from {', '.join(VERSIONS)}.")
+    return spectra
+
+
+def stream_scheme(name: str, spectra: str = "9.0") -> Scheme:
+    """The scheme of a stream in the catalogue, given by its full name, as it is in a version of SPECTRA."""
     base = base_name(name).upper()
     if base not in facts.STREAMS:
         raise _unknown(name)
-    return _load(base)
+    return _revised(base, check_version(spectra))
+
+
+def table_names(name: str) -> dict[str, str]:
+    """The stream's tables in any version, by their names in lower case. An unknown stream has none."""
+    schemes = [stream_scheme(name, spectra) for spectra in VERSIONS] if is_known(name) else []
+    return {key: table.name for scheme in schemes for key, table in scheme.by_name.items()}
+
+
+def presumed(name: str, table: str, spectra: str) -> Mapping[str, tuple[str, ...]]:
+    """What is guessed about a table's fields, by their names in lower case: "type", "place" or both."""
+    return {
+        field.lower(): ("type",) * (evidence is Evidence.PRESUMED) + ("place",) * (edit.after is None)
+        for evidence, edit in changes(name, table, spectra)
+        if isinstance(edit, Add) and (evidence is Evidence.PRESUMED or edit.after is None)
+        for field in edit.fields.split()
+    }
+
+
+def changes(name: str, table: str, spectra: str) -> Iterator[tuple[Evidence, Edit]]:
+    """What lies between a table of 9.0 and that of the version `spectra`, in order."""
+    for version in VERSIONS[: VERSIONS.index(check_version(spectra)) + 1]:
+        for evidence, edits in versions.CHANGES[version].items():
+            yield from ((evidence, edit) for edit in edits if edit.touches(base_name(name).upper(), table))
 
 
 def command_scheme() -> Scheme:
@@ -158,3 +209,20 @@ def folder() -> Path:
 def _load(stem: str) -> Scheme:
     (scheme,) = read_schemes(folder() / f"{stem}.ini").values()
     return scheme
+
+
+@cache
+def _revised(stream: str, spectra: str) -> Scheme:
+    first = _load(stream)
+    tables = (_revised_table(stream, table, spectra) for table in first)
+    return Scheme(first.name, tuple(table for table in tables if table.fields), first.hints)
+
+
+def _revised_table(stream: str, table: Message, spectra: str) -> Message:
+    if not (edits := [edit for _, edit in changes(stream, table.name, spectra)]):
+        return table
+    fields = {field.name: field.type.name for field in table.fields}
+    for edit in edits:
+        if fields:
+            fields = edit.apply(fields)
+    return lay_out(table.name, fields.items(), id=table.id, hints=table.hints)

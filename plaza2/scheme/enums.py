@@ -1,4 +1,4 @@
-"""The flags and coded values of SPECTRA 9.0."""
+"""The flags and coded values of SPECTRA."""
 
 from enum import KEEP, IntEnum, IntFlag
 from typing import Any
@@ -100,7 +100,7 @@ class PrivateAction(IntEnum):
 
 
 class SysEvent(IntEnum):
-    """The `event_type` of a `sys_events` row."""
+    """The `event_type` of a `sys_events` row. The exchange may send numbers that have no name here."""
 
     SESSION_DATA_READY = 1
     INTRADAY_CLEARING_FINISHED = 2
@@ -108,10 +108,23 @@ class SysEvent(IntEnum):
     INTRADAY_CLEARING_STARTED = 4
     CLEARING_STARTED = 5
     EXTENSION_OF_LIMITS_FINISHED = 6
+    CANCEL_OUT_OF_LIMIT_ORDERS = 7
     BROKER_RECALC_FINISHED = 8
+    BROKER_RECALC_STARTED = 13
+    EXTENSION_OF_LIMITS_STARTED_FOR_CORE = 18
     DISCRETE_AUCTION_ADD_ORDER_STARTED = 23
     DISCRETE_AUCTION_ADD_ORDER_FINISHED = 24
+    CLIENT_REBALANCE_FINISHED = 25
+    FEERATE_UPDATED = 26
+    SESSION_STARTED = 34
+    SESSION_TRANSFER_ORDERS_READY = 35
     START_OF_CALENDAR_DATE = 36
+    SETTLEMENT_SESSION_STARTED = 37
+    SETTLEMENT_SESSION_FINISHED = 38
+    SETTLPRICECALC_FINISHED = 47
+    SESSION_ARCHIVING_FINISHED = 49
+    # The name is ours. The exchange sends a sentence about the state of its request-for-stream service.
+    RFS_STATE_CHANGED = 10001
 
 
 class SessionState(IntEnum):

@@ -29,7 +29,8 @@ class StreamFacts:
     from_zero: bool = False
     # The tables that have an archive unless the user says otherwise.
     archived: tuple[str, ...] = ()
-    # The sync events that it carries, if its scheme has the table for them.
+    # The sync events that it carries, if its scheme has the table for them and the version sends them.
+    # For an event that no manual describes this says nothing.
     events: frozenset[SysEvent] = _ORDINARY
 
 
