@@ -3,7 +3,12 @@
 from .backoffice.waiting import wait_in_mirror as wait_in_mirror
 from .cgate.gateway import Gateway as Gateway
 from .cgate.session import Session as Session
-from .errors import InputError as InputError, Plaza2Error as Plaza2Error, WaitTimeout as WaitTimeout
+from .errors import (
+    InputError as InputError,
+    Plaza2Error as Plaza2Error,
+    SchemeMismatch as SchemeMismatch,
+    WaitTimeout as WaitTimeout,
+)
 from .market.account import (
     Account as Account,
     Order as Order,

@@ -11,3 +11,7 @@ class InputError(Plaza2Error, ValueError):
 
 class WaitTimeout(Plaza2Error, TimeoutError):
     """What was waited for did not happen in time."""
+
+
+class SchemeMismatch(Plaza2Error):
+    """The server's scheme lacks a table or a field that the work needs. The message names it."""

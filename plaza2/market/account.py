@@ -7,7 +7,8 @@ from decimal import Decimal
 from enum import StrEnum
 
 from plaza2.cgate.session import Session
-from plaza2.market.join import OrderJoin
+from plaza2.errors import SchemeMismatch
+from plaza2.market.join import OrderJoin, order_needs
 from plaza2.market.live import Live
 from plaza2.market.positions import Fill, Positions
 from plaza2.replication.changes import Row, TableRows
@@ -16,6 +17,10 @@ from plaza2.scheme.enums import PrivateAction, Side, Status
 
 # The two halves of a move are one operation, so they are never this far apart.
 _MOVE_NANOSECONDS = 1_000_000_000
+NEEDS = order_needs(
+    "private_order_id isin_id client_code dir private_amount_rest xstatus",
+    "private_action private_amount id_deal deal_price",
+)
 
 
 class OrderState(StrEnum):
@@ -92,6 +97,7 @@ class Account(Live):
             session,
             ("FORTS_USERORDERBOOK_REPL", "FORTS_TRADE_REPL"),
             partition,
+            needs=NEEDS,
             on_reset=self._reset,
             on_session=self._end_session,
             on_rows=self._apply,
@@ -100,6 +106,10 @@ class Account(Live):
     @property
     def valid(self) -> bool:
         return self._join.valid and self.positions.valid
+
+    @property
+    def failure(self) -> SchemeMismatch | None:
+        return self._join.failure or self.positions.failure
 
     @property
     def orders(self) -> list[Order]:
@@ -151,23 +161,23 @@ class Account(Live):
         from_log = rows.table.name.lower().endswith("_log")
         for row in rows:
             order = self._follow(row) if from_log else self._find(row)
-            order.ext_id, order.comment = row["ext_id"], row["comment"]
-            order.expires = row["date_exp"] and row["date_exp"].date()
+            order.ext_id, order.comment = row.get("ext_id"), row.get("comment")
+            order.expires = row.get("date_exp") and row["date_exp"].date()
             order.is_iceberg = bool(row["xstatus"] & Status.ICEBERG)
             if from_log and row["private_action"] == PrivateAction.DELETE:
                 order.state, order.rest, order.visible = OrderState.CANCELLED, 0, 0
             else:
-                order.rest, order.visible = row["private_amount_rest"], row["public_amount_rest"]
+                order.rest, order.visible = row["private_amount_rest"], row.get("public_amount_rest")
                 order.state = OrderState.ACTIVE if order.rest else OrderState.FILLED
 
     def _find(self, row: Row) -> Order:
         order = self._adopt(row, self._former.get(row["private_order_id"]))
-        order.filled = max(order.filled, row["private_init_amount"] - row["private_amount_rest"])
-        order._note("found", row["private_amount_rest"], row["moment"])
+        order.filled = max(order.filled, (row.get("private_init_amount") or 0) - row["private_amount_rest"])
+        order._note("found", row["private_amount_rest"], row.get("moment"))
         return order
 
     def _follow(self, row: Row) -> Order:
-        action, amount, moment = row["private_action"], row["private_amount"], row["moment"]
+        action, amount, moment = row["private_action"], row["private_amount"], row.get("moment")
         order = self._by_id.get(row["private_order_id"])
         if order is None:
             what, earlier = self._origin(row) if action == PrivateAction.ADD else ("found", None)
@@ -192,18 +202,22 @@ class Account(Live):
                 order._fills.append(fill)
             order._note("filled", amount, moment)
         elif action == PrivateAction.ICEBERG_SLICE:
-            order._note("refilled", row["public_amount"], moment)
+            order._note("refilled", row.get("public_amount"), moment)
         elif action == PrivateAction.DELETE:
             order._note("cancelled", amount, moment)
             if row["xstatus"] & Status.MOVE_OPERATION:
-                self._moving.append((order, row["moment_ns"]))
+                self._moving.append((order, row.get("moment_ns") or 0))
         return order
 
     def _origin(self, row: Row) -> tuple[str, Order | None]:
         """The order that a new number continues. The log does not link a move's halves, but they are
         neighbours, and agree in instrument, client and side.
         """
-        since = row["moment_ns"] - _MOVE_NANOSECONDS if row["xstatus"] & Status.MOVE_OPERATION else None
+        since = (
+            (row.get("moment_ns") or 0) - _MOVE_NANOSECONDS
+            if row["xstatus"] & Status.MOVE_OPERATION
+            else None
+        )
         self._moving = [item for item in self._moving if since is not None and item[1] >= since]
         for place, (order, _) in enumerate(self._moving):
             if (order.isin_id, order.client_code, order.side) == (
@@ -213,7 +227,7 @@ class Account(Live):
             ):
                 del self._moving[place]
                 return "moved", order
-        earlier = self._by_id.get(row["id_ord1"])
+        earlier = self._by_id.get(row.get("id_ord1"))
         return ("added" if earlier is None else "re-entered"), earlier
 
     def _adopt(self, row: Row, order: Order | None) -> Order:
@@ -223,6 +237,6 @@ class Account(Live):
             order._todays_fills = self.positions.fills_of
         order.order_id, order.price = order_id, row[price_field(row.table)]
         # id_ord1 is the number of a multi-day order's first entry, by which each later one is known.
-        order.order_ids = sorted({*order.order_ids, order_id, row["id_ord1"] or order_id})
+        order.order_ids = sorted({*order.order_ids, order_id, row.get("id_ord1") or order_id})
         self._by_id.update(dict.fromkeys(order.order_ids, order))
         return order

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from plaza2.cgate.session import Session
-from plaza2.errors import InputError
+from plaza2.errors import InputError, SchemeMismatch
 from plaza2.market.book import SPECTRA_SCALE, Books
-from plaza2.market.join import OrderJoin
+from plaza2.market.join import OrderJoin, order_needs
 from plaza2.market.live import Live
 from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows
+from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.subscription import Subscription
 from plaza2.scheme.arrays import scaled
@@ -17,6 +18,10 @@ from plaza2.scheme.catalogue import price_field
 from plaza2.scheme.enums import PublicAction, Side, Status, SysEvent
 
 AGGREGATED_DEPTHS = (5, 20, 50)
+ORDER_LOG_NEEDS = order_needs("isin_id public_order_id dir public_amount_rest xstatus", "public_action")
+AGGREGATED_NEEDS = Needs(
+    {"orders_aggr": "isin_id price volume dir", "sys_events": "event_type"}, ["sys_events"]
+)
 
 
 def _prices(rows: TableRows) -> list[int]:
@@ -39,6 +44,7 @@ class OrderLogBooks(Books, Live):
             session,
             ("FORTS_ORDBOOK_REPL", "FORTS_ORDLOG_REPL"),
             partition,
+            needs=ORDER_LOG_NEEDS,
             on_reset=self.clear_entries,
             on_session=self.clear_entries,
             on_rows=self._apply,
@@ -47,6 +53,10 @@ class OrderLogBooks(Books, Live):
     @property
     def valid(self) -> bool:
         return self._join.valid
+
+    @property
+    def failure(self) -> SchemeMismatch | None:
+        return self._join.failure
 
     def close(self) -> None:
         self._join.close()
@@ -84,11 +94,15 @@ class AggregatedBooks(Books, Live):
         self._slots: dict[int, tuple[int, int]] = {}
         self._in_clearing = False
         stream = Stream(partitioned(f"FORTS_AGGR{depth}_REPL", partition))
-        self._subscription = Subscription(session, stream, self._hear)
+        self._subscription = Subscription(session, stream, self._hear, needs=AGGREGATED_NEEDS)
 
     @property
     def valid(self) -> bool:
         return self._subscription.online and not self._in_clearing
+
+    @property
+    def failure(self) -> SchemeMismatch | None:
+        return self._subscription.failure
 
     def close(self) -> None:
         self._subscription.close()

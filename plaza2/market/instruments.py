@@ -7,14 +7,26 @@ from decimal import Decimal
 from difflib import get_close_matches
 
 from plaza2.cgate.session import Session
-from plaza2.errors import InputError
+from plaza2.errors import InputError, SchemeMismatch
 from plaza2.market.live import Live
 from plaza2.market.status import GroupStatus, Membership, strictest
 from plaza2.replication.changes import Row
+from plaza2.replication.needs import Needs
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme.enums import GroupState
 
 _TABLES = "session,fut_sess_contents,opt_sess_contents,fut_vcb,opt_vcb,sess_option_series,instr2matching_map"
+_CONTENTS = "sess_id isin_id isin"
+NEEDS = Needs(
+    {
+        "session": "sess_id",
+        "fut_sess_contents": _CONTENTS,
+        "opt_sess_contents": _CONTENTS,
+        "instr2matching_map": "base_contract_id matching_id",
+    },
+    optional_tables=_TABLES.split(",")[2:],
+)
+GROUP_NEEDS = Needs({"security_group_state": "security_group_id type state"})
 _STATES = {int(state): state for state in GroupState}
 
 
@@ -36,10 +48,10 @@ class Instrument:
     partition: int | None
     _membership: Membership = field(repr=False)
 
-    def check_price(self, price: Decimal) -> None:
-        """Raise InputError if the exchange would refuse the price."""
+    def check_price(self, price: Decimal, *, band: bool = True) -> None:
+        """Raise InputError if the price is between two steps or, with `band`, outside the price band."""
         low, high = self.lowest_price, self.highest_price
-        if low is not None and high is not None and not low <= price <= high:
+        if band and low is not None and high is not None and not low <= price <= high:
             raise InputError(
                 f"{price} is outside the limits of {self.code}, {low.normalize():f} to {high.normalize():f}"
             )
@@ -54,13 +66,19 @@ class Instruments(Live):
 
     def __init__(self, session: Session, *, statuses: bool = False) -> None:
         self._session = session
-        self._reference = LiveTables(session, f"FORTS_REFDATA_REPL:{_TABLES}")
-        self._groups = LiveTables(session, "FORTS_SECURITYGROUPSTATE_REPL") if statuses else None
+        self._reference = LiveTables(session, f"FORTS_REFDATA_REPL:{_TABLES}", _needs=NEEDS)
+        self._groups = (
+            LiveTables(session, "FORTS_SECURITYGROUPSTATE_REPL", _needs=GROUP_NEEDS) if statuses else None
+        )
         self._built: tuple[int, dict[int, Instrument]] = (0, {})
 
     @property
     def valid(self) -> bool:
         return self._reference.online and (self._groups is None or self._groups.online)
+
+    @property
+    def failure(self) -> SchemeMismatch | None:
+        return self._reference.failure or (None if self._groups is None else self._groups.failure)
 
     def close(self) -> None:
         self._reference.close()
@@ -75,7 +93,9 @@ class Instruments(Live):
         if isinstance(key, int):
             found = [item] if (item := self._current().get(key)) else []
         else:
-            alike = [item for item in self if key.lower() in (item.code.lower(), item.short_code.lower())]
+            alike = [
+                item for item in self if key.lower() in (item.code.lower(), (item.short_code or "").lower())
+            ]
             found = [item for item in alike if key in (item.code, item.short_code)] or alike
         if len(found) > 1:
             raise InputError(
@@ -83,7 +103,7 @@ class Instruments(Live):
             )
         if not found:
             near = get_close_matches(
-                str(key)[:40], [code for i in self for code in (i.code, i.short_code)], 1
+                str(key)[:40], [code for i in self for code in (i.code, i.short_code) if code], 1
             )
             advice = f"Did you mean {near[0]}?" if near else "`plaza2 instruments` lists them."
             raise InputError(f"The current session has no instrument {key}. {advice}")
@@ -99,7 +119,9 @@ class Instruments(Live):
         # A state that is newer than this package is not taken to allow anything.
         groups = [
             GroupStatus(
-                row["type"], _STATES.get(row["state"], GroupState.FORBIDDEN), *(row[n] or 0 for n in names)
+                row["type"],
+                _STATES.get(row["state"], GroupState.FORBIDDEN),
+                *(row.get(n) or 0 for n in names),
             )
             for row in latest.values()
         ]
@@ -118,45 +140,44 @@ class Instruments(Live):
         sess_id = max((row["sess_id"] for row in rows("session") or rows("fut_sess_contents")), default=0)
         partitions = {row["base_contract_id"]: row["matching_id"] for row in rows("instr2matching_map")}
         steps = {
-            row["series_id"]: row["min_step"]
+            row.get("series_id"): row.get("min_step")
             for row in rows("sess_option_series")
-            if row["sess_id"] == sess_id
+            if row.get("sess_id") == sess_id
         }
         for prefix in ("fut", "opt"):
-            bases = {row["base_contract_code"]: row for row in rows(f"{prefix}_vcb")}
+            bases = {row.get("base_contract_code"): row for row in rows(f"{prefix}_vcb")}
             for row in rows(f"{prefix}_sess_contents"):
                 if row["sess_id"] != sess_id:
                     continue
-                base = bases.get(row["base_contract_code"])
-                section, base_id = (base["section_id"], base["base_contract_id"]) if base else (0, 0)
+                base = bases.get(row.get("base_contract_code"))
+                section, base_id = (
+                    (base.get("section_id") or 0, base.get("base_contract_id") or 0) if base else (0, 0)
+                )
                 is_option = prefix == "opt"
-                kind = "option" if is_option else "spread" if row["multileg_type"] else "future"
-                low, high = (None, None) if is_option else _limits(row)
+                kind = "option" if is_option else "spread" if row.get("multileg_type") else "future"
+                low, high = (None, None) if is_option else _band(row)
                 yield Instrument(
                     isin_id=row["isin_id"],
                     code=row["isin"],
-                    short_code=row["short_isin"],
-                    name=row["name"],
+                    short_code=row.get("short_isin"),
+                    name=row.get("name"),
                     kind=kind,
-                    base_contract=row["base_contract_code"],
+                    base_contract=row.get("base_contract_code"),
                     sess_id=sess_id,
-                    price_step=steps.get(row["option_series_id"]) if is_option else row["min_step"],
+                    price_step=steps.get(row.get("option_series_id")) if is_option else row.get("min_step"),
                     lowest_price=low,
                     highest_price=high,
-                    last_trade=row["last_trade_date"],
+                    last_trade=row.get("last_trade_date"),
                     partition=partitions.get(base_id),
-                    _membership=Membership(section, base_id, row["trade_mode_id"], row["group_mask"]),
+                    _membership=Membership(
+                        section, base_id, row.get("trade_mode_id") or 0, row.get("group_mask") or 0
+                    ),
                 )
 
 
-def _limits(row: Row) -> tuple[Decimal | None, Decimal | None]:
-    """The specification does not say whether the two fields are prices or distances from the settlement
-    price. Prices would enclose it, or there would be none; distances are equal, or both small beside it.
-    """
-    down, up = row["limit_down"], row["limit_up"]
-    settlement = row["settlement_price_open"] or row["settlement_price"]
-    if not (down or up):
+def _band(row: Row) -> tuple[Decimal | None, Decimal | None]:
+    """The limits are distances from the settlement price, which moves during the session."""
+    down, up, settlement = row.get("limit_down"), row.get("limit_up"), row.get("settlement_price")
+    if down is None or up is None or settlement is None or not (down or up):
         return None, None
-    if down < up and (down <= settlement <= up or not settlement):
-        return down, up
     return settlement - down, settlement + up

@@ -8,17 +8,30 @@ import numpy as np
 from plaza2.backoff import Backoff
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
+from plaza2.errors import SchemeMismatch
 from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows
 from plaza2.replication.day import Anchor
+from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Checkpoint, Stream, partitioned
 from plaza2.replication.subscription import Subscription
 from plaza2.replication.tables import LiveTables
+from plaza2.scheme.catalogue import price_field
 from plaza2.scheme.enums import SysEvent
 
 log = logging.getLogger("plaza2.market")
 
 SNAPSHOT_TABLES = ("orders", "multileg_orders")
 LOG_TABLES = ("orders_log", "multileg_orders_log")
+
+
+def order_needs(in_both: str, in_log: str) -> tuple[Needs, Needs]:
+    """What a join needs of the snapshot and of the log, given what its consumer needs of their orders."""
+    snapshot = {name: f"sess_id {price_field(name)} {in_both}" for name in SNAPSHOT_TABLES}
+    order_log = {name: f"sess_id {price_field(name)} {in_both} {in_log}" for name in LOG_TABLES}
+    return (
+        Needs(snapshot | {"info": "publication_state trades_lifenum trades_rev"}, SNAPSHOT_TABLES[1:]),
+        Needs(order_log | {"sys_events": "sess_id event_type"}, LOG_TABLES[1:]),
+    )
 
 
 class Tail:
@@ -33,6 +46,7 @@ class Tail:
         on_rows: Callable[[TableRows], None],
         *,
         must_reach: bool,
+        needs: Needs,
     ) -> None:
         self.anchor = anchor
         self.broken: str | None = None
@@ -41,11 +55,15 @@ class Tail:
         self._must_reach = must_reach
         self._seen = dict.fromkeys(anchored, anchor.revision)
         start = Checkpoint(anchor.life, dict(self._seen))
-        self._subscription = Subscription(session, stream, self._hear, start=start)
+        self._subscription = Subscription(session, stream, self._hear, start=start, needs=needs)
 
     @property
     def caught_up(self) -> bool:
         return self._subscription.online and not self.broken
+
+    @property
+    def failure(self) -> SchemeMismatch | None:
+        return self._subscription.failure
 
     def close(self) -> None:
         self._subscription.close()
@@ -70,7 +88,8 @@ class Tail:
                     self._seen[table] = max(self._seen[table], below - 1)
             case Rows():
                 for rows in change.by_table():
-                    self._pass_on(rows)
+                    if self._subscription.stream.wants(rows.table.name):
+                        self._pass_on(rows)
 
     def _pass_on(self, rows: TableRows) -> None:
         name = rows.table.name.lower()
@@ -96,6 +115,7 @@ class OrderJoin:
         streams: tuple[str, str],
         partition: int | None,
         *,
+        needs: tuple[Needs, Needs],
         on_reset: Callable[[], None],
         on_session: Callable[[], None],
         on_rows: Callable[[TableRows], None],
@@ -103,18 +123,25 @@ class OrderJoin:
         snapshot, order_log = (partitioned(name, partition) for name in streams)
         self.problem: str | None = None
         self._session = session
+        self._snapshot_needs, self._log_needs = needs
         self._source = f"{snapshot}:{','.join(SNAPSHOT_TABLES)},info"
         self._log = Stream(order_log, (*LOG_TABLES, "sys_events"))
         self._on_reset, self._on_session, self._on_rows = on_reset, on_session, on_rows
         self._backoff = Backoff(session.gateway.retry_delay)
         self._sess_id = 0
         self._tail: Tail | None = None
-        self._snapshot: LiveTables | None = LiveTables(session, self._source)
+        self._snapshot: LiveTables | None = LiveTables(session, self._source, _needs=self._snapshot_needs)
         session.members.add(self)
 
     @property
     def valid(self) -> bool:
         return self._tail is not None and self._tail.caught_up
+
+    @property
+    def failure(self) -> SchemeMismatch | None:
+        return next(
+            (part.failure for part in (self._tail, self._snapshot) if part is not None and part.failure), None
+        )
 
     def close(self) -> None:
         with self._session.lock:
@@ -139,7 +166,7 @@ class OrderJoin:
             self._tail.close()
             self._tail = None
             if self._snapshot is None:
-                self._snapshot = LiveTables(self._session, self._source)
+                self._snapshot = LiveTables(self._session, self._source, _needs=self._snapshot_needs)
             self._backoff.failed()
         elif self._tail.caught_up and self._snapshot is not None:
             self._snapshot.close()
@@ -154,10 +181,12 @@ class OrderJoin:
         self._on_reset()
         self._sess_id = 0
         for name in SNAPSHOT_TABLES:
-            if rows := list(snapshot[name].values()):
+            if rows := list(snapshot.get(name, {}).values()):
                 self._hear(TableRows.of(rows))
         anchor = Anchor(info["trades_lifenum"], info["trades_rev"])
-        self._tail = Tail(self._session, self._log, anchor, LOG_TABLES, self._hear, must_reach=True)
+        self._tail = Tail(
+            self._session, self._log, anchor, LOG_TABLES, self._hear, must_reach=True, needs=self._log_needs
+        )
 
     def _hear(self, rows: TableRows) -> None:
         if (deleted := rows.column("replact") != 0).any():

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Self
 
 from plaza2.cgate.session import Session
+from plaza2.errors import SchemeMismatch
 
 
 class Live(ABC):
@@ -16,10 +17,18 @@ class Live(ABC):
     def valid(self) -> bool:
         """Whether it is whole and caught up. While it is not, what it shows is not to be acted on."""
 
+    @property
+    @abstractmethod
+    def failure(self) -> SchemeMismatch | None:
+        """Why it will never be valid, if that is so."""
+
     @abstractmethod
     def close(self) -> None:
         """Stop following its streams."""
 
     def wait_valid(self, timeout: float | None = None) -> Self:
-        self._session.wait(lambda: self.valid, timeout, f"{type(self).__name__} to catch up")
+        """Returns itself once it is valid. Raises WaitTimeout, or SchemeMismatch."""
+        self._session.wait(lambda: self.valid or self.failure, timeout, f"{type(self).__name__} to catch up")
+        if self.failure is not None:
+            raise self.failure
         return self

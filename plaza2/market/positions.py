@@ -10,10 +10,12 @@ from itertools import chain
 from plaza2.backoff import Backoff
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
+from plaza2.errors import SchemeMismatch
 from plaza2.market.join import Tail
 from plaza2.market.live import Live
 from plaza2.replication.changes import Row, TableRows
 from plaza2.replication.day import Anchor, day_start
+from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme.catalogue import price_field
@@ -21,6 +23,11 @@ from plaza2.scheme.enums import Side
 
 _DEAL_TABLES = ("user_deal", "user_multileg_deal")
 _CLIENT_ACCOUNT = 2
+_DEAL_FIELDS = "id_deal isin_id xamount code_buy code_sell private_order_id_buy private_order_id_sell"
+DEAL_NEEDS = Needs({name: f"{_DEAL_FIELDS} {price_field(name)}" for name in _DEAL_TABLES}, _DEAL_TABLES[1:])
+POSITION_NEEDS = Needs(
+    {"position": "client_code isin_id xpos xday_open_qty last_deal_id", "info": "trades_lifenum trades_rev"}
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,13 +85,19 @@ class Positions(Live):
         self._tail: Tail | None = None
         self._deals: dict[tuple[str, int], list[Fill]] = {}
         self._by_order: dict[int, list[Fill]] | None = None
-        self._reported = LiveTables(session, f"{partitioned('FORTS_POS_REPL', partition)}:position,info")
+        self._reported = LiveTables(
+            session, f"{partitioned('FORTS_POS_REPL', partition)}:position,info", _needs=POSITION_NEEDS
+        )
         session.members.add(self)
 
     @property
     def valid(self) -> bool:
         tail = self._tail
         return self._reported.online and tail is not None and tail.caught_up and tail.anchor == self._anchor()
+
+    @property
+    def failure(self) -> SchemeMismatch | None:
+        return self._reported.failure or (self._tail.failure if self._tail else None)
 
     @property
     def fills(self) -> list[Fill]:
@@ -136,7 +149,9 @@ class Positions(Live):
         elif tail is None and not self._backoff.remaining:
             self._deals, self._by_order = {}, None
             # The oldest deal on the server is usually later than the day's start, which proves no gap.
-            self._tail = Tail(self._session, self._log, anchor, _DEAL_TABLES, self._hear, must_reach=False)
+            self._tail = Tail(
+                self._session, self._log, anchor, _DEAL_TABLES, self._hear, must_reach=False, needs=DEAL_NEEDS
+            )
         elif self.valid:
             self.problem = None
             self._backoff.succeeded()
@@ -157,7 +172,7 @@ class Positions(Live):
         return {
             (row["client_code"], row["isin_id"]): row
             for row in rows
-            if row["account_type"] == _CLIENT_ACCOUNT or not row["client_code"].endswith("000")
+            if row.get("account_type") == _CLIENT_ACCOUNT or not row["client_code"].endswith("000")
         }
 
     def _fills_by_account(self) -> defaultdict[tuple[str, int], list[Fill]]:
@@ -186,6 +201,6 @@ def _our_sides(deal: Row) -> Iterator[Fill]:
                 side=side,
                 qty=deal["xamount"],
                 price=deal[price_field(deal.table)],
-                moment=deal["moment"],
+                moment=deal.get("moment"),
                 is_spread=is_spread,
             )

@@ -8,12 +8,15 @@ from typing import NamedTuple
 from plaza2.cgate.session import Session
 from plaza2.replication.changes import Change, Row, Started
 from plaza2.replication.follower import Destination
+from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme import catalogue
 from plaza2.scheme.facts import DAY_START
 
 log = logging.getLogger("plaza2.replication")
+
+NEEDS = Needs({DAY_START[1]: "trades_lifenum trades_rev"})
 
 
 class Anchor(NamedTuple):
@@ -46,7 +49,9 @@ class FromDayStart:
         name, (positions, info) = self._stream.name, DAY_START
         if self._positions is None:
             partition = name.removeprefix(catalogue.base_name(name))
-            self._positions = LiveTables(self._session, f"{positions}{partition}:{info}")
+            self._positions = LiveTables(self._session, f"{positions}{partition}:{info}", _needs=NEEDS)
+        if self._positions.failure is not None:
+            raise self._positions.failure
         if not self._positions.online:
             return None
         life, self._skipped = day_start(self._positions[info])

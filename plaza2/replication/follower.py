@@ -65,6 +65,7 @@ class Follower:
 
     With `max_age` it also delivers `Proven` changes, and reopens a quiet stream often enough to keep it
     proven within that many seconds. Such a reopening brings a `Started` with no `Interrupted` before it.
+    While the stream is refused, `fallback`, the same stream with other tables, is tried in turn.
     """
 
     def __init__(
@@ -74,10 +75,12 @@ class Follower:
         retry_delay: float,
         rules: MakeRules = plain_rules,
         max_age: float | None = None,
+        fallback: Stream | None = None,
     ) -> None:
         self._renewal = None if max_age is None else Renewal(stream.name, max_age)
         self._renewing = False
         self._asked = stream if max_age is None else stream.with_heartbeat()
+        self._fallback = fallback or stream
         self._make_rules = rules
         self.stream = stream
         self.problem: str | None = None
@@ -213,9 +216,8 @@ class Follower:
         self._backoff.failed()
 
     def _try_other_tables(self) -> None:
-        """A server that lacks the heartbeat refuses an opening that names it."""
-        if self._renewal is not None:
-            self._asked = self.stream.with_heartbeat() if self._asked == self.stream else self.stream
+        """A server refuses an opening that names a table it lacks."""
+        self._asked, self._fallback = self._fallback, self._asked
 
     def _close(self, problem: str | None) -> None:
         if self._opening is not None or self._renewing:

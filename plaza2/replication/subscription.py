@@ -1,17 +1,25 @@
 """A stream followed with no database: its checkpoint lives in memory."""
 
+import logging
 from collections.abc import Callable, Sequence
 
 from plaza2.cgate.session import Session
+from plaza2.errors import SchemeMismatch
 from plaza2.replication.changes import Change, Cleared, Interrupted, Rows, Started, WentOnline
 from plaza2.replication.follower import Follower, MakeRules, plain_rules
+from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Checkpoint, Stream
+
+log = logging.getLogger("plaza2.replication")
 
 
 class Subscription:
     """Hands each change to `on_change`, on the polling thread and under the session's lock.
 
     While `is_full()` the stream is closed; it goes on afterwards from where it was.
+
+    If the server's scheme does not meet `needs`, it closes for good and sets `failure`. With `needs`, a
+    stream that is refused is also tried whole, to learn which table it lacks, so other tables may come.
     """
 
     def __init__(
@@ -23,7 +31,10 @@ class Subscription:
         start: Checkpoint | None = None,
         is_full: Callable[[], bool] = bool,
         rules: MakeRules = plain_rules,
+        needs: Needs | None = None,
     ) -> None:
+        self.failure: SchemeMismatch | None = None
+        self._needs = needs
         self.stream = stream
         self.online = False
         self.life = start.life if start else None
@@ -33,7 +44,9 @@ class Subscription:
         self._on_change = on_change
         self._is_full = is_full
         self._closed = False
-        self._follower = Follower(stream, self, session.gateway.retry_delay, rules)
+        self._follower = Follower(
+            stream, self, session.gateway.retry_delay, rules, fallback=needs and Stream(stream.name)
+        )
         session.members.add(self._follower)
 
     def close(self) -> None:
@@ -48,6 +61,8 @@ class Subscription:
     def accept(self, changes: Sequence[Change]) -> bool:
         try:
             for change in changes:
+                if isinstance(change, Started) and self._needs is not None and not self._closed:
+                    self._check(self._needs, change)
                 if not self._closed:
                     self._advance(change)
                     self._on_change(change)
@@ -56,6 +71,13 @@ class Subscription:
             self.close()
             raise
         return not self._is_full()
+
+    def _check(self, needs: Needs, change: Started) -> None:
+        """The session goes on, since orders may be in flight on it."""
+        self.failure = needs.check(self.stream.name, change.scheme)
+        if self.failure is not None:
+            log.debug("%s", self.failure)
+            self.close()
 
     def _advance(self, change: Change) -> None:
         match change:

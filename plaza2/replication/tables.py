@@ -4,7 +4,9 @@ from collections.abc import Iterator, Mapping
 from typing import Self
 
 from plaza2.cgate.session import Session
+from plaza2.errors import SchemeMismatch
 from plaza2.replication.changes import Change, Cleared, Row, Rows, Started, WentOnline
+from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream
 from plaza2.replication.subscription import Subscription
 
@@ -16,20 +18,27 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
     `version` grows with every change.
     """
 
-    def __init__(self, session: Session, stream: str) -> None:
+    def __init__(self, session: Session, stream: str, *, _needs: Needs | None = None) -> None:
         self.version = 0
         self._session = session
         self._shown: dict[str, dict[int, Row]] = {}
         self._filling: dict[str, dict[int, Row]] = {}
-        self._subscription = Subscription(session, Stream.parse(stream), self._apply)
+        self._subscription = Subscription(session, Stream.parse(stream), self._apply, needs=_needs)
 
     @property
     def online(self) -> bool:
         """Whether the tables are whole and current."""
         return self._subscription.online
 
+    @property
+    def failure(self) -> SchemeMismatch | None:
+        """Why the tables will never come online, if that is so."""
+        return self._subscription.failure
+
     def wait_online(self, timeout: float | None = None) -> Self:
-        self._session.wait(lambda: self.online, timeout, self._subscription.stream.name)
+        self._session.wait(lambda: self.online or self.failure, timeout, self._subscription.stream.name)
+        if self.failure is not None:
+            raise self.failure
         return self
 
     def close(self) -> None:

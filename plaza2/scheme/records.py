@@ -31,6 +31,10 @@ class Record:
         except UnreadableValue as error:
             raise UnreadableValue(f"{self._message.name}.{field.name}: {error}") from None
 
+    def get(self, name: str) -> Any:
+        """The field's value, or None if the scheme has no such field."""
+        return self[name] if name.lower() in self._message.positions else None
+
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and name.lower() in self._message.positions
 

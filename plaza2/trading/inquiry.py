@@ -10,12 +10,15 @@ import numpy as np
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError
 from plaza2.replication.changes import Change, Row, Rows, Started
+from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream
 from plaza2.replication.subscription import Subscription
 from plaza2.scheme.catalogue import price_field
 from plaza2.scheme.enums import PrivateAction, Side
 
 _TABLES = ("orders_log", "multileg_orders_log")
+_FIELDS = "ext_id private_order_id private_action private_amount private_amount_rest isin_id client_code dir"
+NEEDS = Needs({name: f"{_FIELDS} {price_field(name)}" for name in _TABLES}, _TABLES[1:])
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,12 +71,14 @@ def check_order(
 
     def settled() -> bool:
         nonlocal online_since
+        if log.failure is not None:
+            raise log.failure
         if not log.online:
             return False
         online_since = online_since or time.monotonic()
         return bool(rows) or time.monotonic() - online_since >= linger
 
-    log = Subscription(session, Stream(Stream.parse(stream).name, _TABLES), on_change)
+    log = Subscription(session, Stream(Stream.parse(stream).name, _TABLES), on_change, needs=NEEDS)
     try:
         session.wait(
             settled, None if timeout is None else timeout + linger, f"the order log {log.stream.name}"
@@ -98,7 +103,7 @@ def _reports(rows: list[Row]) -> list[OrderReport]:
             qty=rest + amount * (action in (PrivateAction.DELETE, PrivateAction.TRADE)),
             filled=0,
             state="active",
-            moment=row["moment"],
+            moment=row.get("moment"),
         )
         state = "cancelled" if action == PrivateAction.DELETE else "active" if rest else "filled"
         reports[key] = replace(

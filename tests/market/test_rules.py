@@ -1,9 +1,6 @@
-from decimal import Decimal
-
 import pytest
 
 from plaza2 import GroupState, SysEvent
-from plaza2.market.instruments import _limits
 from plaza2.market.status import GroupStatus, Membership, strictest
 from plaza2.market.sync_events import EventWatch
 
@@ -37,12 +34,6 @@ def test_the_strictest_status_wins():
     order = [4, 2, 16, 8, 0]
     for place, state in enumerate(order):
         assert strictest([GroupStatus(1, GroupState(n)) for n in order[place:][::-1]], MEMBER) == state
-
-
-@pytest.mark.parametrize(("down", "up"), [(10, 10), (90, 110)])
-def test_price_limits_read_alike_as_distances_and_as_prices(down, up):
-    row = {"limit_down": Decimal(down), "limit_up": Decimal(up), "settlement_price_open": Decimal(100)}
-    assert _limits(row) == (90, 110)
 
 
 def event(event_id, kind, sess_id=1):

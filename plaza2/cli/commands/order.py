@@ -41,6 +41,9 @@ compliance_option = click.option(
     "--compliance-id", default="M", show_default=True, help="How the order was entered."
 )
 order_id_option = click.option("--order-id", type=WHOLE, required=True)
+band_flag = click.option(
+    "--outside-band", is_flag=True, help="Send a price outside the band, which the exchange may have widened."
+)
 iceberg_flag = click.option("--iceberg", is_flag=True, help="The order is an iceberg.")
 
 
@@ -50,7 +53,11 @@ def order() -> None:
 
 
 def _instrument(
-    sender: CommandSender, isin_id: int | None, symbol: str | None, *prices: Decimal
+    sender: CommandSender,
+    isin_id: int | None,
+    symbol: str | None,
+    *prices: Decimal,
+    outside_band: bool = False,
 ) -> tuple[int, str]:
     """The isin_id, and a name to show. Only a symbol needs the reference data."""
     if (isin_id is None) == (symbol is None):
@@ -63,7 +70,11 @@ def _instrument(
     with Session(sender.gateway) as session:
         found = Instruments(session).wait_valid(sender.timeout)[str(symbol)]
     for price in prices:
-        found.check_price(price)
+        found.check_price(price, band=False)
+        try:
+            found.check_price(price, band=not outside_band)
+        except InputError as error:
+            raise InputError(f"{error}. Add --outside-band to send it anyway.") from None
     return found.isin_id, found.code
 
 
@@ -87,6 +98,7 @@ def _needed(client: str | None) -> str:
 @click.option("--variance", type=WHOLE, help="How much an iceberg's visible part may vary.")
 @click.option("--ext-id", type=WHOLE, help="Your number for the order. By default one is made.")
 @click.option("--comment", metavar="TEXT")
+@band_flag
 @compliance_option
 @sender_options
 def add(
@@ -101,6 +113,7 @@ def add(
     expires: date | None,
     visible: int | None,
     variance: int | None,
+    outside_band: bool,
     compliance_id: str,
     **marks: Any,
 ) -> None:
@@ -116,7 +129,7 @@ def add(
         "expires": expires,
         **marks,
     }
-    terms["isin_id"], name = _instrument(sender, isin_id, symbol, price)
+    terms["isin_id"], name = _instrument(sender, isin_id, symbol, price, outside_band=outside_band)
     drafts = sender.drafts(compliance_id)
     command = (
         drafts.add_order(**terms)
@@ -159,6 +172,7 @@ def cancel(
 @click.option("--qty", type=WHOLE, help="The new quantity. By default what is left stays.")
 @click.option("--ext-id", type=WHOLE, help="Your number for the new order. By default one is made.")
 @iceberg_flag
+@band_flag
 @compliance_option
 @sender_options
 def move(
@@ -171,12 +185,13 @@ def move(
     qty: int | None,
     ext_id: int | None,
     iceberg: bool,
+    outside_band: bool,
     compliance_id: str,
 ) -> None:
     """Give an order a new price. It gets a new number too."""
     if iceberg and qty is not None:
         raise InputError("Only an iceberg's price can be moved. Leave out --qty.")
-    isin_id, name = _instrument(sender, isin_id, symbol, price)
+    isin_id, name = _instrument(sender, isin_id, symbol, price, outside_band=outside_band)
     drafts = sender.drafts(compliance_id)
     if iceberg:
         command = drafts.move_iceberg(order_id, isin_id=isin_id, price=price, ext_id=ext_id)
