@@ -154,6 +154,11 @@ def _retired_name(column: str, columns: Columns) -> str:
     return next(name for name in names if name not in columns)
 
 
+def has_every_column(state: TableState, present: list[str]) -> bool:
+    """A column that the user has retired, as a scheme conflict told them to, still counts."""
+    return len(_surviving(state.columns, set(present))) == len(state.columns)
+
+
 def _surviving(columns: Columns, present: set[str]) -> dict[str, FieldType]:
     """A retired column stays ours, so that its values reach the archive. A dropped one starts afresh."""
     found = {}

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterable
 
 from plaza2.storage.backend import Backend
+from plaza2.storage.migrations.definitions import has_every_column
 from plaza2.storage.mirror import tally
 from plaza2.storage.notice_writer import NoticeWriter
 from plaza2.storage.own_tables import RELOADED, TableState, now
@@ -44,7 +45,7 @@ class Inspector:
         if present and not suspicious and (table.row_count or 0) > MAX_ROWS_COUNTED_AT_ONCE:
             return
         found = self._count(table) if present else tally.Tally(0, 0)
-        if not (present and found.agrees_with(table) and set(table.columns) <= set(present)):
+        if not (present and found.agrees_with(table) and has_every_column(table, present)):
             lost_from = table.oldest if found.rows <= (table.row_count or 0) else None
             table.ask_for_reload()
             if lost_from is not None and lost_from < (table.cleared_below or 0):
