@@ -28,13 +28,9 @@ class Needs:
             if missing := [key for key in wanted.split() if key not in table.by_name]:
                 yield f"its table {name} has no field {', '.join(missing)}"
             usual = known[name].by_name if name in known else {}
-            for key in wanted.split():
-                if (
-                    key in table.by_name
-                    and key in usual
-                    and table.by_name[key].type.kind != usual[key].type.kind
-                ):
-                    yield f"the field {key} of its table {name} is {table.by_name[key].type}, not {usual[key].type}"
+            for key in filter(usual.__contains__, wanted.split()):
+                if (found := table.by_name.get(key)) and found.type.kind != usual[key].type.kind:
+                    yield f"the field {key} of its table {name} is {found.type}, not {usual[key].type}"
 
     def check(self, stream: str, scheme: Scheme) -> SchemeMismatch | None:
         if not (problems := list(self.unmet(stream, scheme))):

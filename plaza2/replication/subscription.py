@@ -45,7 +45,7 @@ class Subscription:
         self._is_full = is_full
         self._closed = False
         self._follower = Follower(
-            stream, self, session.gateway.retry_delay, rules, fallback=needs and Stream(stream.name)
+            stream, self, session.gateway.retry_delay, rules, fallback=Stream(stream.name) if needs else None
         )
         session.members.add(self._follower)
 
