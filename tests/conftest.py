@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from plaza2.cgate import Library, load_library
 from plaza2.sim import Simulator
 from plaza2.sim.library.stand_in import StandIn
+from tests.platforms import WINDOWS
 from tests.postgres import Postgres
 
 # Tests start hundreds of processes, and none of them should compile its imports anew.
@@ -36,6 +37,8 @@ def shared():
 @pytest.fixture(scope="session")
 def relay_path(tmp_path_factory):
     """The C library with CGate's ABI. Each xdist worker builds its own, so none sees half a file."""
+    if WINDOWS:
+        pytest.skip("the C relay is written for POSIX")
     path = tmp_path_factory.mktemp("relay") / "libcgate_relay.so"
     source = Path(__file__).parent / "relay" / "relay.c"
     subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True)

@@ -40,7 +40,7 @@ def plaza2(*arguments, env=None, **options):
     return subprocess.run(
         command(*arguments),
         capture_output=True,
-        text=True,
+        encoding="utf-8",
         env=environment(**env or {}),
         timeout=90,
         **options,

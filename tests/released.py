@@ -1,7 +1,6 @@
 """The first release, taken from git and run as a process, for tests of what it wrote and promised."""
 
 import io
-import os
 import subprocess
 import sys
 import tarfile
@@ -11,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.mirror import environment
+from tests.platforms import missing, require_program
 
 COMMIT = "b7b589c"
 
@@ -23,7 +23,9 @@ class Release:
 
     def python(self, *arguments, cwd=None, env=None):
         """Run Python to its end, such as `python("-c", program)`."""
-        return subprocess.run(**self._call(arguments, cwd, env), capture_output=True, text=True, timeout=90)
+        return subprocess.run(
+            **self._call(arguments, cwd, env), capture_output=True, encoding="utf-8", timeout=90
+        )
 
     def plaza2(self, *arguments, cwd=None, env=None):
         """Run the command to its end."""
@@ -53,10 +55,10 @@ class Release:
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
     """The release whose databases, recordings, journals, settings and programs must go on working."""
+    require_program("git")
     archive = subprocess.run(["git", "archive", COMMIT], cwd=Path(__file__).parents[1], capture_output=True)
     if archive.returncode:
-        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-        give_up(f"Commit {COMMIT} is not in this clone. Fetch the whole history: git fetch --unshallow")
+        missing(f"Commit {COMMIT} is not in this clone. Fetch the whole history: git fetch --unshallow")
     release = Release(tmp_path_factory.mktemp("released"))
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.mirror import environment, plaza2
+from tests.platforms import require_program
 
 ROOT = Path(__file__).parents[1]
 
@@ -22,7 +23,10 @@ def call(*arguments, cwd, **env):
 @pytest.mark.parametrize("form", ["wheel", "sdist", "git"])
 def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, tmp_path):
     """The dependencies are this environment's, so that no network is needed."""
+    pytest.importorskip("hatchling")
+    pytest.importorskip("pip")
     if form == "git":
+        require_program("git")
         copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__"))
         identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
         for step in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
@@ -38,7 +42,7 @@ def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, tmp_pat
     env = {"PYTHONPATH": str(site), "TMPDIR": str(tmp_path)}
     where = "from plaza2.scheme.catalogue import folder; print(folder())"
     assert call(sys.executable, "-c", where, cwd=tmp_path, **env).startswith(str(site))
-    assert "all equal" in call(site / "bin" / "plaza2", "demo", cwd=tmp_path, **env)
+    assert "all equal" in call(shutil.which("plaza2", path=site / "bin"), "demo", cwd=tmp_path, **env)
 
 
 def test_help_imports_no_heavy_library(tmp_path):
@@ -50,7 +54,7 @@ def test_help_imports_no_heavy_library(tmp_path):
 def test_nothing_posix_only_is_imported():
     posix = {"fcntl", "pwd", "grp", "termios", "tty", "pty", "resource", "syslog", "readline", "curses"}
     for path in (ROOT / "plaza2").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not posix & {getattr(node, "module", None), *(alias.name for alias in node.names)}, (
                     path

@@ -27,10 +27,20 @@ def build(catalogue: Entry) -> dict[str, str]:
     }
     for command in catalogue["commands"]:
         # ChangePassword travels over a protocol of its own, so the exchange keeps it out of the main file.
-        (password if command["name"] == "ChangePassword" else messages).update(_command(command))
+        if command["name"] == "ChangePassword":
+            password = _password_command(command)
+        else:
+            messages.update(_command(command))
     files["forts_messages.ini"] = _file(version, "message", messages | system)
     files["change_password_messages.ini"] = _file(version, "change_password_message", password | system)
     return files
+
+
+def _password_command(command: Entry) -> dict[str, list[str]]:
+    """CGate wants the reply spelt as in its built-in copy, which differs from the specification."""
+    fields = [field | {"name": field["name"].capitalize()} for field in command["reply_fields"]]
+    request, reply = _command(command | {"reply_fields": fields}).values()
+    return {"ChangePassword": request, "ChangePasswordReply": reply}
 
 
 def _command(command: Entry) -> dict[str, list[str]]:

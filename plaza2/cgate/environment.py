@@ -5,10 +5,10 @@ import threading
 from typing import Any, ClassVar, Self
 
 from plaza2.cgate.abi import ffi
+from plaza2.cgate.code_page import encode_settings, readable_path
 from plaza2.cgate.errors import check
 from plaza2.cgate.handle import Handle, destroy_all, refuse_in_handler
 from plaza2.cgate.library import Library
-from plaza2.cgate.settings import format_settings
 from plaza2.errors import InputError, Plaza2Error
 
 LOG_LEVELS = ("trace", "debug", "info", "notice", "warning", "error", "critical")
@@ -46,13 +46,14 @@ class Environment:
             raise InputError(f"CGate's subsystems must be among {', '.join(SUBSYSTEMS)}")
         self.library = library
         self.children: list[Handle] = []
-        self._settings: str = format_settings(
+        ini = None if ini is None else readable_path(ini, "CGate's ini file")
+        self._settings: bytes = encode_settings(
             {"ini": ini, "key": key, "log": log, "minloglevel": log_level, "subsystems": ",".join(subsystems)}
         )
         with self._lock:
             users = self._users.setdefault(library, [])
             if not users:
-                check("cg_env_open", library.calls.cg_env_open(os.fsencode(self._settings)))
+                check("cg_env_open", library.calls.cg_env_open(self._settings))
             elif users[0]._settings != self._settings:
                 raise Plaza2Error("A process has one CGate environment, and it is open with other settings")
             users.append(self)

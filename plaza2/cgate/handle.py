@@ -1,14 +1,15 @@
 """What connections, listeners and publishers share: one state machine and one way to die."""
 
-import os
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, Self
 
 from plaza2.cgate.abi import Result, State, ffi
+from plaza2.cgate.code_page import encode_settings, encode_url
+from plaza2.cgate.connection_string import rehearse_connection
 from plaza2.cgate.errors import check
-from plaza2.cgate.settings import Settings, Url, format_settings
+from plaza2.cgate.settings import Settings, Url
 from plaza2.errors import Plaza2Error
 
 
@@ -23,6 +24,8 @@ class Callbacks(threading.local):
 
 
 callbacks = Callbacks()
+# No other thread may take a connection's name between its rehearsal and its making.
+_creating = threading.RLock()
 
 
 def run_callbacks(function: Any, *arguments: object) -> int:
@@ -75,7 +78,10 @@ class Handle:
     def _create(self, before: tuple[object, ...] = (), after: tuple[object, ...] = ()) -> None:
         out: Any = ffi.new("void **")
         name = f"{self._prefix}_new"
-        check(name, getattr(self.calls, name)(*before, os.fsencode(self.url.reveal()), *after, out))
+        with _creating:
+            if self._prefix == "cg_conn":
+                rehearse_connection(self.calls, self.url)
+            check(name, getattr(self.calls, name)(*before, encode_url(self.url), *after, out))
         self._pointer = out[0]
         self._siblings.append(self)
 
@@ -93,7 +99,7 @@ class Handle:
 
     def open(self, settings: Settings | None = None) -> None:
         """Start opening. Success proves nothing more: watch `state` while the connection is processed."""
-        check(f"{self._prefix}_open", self._call("open", format_settings(settings or {}).encode()))
+        check(f"{self._prefix}_open", self._call("open", encode_settings(settings or {})))
 
     def close(self) -> None:
         """Return to CLOSED, from which the object may be opened again."""

@@ -10,6 +10,7 @@ from typing import Any
 from plaza2.cgate.abi import ffi
 from plaza2.cgate.errors import LibraryError
 
+_NAME = "cgate64.dll" if sys.platform == "win32" else "libcgate.so"
 _TRY_SIMULATOR = "With no exchange access, try `plaza2 demo`, or run `plaza2 sim` and pass `--lib sim`."
 
 
@@ -26,19 +27,34 @@ class Library:
 
 
 def load_library(path: str | os.PathLike[str] | None = None) -> Library:
-    """Load the library at `path` (a file or its folder), or from where the vendor installs it."""
-    name = "cgate64.dll" if sys.platform == "win32" else "libcgate.so"
+    """Load the library at `path` (a file, its folder or CGate's), or from where the vendor installs it."""
     if path is None:
-        places = [folder / name for folder in _usual_folders()]
+        places = [folder / _NAME for folder in _usual_folders()]
+    elif os.path.isdir(given := Path(path).expanduser()):
+        places = [given / inner / _NAME for inner in ("", "bin", "lib")]
     else:
-        given = Path(path).expanduser()
-        places = [given / name if os.path.isdir(given) else given]
+        places = [given]
     for place in places:
         if os.path.isfile(place):
             return _load(place.resolve())
     raise LibraryError(
         f"The CGate library was not found. Looked for: {', '.join(map(str, places))}. "
-        f"Install CGate, or give the library's path with --lib. {_TRY_SIMULATOR}"
+        f"{_near_misses(places)}Install CGate, or give the library's path with --lib. {_TRY_SIMULATOR}"
+    )
+
+
+def _near_misses(places: list[Path]) -> str:
+    """A sentence for each other build of CGate that lies where ours was looked for."""
+    builds = {
+        "cgate.dll": "the 32-bit library for Windows",
+        "cgate64.dll": "the 64-bit library for Windows",
+        "libcgate.so": "the library for Linux",
+    }
+    return "".join(
+        f"{place.parent / name} is {build}, but plaza2 needs {_NAME} here. "
+        for place in places
+        for name, build in builds.items()
+        if name != _NAME and os.path.isfile(place.parent / name)
     )
 
 

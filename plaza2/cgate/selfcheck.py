@@ -1,11 +1,11 @@
 """Our reading of values and layouts against the loaded library's own."""
 
-import os
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
 from plaza2.cgate.abi import ffi
+from plaza2.cgate.code_page import ENCODING, readable_path
 from plaza2.cgate.descriptors import read_scheme
 from plaza2.cgate.library import Library
 from plaza2.scheme import catalogue
@@ -51,9 +51,10 @@ def layout_differences(library: Library) -> list[str] | None:
         return None
     found = []
     for path in sorted(catalogue.folder().glob("*.ini")):
+        readable = readable_path(path, "plaza2's own scheme file")
         for name, ours in read_schemes(path).items():
             out: Any = ffi.new("cg_scheme_desc_t **")
-            if result := library.calls.cg_scheme_new(os.fsencode(f"|FILE|{path}|{name}"), out):
+            if result := library.calls.cg_scheme_new(f"|FILE|{readable}|{name}".encode(ENCODING), out):
                 found.append(f"the library does not load {path.name} (code {result:#x})")
                 continue
             # It is not destroyed: how to do that is unconfirmed, and this runs once.

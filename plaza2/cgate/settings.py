@@ -1,5 +1,6 @@
 """CGate's settings strings, built so that no value can add a setting."""
 
+import difflib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,10 +9,21 @@ from plaza2.errors import InputError
 
 Settings = Mapping[str, object]
 
-_SECRET_KEYS = frozenset({"key", "local_pass", "password"})
+_SECRET_KEY = re.compile(r"^key$|pass|pwd|secret", re.IGNORECASE)
+# With a comma or a space for the semicolon before it, a password becomes part of another value.
+_SWALLOWED_SECRET = re.compile(r"(?:pass|pwd)\w*\s*=", re.IGNORECASE)
 _KEY = r"[A-Za-z_][A-Za-z0-9_.]*"
 _PAIR = re.compile(rf'\s*({_KEY})=(?:"([^"]*)"|([^;"]*))(?:;+|\Z)')
 _URL = re.compile(r"([a-z0-9]+)://([A-Za-z0-9_.:\[\]-]*)(?:;+(.*))?", re.DOTALL)
+
+
+def is_secret(key: str, value: object) -> bool:
+    """Whether a setting holds a secret, or would but for a slip of the hand."""
+    return bool(
+        _SECRET_KEY.search(key)
+        or _SWALLOWED_SECRET.search(str(value))
+        or difflib.get_close_matches(key.lower(), ["local_pass"], cutoff=0.8)
+    )
 
 
 def format_settings(settings: Settings) -> str:
@@ -74,7 +86,7 @@ class Url:
         return self._format(self.settings)
 
     def __str__(self) -> str:
-        hidden = {key: "***" for key, value in self.settings.items() if value and key.lower() in _SECRET_KEYS}
+        hidden = {key: "***" for key, value in self.settings.items() if value and is_secret(key, value)}
         return self._format({**self.settings, **hidden})
 
     def __repr__(self) -> str:

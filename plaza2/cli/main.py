@@ -33,7 +33,7 @@ from plaza2.cli.commands.verify import verify
 from plaza2.cli.commands.wait import wait
 from plaza2.cli.config import commands_of, config_option
 from plaza2.cli.logs import log_options
-from plaza2.cli.output import printable
+from plaza2.cli.output import printable, set_up_streams
 from plaza2.errors import InputError, Plaza2Error
 
 FAILED = 1
@@ -49,6 +49,10 @@ _SECTIONS: dict[str, list[click.Command]] = {
 
 
 class _Root(click.Group):
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        set_up_streams()
+        return super().main(*args, **kwargs)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, commands in _SECTIONS.items():
             with formatter.section(title):

@@ -1,6 +1,7 @@
 """Printing results. Text from the exchange stays text: it can neither steer a terminal nor be a formula."""
 
 import csv
+import io
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,6 +11,13 @@ from enum import Enum
 from typing import Any
 
 import click
+
+
+def set_up_streams() -> None:
+    """Files and pipes get UTF-8. A terminal keeps its encoding, and shows what it lacks as escapes."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
 def printable(text: str) -> str:

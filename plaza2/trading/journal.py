@@ -4,7 +4,9 @@ import io
 import json
 import os
 import secrets
+import sys
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -32,6 +34,7 @@ class Journal:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path
+        self._turn = _writers_turn(path)
         try:
             self._file = io.FileIO(path, "a+", opener=lambda name, flags: os.open(name, flags, 0o600))
             self._file.seek(0)
@@ -59,12 +62,22 @@ class Journal:
     def _write(self, values: dict[str, Any]) -> None:
         record = {"v": FORMAT_VERSION, "time": datetime.now(UTC).isoformat(), **values}
         line = json.dumps(record, default=str).encode() + b"\n"
-        # A crash or a full disk may have left half a line, which must not swallow this one.
-        if self._file.seek(0, os.SEEK_END):
-            self._file.seek(-1, os.SEEK_END)
-            line = line if self._file.read(1) == b"\n" else b"\n" + line
-        if self._file.write(line) != len(line):
-            raise OSError("the disk is full")
+        with self._turn:
+            # A crash or a full disk may have left half a line, which must not swallow this one.
+            if self._file.seek(0, os.SEEK_END):
+                self._file.seek(-1, os.SEEK_END)
+                line = line if self._file.read(1) == b"\n" else b"\n" + line
+            if self._file.write(line) != len(line):
+                raise OSError("the disk is full")
+
+
+def _writers_turn(path: str | os.PathLike[str]) -> AbstractContextManager[object]:
+    """On Windows an append is a seek and then a write, so two writers could overwrite each other's lines."""
+    if sys.platform == "win32":
+        from filelock import FileLock
+
+        return FileLock(f"{os.path.realpath(path)}.lock", timeout=10)
+    return nullcontext()
 
 
 def unsettled(path: str | os.PathLike[str]) -> list[JournalEntry]:

@@ -6,22 +6,20 @@ import time
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, Plaza2Error
-from plaza2.scheme import catalogue
 from plaza2.trading.checks import Caps, Encoder
 from plaza2.trading.command import Command
 from plaza2.trading.dispatcher import Dispatcher, Policy
 from plaza2.trading.journal import Journal
 from plaza2.trading.orders import Drafts, Orders
 from plaza2.trading.outcomes import OutcomeUnknown, Pending
+from plaza2.trading.password_scheme import password_scheme_url
 from plaza2.trading.publisher_pair import PublisherPair
 
 MAX_RATE = 3000
-_PASSWORD_FILE = "change_password_messages.ini"
 
 
 class Trader(Orders[Pending]):
@@ -149,16 +147,10 @@ class Trader(Orders[Pending]):
         gateway = self._session.gateway
         if "mqpwd" not in gateway.subsystems:
             raise InputError('ChangePassword needs Gateway(subsystems=("mq", "replclient", "mqpwd"))')
-        # The library compares this scheme with a copy of its own, so the vendor's file is preferred.
-        vendors = Path(gateway.library().path or ".").parent.parent / "scheme" / "latest" / _PASSWORD_FILE
-        path = self._password_scheme or (
-            vendors if vendors.is_file() else catalogue.folder() / _PASSWORD_FILE
-        )
-        if not Path(path).is_file() or "|" in str(path):
-            raise InputError(f"The password scheme {path} is not a file, or has a | in its path")
+        scheme = password_scheme_url(gateway.library().path, self._password_scheme)
         policy = replace(self._policy, heartbeat=None)
         with self._opening:
-            return self._open("p2mqpwd", policy, {"scheme": f"|FILE|{path}|change_password_message"})
+            return self._open("p2mqpwd", policy, {"scheme": scheme})
 
     def _on_unknown(self, error: OutcomeUnknown) -> None:
         if not self._cancel_unknown:

@@ -1,7 +1,6 @@
 """The database is restarted, full, locked, slow or deaf."""
 
 import itertools
-import resource
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -92,6 +91,7 @@ def test_a_full_disk_under_sqlite_is_waited_out(launch, market, tmp_path):
     db_url = f"sqlite:///{tmp_path}/x.db"
     process = launch(market, db_url, "trade", "pos")
     await_online(db_url, 2)
+    resource = pytest.importorskip("resource")
     before = resource.prlimit(process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (40_000, before[1]))
     market.step(300)

@@ -11,6 +11,7 @@ import pytest
 from plaza2.feeds import Feed
 from plaza2.feeds.captures.files import decode_datagram
 from tests.feeds.network import BadLine, configuration, kit, serving
+from tests.platforms import posix_only
 
 PROTOCOLS = ["simba", "fast", "spb"]
 
@@ -94,6 +95,7 @@ def multicast_inside_a_namespace(folder):
         BadLine(feed, ports, 1, 0).settle(lambda: equal(feed, sender))
 
 
+@posix_only("network namespaces")
 def test_source_specific_multicast_takes_only_its_source(tmp_path):
     isolate = ["unshare", "--net", *([] if os.geteuid() == 0 else ["--map-root-user"])]
     if not (shutil.which("ip") and shutil.which("unshare")) or subprocess.run([*isolate, "true"]).returncode:

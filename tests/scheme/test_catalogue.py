@@ -45,7 +45,7 @@ def test_commands_have_the_ids_replies_and_defaults_of_the_specification(facts):
         assert (name in catalogue.TRADING_COMMANDS, message.id) == (command["trading"], command["msgid"])
         assert message.hints == {"request": "1"} | ({"replies": f"{reply},99,100"} if reply else {})
         if reply:
-            answer = scheme.by_name[f"forts_msg{reply}"]
+            answer = scheme.by_name["changepasswordreply" if reply == 169 else f"forts_msg{reply}"]
             assert (answer.id, answer.hints) == (reply, {"reply": "1"})
         record = Record(message, pack(message, {}))
         for field in command["fields"]:

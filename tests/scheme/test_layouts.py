@@ -65,11 +65,12 @@ def test_commands_lie_as_the_vendors_tool_prints_them(name, id, offsets, size):
 def test_the_whole_catalogue_lies_as_the_real_library_lays_it_out():
     ours = {f"{name}.{table.name}": layout(table) for name in STREAMS for table in stream_scheme(name)}
     for scheme in (command_scheme(), password_scheme()):
+        by_id = {message.id: message for message in scheme}
         for message in scheme:
             if "reply" not in message.hints:
                 ours[message.name] = layout(message)
             if replies := message.hints.get("replies"):
-                ours[f"{message.name}.reply"] = layout(scheme.by_name[f"forts_msg{replies.split(',')[0]}"])
+                ours[f"{message.name}.reply"] = layout(by_id[int(replies.split(",")[0])])
     assert ours == json.loads((Path(__file__).parents[1] / "data/layouts-9.0.json").read_text())
 
 

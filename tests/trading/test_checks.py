@@ -10,6 +10,7 @@ from plaza2.scheme.model import lay_out
 from plaza2.trading.checks import Caps, Encoder, find_command
 from plaza2.trading.command import Command
 from plaza2.trading.orders import Drafts
+from tests.platforms import posix_only
 
 ORDER = {"isin_id": 4242, "client": "A01", "side": Side.SELL, "qty": 3, "price": Decimal("101250")}
 
@@ -98,6 +99,7 @@ def test_an_empty_filter_never_widens_a_mass_cancel(slip):
         Drafts().cancel_all(**slip)
 
 
+@posix_only("fork")
 def test_forked_workers_do_not_share_their_ext_ids():
     code = """
 import os

@@ -265,7 +265,7 @@ def sample(protocol: str, seed: int, as_json: bool) -> None:
     }
     broadcast.write_capture(capture, makers[protocol](seed).play(500))
     if protocol == "fast":
-        templates.write_text(fast.templates_xml())
+        templates.write_text(fast.templates_xml(), encoding="utf-8")
     if as_json:
         print_json({"capture": str(capture), "templates": str(templates) if protocol == "fast" else None})
     else:

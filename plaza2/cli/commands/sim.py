@@ -4,6 +4,8 @@ import signal
 
 import click
 
+from plaza2.cli.signals import STOP_SIGNALS
+
 
 @click.command("sim")
 @click.option(
@@ -42,7 +44,7 @@ def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool) -> None:
         # Not the loop's own signal handlers, which Windows lacks.
         previous = {
             number: signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopped.set))
-            for number in (signal.SIGINT, signal.SIGTERM)
+            for number in STOP_SIGNALS
         }
         try:
             async with Server(port=port, seed=seed, rate=rate) as server:

@@ -51,7 +51,7 @@ def built_in() -> Layouts:
         inner = [(name, header, block(*entry)) for name, header, entry in groups]
         return Block([Field(*field) for field in fields], inner, [tuple(text) for text in texts])
 
-    lines = map(json.loads, Path(__file__).with_name("layouts.jsonl").read_text().splitlines())
+    lines = map(json.loads, Path(__file__).with_name("layouts.jsonl").read_text("utf-8").splitlines())
     return {(v, template): (name, block(*body)) for template, name, versions, body in lines for v in versions}
 
 

@@ -1,5 +1,6 @@
 """The stand-in library's connections, listeners and publishers: frames in, callbacks out."""
 
+import re
 import selectors
 import socket
 import threading
@@ -34,8 +35,8 @@ def forbid_in_callback(call: str) -> None:
 
 
 def setting(url: bytes, key: bytes) -> bytes | None:
-    pairs = (pair.partition(b"=") for pair in url.split(b";")[1:])
-    return next((value for name, equals, value in pairs if equals and name == key), None)
+    pairs = re.findall(rb';([^;=]*)=(?:"([^"]*)"|([^;]*))', url)
+    return next((quoted or bare for name, quoted, bare in pairs if name == key), None)
 
 
 class StandInConnection:

@@ -24,6 +24,7 @@ from plaza2.sim.library.objects import (
     forbid_in_callback,
     setting,
 )
+from plaza2.sim.library.password_scheme import is_accepted
 from plaza2.sim.library.structures import address, ffi, store, text_of
 
 _T = TypeVar("_T")
@@ -115,7 +116,10 @@ class StandIn:
         return self._new_endpoint(conn, url, callback, user, out)
 
     def cg_pub_new(self, conn: Any, settings: Any, out: Any) -> int:
-        return self._new_endpoint(conn, text_of(settings), None, ffi.NULL, out)
+        url = text_of(settings)
+        if url.startswith(b"p2mqpwd:") and not is_accepted(setting(url, b"scheme")):
+            return INVALIDARGUMENT
+        return self._new_endpoint(conn, url, None, ffi.NULL, out)
 
     def _new_endpoint(self, conn: Any, url: bytes, callback: Any, user: Any, out: Any) -> int:
         if b"://" not in url or (b";tables=" in url and b";scheme=" in url):

@@ -22,6 +22,8 @@ _Order = tuple[int, str, tuple[Any, ...]]
 def main() -> None:
     # Ctrl-C is for the parent, which may need the exchange while it closes.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, signal.SIG_IGN)
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     asyncio.run(_serve(answers))
 

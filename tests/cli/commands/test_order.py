@@ -1,12 +1,12 @@
 import json
 import os
-import pty
 import signal
 import subprocess
 
 import pytest
 
 from tests.mirror import column, command, environment, eventually, started
+from tests.platforms import posix_only, posix_signals
 
 ADD = "order add --isin-id 4242 --client A01 --side sell --qty 3"
 
@@ -58,6 +58,7 @@ def test_an_unknown_outcome_exits_4_is_sent_once_and_is_settled_by_the_printed_l
     assert accepted(run("journal --journal j --json")) == []
 
 
+@posix_signals
 def test_a_signal_after_the_post_is_an_unknown_outcome(exchange, tmp_path):
     exchange.spoil_commands(["lose_reply"])
     arguments = f"{ADD} --price 105000 --yes --lib sim --connect {exchange.url}".split()
@@ -110,9 +111,10 @@ def test_a_dry_run_needs_no_library(run):
 
 
 @pytest.mark.parametrize(("answer", "code", "count"), [(b"y\n", 0, 1), (b"\n", 1, 0)])
+@posix_only("a pseudo-terminal")
 def test_a_terminal_is_asked_and_the_order_reaches_a_sync_elsewhere(exchange, tmp_path, answer, code, count):
     db_url, where = f"sqlite:///{tmp_path}/x.db", ["--lib", "sim", "--connect", exchange.url]
-    keyboard, terminal = pty.openpty()
+    keyboard, terminal = os.openpty()
     os.write(keyboard, answer)
     with started(tmp_path / "log", "sync", "--stream", "trade", "--db", db_url, *where):
         arguments = command(*f"{ADD} --price 105000 --ext-id 77".split(), *where)

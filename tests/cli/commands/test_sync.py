@@ -1,6 +1,5 @@
 import json
 import os
-import pty
 import signal
 import subprocess
 
@@ -18,6 +17,7 @@ from tests.mirror import (
     plaza2_in_process,
     started,
 )
+from tests.platforms import posix_only, posix_signals
 
 
 def test_until_online_exits_0_with_everything_committed(lib, market, db_url):
@@ -34,6 +34,7 @@ def test_until_online_exits_0_with_everything_committed(lib, market, db_url):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@posix_signals
 def test_a_signal_closes_cleanly(lib, market, tmp_path, number):
     db_url, log = f"sqlite:///{tmp_path}/x.db", tmp_path / "log"
     market.set_rate(500)
@@ -94,8 +95,9 @@ def test_bad_input_exits_2_with_its_cause(tmp_path, arguments, cause):
     assert cause in done.stderr
 
 
+@posix_only("a pseudo-terminal")
 def test_a_terminal_shows_progress(market, tmp_path):
-    screen, terminal = pty.openpty()
+    screen, terminal = os.openpty()
     arguments = command(
         "sync", "--lib", "sim", "--connect", market.url, "--stream", "trade", "--until-online"
     )
