@@ -29,7 +29,7 @@ class BadConnectionString(InputError, InvalidArgumentError):
 
 
 def check_connection(url: Url, what: str = "the connection string") -> None:
-    """Raise InputError for a known kind of mistake. It quotes nothing, since any part may be the password."""
+    """Raise InputError for a known kind of mistake. It quotes no value, since any may be the password."""
     if mistake := _mistake(url):
         raise BadConnectionString(f"CGate does not accept {what}: {mistake}.")
     encode_url(url)
@@ -58,7 +58,7 @@ def rehearse_connection(calls: Any, url: Url) -> None:
 def _mistake(url: Url) -> str | None:
     settings = {key: str(value) for key, value in url.settings.items() if value is not None}
     if url.kind not in _KINDS:
-        return f"its type must be one of {', '.join(_KINDS)}"
+        return f"its type must be one of {', '.join(_KINDS)}, not {url.kind}"
     if not (target := _TARGET.fullmatch(url.target)):
         return "it needs a host and a port, as in p2tcp://127.0.0.1:4001"
     if not 1 <= int(target[1]) <= 0xFFFF:

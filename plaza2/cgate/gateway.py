@@ -5,7 +5,6 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
-from plaza2.cgate.connection_string import check_connection
 from plaza2.cgate.environment import Environment
 from plaza2.cgate.library import Library, load_library
 from plaza2.cgate.settings import Url
@@ -52,10 +51,7 @@ class Gateway:
         name = f"plaza2_{os.getpid()}_{secrets.token_hex(4)}"
         urls = [self.connect] if isinstance(self.connect, str) else self.connect
         password = self.router_password or None
-        routers = [Url.parse(url).with_defaults(app_name=name, local_pass=password) for url in urls]
-        for number, router in enumerate(routers, 1):
-            check_connection(router, "the connection string" + (f" number {number}" if len(urls) > 1 else ""))
-        return routers
+        return [Url.parse(url).with_defaults(app_name=name, local_pass=password) for url in urls]
 
     def environment(self) -> Environment:
         return Environment(

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from plaza2.backoff import Backoff
 from plaza2.cgate.abi import State
 from plaza2.cgate.connection import Connection
+from plaza2.cgate.connection_string import check_connection
 from plaza2.cgate.environment import Environment
 from plaza2.cgate.errors import CGateError, UnsupportedError
 from plaza2.cgate.settings import Url
@@ -93,6 +94,9 @@ class Reconnector:
     def _open(self) -> None:
         if not self._routers_checked:
             # A slip in a reserve's string must show now, and not on the day when the first router fails.
+            for number, router in enumerate(self._routers, 1):
+                which = f" number {number}" if len(self._routers) > 1 else ""
+                check_connection(router, f"the connection string{which}")
             for reserve in self._routers[1:]:
                 self._create(reserve).destroy()
             self._routers_checked = True

@@ -5,8 +5,9 @@ import traceback
 
 import pytest
 
-from plaza2 import Gateway
+from plaza2 import Gateway, Session
 from plaza2.cgate import CGateError, Connection, Environment, InvalidArgumentError, Library, Url
+from plaza2.cgate.connection_string import check_connection
 from plaza2.errors import InputError
 from plaza2.sim.library.stand_in import StandIn
 
@@ -33,6 +34,11 @@ def environment():
         yield environment
 
 
+def poll_once(environment, *urls):
+    with Session(Gateway(environment.library, urls)) as session:
+        session.poll(0)
+
+
 @pytest.mark.parametrize(
     ("url", "cause"),
     [
@@ -50,7 +56,7 @@ def environment():
     ],
 )
 def test_a_mistake_is_named_before_the_library_sees_it(environment, url, cause):
-    for use in (lambda: Connection(environment, url), lambda: Gateway(connect=[GOOD, url])):
+    for use in (lambda: Connection(environment, url), lambda: poll_once(environment, GOOD, url)):
         with pytest.raises(InputError, match=cause) as caught:
             use()
         assert SECRET not in "".join(traceback.format_exception(caught.value)) + repr(caught.value)
@@ -73,4 +79,6 @@ def test_a_misspelt_password_is_hidden_too(slip):
 
 def test_unknown_settings_and_every_kind_of_host_pass():
     urls = ["p2lrpcq://[::1]:4001;local_timeout=500;future=1", "p2tcp://router-1.example:65535;timeout=0"]
-    assert len(Gateway(connect=urls, router_password="a;password=b").routers()) == 2
+    for router in Gateway(connect=urls, router_password="a;password=b").routers():
+        check_connection(router)
+        assert router.reveal().endswith(';local_pass="a;password=b"')

@@ -103,7 +103,8 @@ def _command(name: str) -> Scheme:
     if name.lower() not in whole.by_name:
         whole = catalogue.password_scheme()
     command = whole.by_name[name.lower()]
-    replies = [whole.by_name[f"forts_msg{id}"] for id in command.hints.get("replies", "").split(",") if id]
+    by_id = {str(message.id): message for message in whole}
+    replies = [by_id[id] for id in command.hints.get("replies", "").split(",") if id]
     return Scheme(whole.name, (command, *replies))
 
 

@@ -9,6 +9,7 @@ import pytest
 from plaza2.errors import InputError
 from plaza2.replication.recording import Recording
 from tests.mirror import POS, TRADE, assert_mirrored, column, eventually, started
+from tests.platforms import posix_signals
 
 
 def members(data):
@@ -24,6 +25,7 @@ def read(data):
     return [record for records in Recording(file) for record in records]
 
 
+@posix_signals
 def test_a_recording_of_cuts_nulls_and_a_night_replays_into_an_equal_database(
     run, market, lib, db_url, tmp_path
 ):
