@@ -69,6 +69,8 @@ def stored_streams(database: Database, source: str, chosen: list[Stream]) -> lis
 
 
 def _narrowed(stream: Stream, mirrored: list[str]) -> Stream:
-    known = catalogue.is_known(stream.name)
-    whole = known and {table.name for table in catalogue.stream_scheme(stream.name)} <= set(mirrored)
+    whole = catalogue.is_known(stream.name) and any(
+        {table.name for table in catalogue.stream_scheme(stream.name, spectra)} <= set(mirrored)
+        for spectra in catalogue.VERSIONS
+    )
     return stream if stream.tables or whole else Stream(stream.name, tuple(mirrored))

@@ -13,7 +13,6 @@ from typing import Any
 from plaza2.backoffice.status import never_synced, present_time, stream_rows, why_stale, why_table_stale
 from plaza2.errors import WaitTimeout
 from plaza2.market.sync_events import EventWatch, SyncEvent
-from plaza2.scheme.enums import SysEvent
 from plaza2.scheme.facts import EVENTS
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
@@ -41,7 +40,7 @@ class _View:
 
 def wait_in_mirror(
     db: str,
-    event: SysEvent,
+    event: int | str,
     streams: Iterable[str] = (),
     *,
     db_schema: str | None = None,
@@ -56,7 +55,7 @@ def wait_in_mirror(
     since the wait began. A database that is down or empty is waited for. Raises WaitTimeout, with the cause,
     after `timeout` seconds.
     """
-    watch = EventWatch(SysEvent(event), [streams] if isinstance(streams, str) else streams, sess_id, only_new)
+    watch = EventWatch(event, [streams] if isinstance(streams, str) else streams, sess_id, only_new)
     database, signs = Database(db, db_schema), _Signs()
     deadline = math.inf if timeout is None else time.monotonic() + timeout
     reminded = -math.inf

@@ -57,9 +57,9 @@ class FromDayStart:
         life, self._skipped = day_start(self._positions[info])
         # Sync events are few, and are still wanted for the session that began yesterday.
         tables = (
-            table.name
-            for table in catalogue.stream_scheme(name)
-            if not catalogue.table_facts(table.name).outside_log
+            table
+            for table in catalogue.table_names(name).values()
+            if not catalogue.table_facts(table).outside_log
         )
         return Checkpoint(life, dict.fromkeys(tables, self._skipped))
 

@@ -29,8 +29,8 @@ class Stream:
             if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", table):
                 raise InputError(f"{table!r} is not a table's name. Write {name}:TABLE,TABLE")
         # The server may have tables that the catalogue lacks, so this only mends the letter case.
-        known = catalogue.stream_scheme(name).by_name if catalogue.is_known(name) else {}
-        spelled = (known[table.lower()].name if table.lower() in known else table for table in tables)
+        known = catalogue.table_names(name)
+        spelled = (known.get(table.lower(), table) for table in tables)
         return cls(name, tuple(dict.fromkeys(spelled)))
 
     @property

@@ -222,10 +222,8 @@ def _check_archive_names(streams: list[Stream], names: Iterable[str], database: 
     """A table that the catalogue lacks counts once the user names it in a stream, or the database has it."""
     known = []
     for stream in streams:
-        listed = catalogue.stream_scheme(stream.name) if catalogue.is_known(stream.name) else ()
-        known += [
-            table_name(stream.name, name) for name in (*stream.tables, *(table.name for table in listed))
-        ]
+        listed = catalogue.table_names(stream.name).values()
+        known += [table_name(stream.name, name) for name in (*stream.tables, *listed)]
     prefixes = tuple(table_name(stream.name, "") for stream in streams)
     for name in names:
         if name in known or (name.startswith(prefixes) and _is_mirrored(database, name)):

@@ -6,14 +6,13 @@ import click
 
 from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option, max_age_option
 from plaza2.cli.output import print_json
-from plaza2.scheme.enums import SysEvent
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
 
 
 @click.command()
-@click.argument("event", metavar="EVENT", type=click.Choice(SysEvent, case_sensitive=False))
+@click.argument("event", metavar="EVENT")
 @click.option(
     "--stream", "streams", metavar="NAME", multiple=True, help="[default: trade, refdata, pos, part]"
 )
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 @json_option
 def wait(
     gateway: "Gateway",
-    event: SysEvent,
+    event: str,
     streams: tuple[str, ...],
     sess_id: int | None,
     only_new: bool,
@@ -38,18 +37,22 @@ def wait(
     db_schema: str | None,
     as_json: bool,
 ) -> None:
-    """Wait until a sync event, such as session_data_ready, has reached every chosen stream."""
+    """Wait until a sync event, such as session_data_ready, has reached every chosen stream.
+
+    EVENT is a name, or any number.
+    """
     from dataclasses import asdict
 
     from plaza2.cgate.session import Session
-    from plaza2.market.sync_events import wait_for_event
+    from plaza2.market.sync_events import event_name, event_type, wait_for_event
 
+    kind = event_type(event)
     if mirror:
         from plaza2.backoffice.waiting import wait_in_mirror
 
         found = wait_in_mirror(
             db,
-            event,
+            kind,
             streams,
             db_schema=db_schema,
             sess_id=sess_id,
@@ -60,9 +63,9 @@ def wait(
     else:
         with Session(gateway) as session:
             found = wait_for_event(
-                session, event, streams, sess_id=sess_id, only_new=only_new, timeout=timeout
+                session, kind, streams, sess_id=sess_id, only_new=only_new, timeout=timeout
             )
     if as_json:
         print_json(asdict(found))
     else:
-        click.echo(f"{event.name.lower()} of session {found.sess_id} (event {found.event_id})")
+        click.echo(f"{event_name(kind)} of session {found.sess_id} (event {found.event_id})")

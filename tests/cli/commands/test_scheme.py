@@ -65,3 +65,19 @@ def test_a_default_cannot_drive_the_terminal(tmp_path):
 def test_an_unknown_name_is_refused_with_advice(name, cause):
     with pytest.raises(InputError, match=cause):
         run("show", name)
+
+
+def test_a_later_version_is_shown_with_what_is_presumed():
+    part = json.loads(run("show", "part", "--spectra", "9.9", "--json"))["FORTS_PART_REPL"]["part"]
+    fields = {field["name"]: field.get("presumed") for field in part["fields"]}
+    assert "vm_intercl" not in fields
+    assert {name: guess for name, guess in fields.items() if guess} == {
+        "actual_amount_of_base_currency": ["place"],
+        "moment": ["type", "place"],
+        "premium_blocked": ["type", "place"],
+    }
+    assert "type, place" in run("show", "part", "--spectra", "9.9")
+    assert "presumed" not in run("show", "part")
+    listed = {item["name"]: item for item in json.loads(run("list", "--spectra", "9.9", "--json"))["streams"]}
+    assert listed["FORTS_TRADE_REPL"]["presumed_fields"] == ["orders_log.prevorder_id"]
+    assert "fut_intercl_info" not in listed["FORTS_REFDATA_REPL"]["tables"]
