@@ -17,6 +17,7 @@ from click.testing import CliRunner
 
 from plaza2 import Gateway, Sync
 from plaza2.cli.main import main
+from plaza2.scheme import catalogue
 
 TRADE, POS = "FORTS_TRADE_REPL", "FORTS_POS_REPL"
 SERVICE = [("replID", "i8"), ("replRev", "i8"), ("replAct", "i8")]
@@ -80,6 +81,12 @@ def started(log, *arguments, env=None):
     finally:
         process.kill()
         process.wait()
+
+
+def layout(stream, spectra):
+    """A version's scheme as `Simulator.set_scheme` takes it."""
+    scheme = catalogue.stream_scheme(stream, spectra)
+    return {table.name: [(field.name, field.type.name) for field in table.fields] for table in scheme}
 
 
 def gateway(library, sim):

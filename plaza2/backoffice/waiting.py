@@ -11,8 +11,8 @@ from datetime import datetime
 from typing import Any
 
 from plaza2.backoffice.status import never_synced, present_time, stream_rows, why_stale, why_table_stale
-from plaza2.errors import WaitTimeout
-from plaza2.market.sync_events import EventWatch, SyncEvent
+from plaza2.errors import SchemeMismatch, WaitTimeout
+from plaza2.market.sync_events import NEEDS, EventWatch, SyncEvent
 from plaza2.scheme.facts import EVENTS
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
@@ -149,5 +149,12 @@ def _read(database: Database, streams: list[str], max_age: float) -> _View:
             if (cause := cause or why_table_stale(stream, EVENTS, lag, max_age)) or state is None:
                 raise StorageError(cause)
             events.append(list(read_rows(backend, state)))
+            if missing := [
+                key for row in events[-1][:1] for key in NEEDS.fields[EVENTS].split() if key not in row
+            ]:
+                raise SchemeMismatch(
+                    f"{stream} lacks what plaza2 needs for this: its table {EVENTS} has no field "
+                    f"{', '.join(missing)}. Leave the stream out; `plaza2 doctor` compares the schemes."
+                )
     writers = {stream: rows[stream].writer for stream in streams}
     return _View(taken, events, writers, {stream: rows[stream].alive_at for stream in streams})

@@ -10,6 +10,7 @@ from typing import Any
 
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError
+from plaza2.replication.needs import Needs
 from plaza2.replication.stream import parse_streams
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme import catalogue
@@ -17,6 +18,8 @@ from plaza2.scheme.enums import SysEvent
 from plaza2.scheme.facts import EVENTS
 
 log = logging.getLogger("plaza2.market")
+
+NEEDS = Needs({EVENTS: "event_id event_type sess_id"})
 
 # `event_type` is an i4.
 _TYPES = range(-(2**31), 2**31)
@@ -93,7 +96,7 @@ class EventWatch:
         if self._may_be_gone:
             self._warn_if_gone(rows)
         seen = [
-            [SyncEvent(r["event_id"], r["event_type"], r["sess_id"], r["message"]) for r in part]
+            [SyncEvent(r["event_id"], r["event_type"], r["sess_id"], r.get("message") or "") for r in part]
             for part in rows
         ]
         events = sorted({event for part in seen for event in part}, key=lambda event: event.event_id)
@@ -147,10 +150,14 @@ def wait_for_event(
     found: list[SyncEvent] = []
     with ExitStack() as opened:
         parts = [
-            opened.enter_context(closing(LiveTables(session, f"{name}:{EVENTS}"))) for name in watch.streams
+            opened.enter_context(closing(LiveTables(session, f"{name}:{EVENTS}", _needs=NEEDS)))
+            for name in watch.streams
         ]
 
         def reached() -> bool:
+            for part in parts:
+                if part.failure is not None:
+                    raise part.failure
             if all(part.online for part in parts):
                 found.extend(filter(None, [watch.reached([part[EVENTS].values() for part in parts])]))
             return bool(found)

@@ -3,8 +3,8 @@
 import os
 import platform
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
 from importlib.metadata import version as installed_version
 
@@ -23,6 +23,7 @@ from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.reconnector import WRONG_KEY
 from plaza2.cgate.selfcheck import layout_differences, value_differences
 from plaza2.errors import Plaza2Error
+from plaza2.operations.scheme_comparison import LIBRARIES, differences, likely_versions, unmet_needs
 from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
 from plaza2.scheme.model import Scheme
@@ -148,8 +149,11 @@ def _router(environment: Environment, url: Url, streams: list[Stream], timeout: 
                 return
             yield Finding("router", "ok", url.target)
             yield Finding("key", "ok", "accepted")
+            schemes = {}
             for stream in streams:
-                yield from _stream(connection, stream, timeout)
+                if (scheme := (yield from _stream(connection, stream, timeout))) is not None:
+                    schemes[stream] = scheme
+            yield from _schemes(environment, schemes)
     except CGateError as error:
         if isinstance(error, UnsupportedError) and error.call == "cg_conn_open":
             yield Finding("key", "failed", str(error), WRONG_KEY)
@@ -158,7 +162,10 @@ def _router(environment: Environment, url: Url, streams: list[Stream], timeout: 
             yield Finding("router", "failed", f"{url.target} does not answer: {error}", remedy)
 
 
-def _stream(connection: Connection, stream: Stream, timeout: float) -> Iterator[Finding]:
+def _stream(
+    connection: Connection, stream: Stream, timeout: float
+) -> Generator[Finding, None, Scheme | None]:
+    """Returns the server's scheme, if the stream opens."""
     heard: list[events.Event] = []
     with Listener(connection, stream.url, heard.append, on_row=lambda *_: None) as listener:
         listener.open({"mode": "online"})
@@ -167,36 +174,44 @@ def _stream(connection: Connection, stream: Stream, timeout: float) -> Iterator[
     if scheme is None:
         remedy = "Check its name and tables, and that this login may receive it. CGate's log has the reason."
         yield Finding(stream.name, "failed", "it does not open", remedy)
-        return
+        return None
     lives = [event.number for event in heard if isinstance(event, events.LifeNum)]
     yield Finding(stream.name, "ok", f"opens, with life number {lives[-1] if lives else 'not told'}")
-    name = f"{stream.name} scheme"
-    if catalogue.base_name(stream.name) not in catalogue.STREAMS:
-        yield Finding(name, "skipped", "the stream is not in SPECTRA 9.0")
-    elif changes := list(_scheme_changes(stream, scheme)):
-        yield Finding(
-            name, "warning", "; ".join(changes), "Sync follows the server. Check queries that use these."
-        )
+    return scheme
+
+
+def _schemes(environment: Environment, schemes: Mapping[Stream, Scheme]) -> Iterator[Finding]:
+    versions = likely_versions(schemes)
+    yield _spectra(environment, versions)
+    for stream, scheme in schemes.items():
+        yield _scheme(stream, scheme, versions)
+
+
+def _spectra(environment: Environment, versions: list[str]) -> Finding:
+    if versions == list(catalogue.VERSIONS):
+        status, detail = "skipped", "not known, since the chosen streams do not tell the versions apart"
     else:
-        yield Finding(name, "ok", "as in SPECTRA 9.0")
+        status, detail = "ok", f"the server looks like SPECTRA {' or '.join(versions)}"
+    # The check of the library's version has reported a failure of this call.
+    with suppress(CGateError):
+        if len(versions) > 1 and (hint := LIBRARIES.get(environment.version()[:2])) in versions:
+            detail += f"; the library is that of {hint}"
+    return Finding("spectra", status, detail)
 
 
-def _scheme_changes(stream: Stream, theirs: Scheme) -> Iterator[str]:
-    ours = {
-        name: table
-        for name, table in catalogue.stream_scheme(stream.name).by_name.items()
-        if stream.wants(name)
-    }
-    for name in sorted(ours.keys() | theirs.by_name.keys()):
-        if name not in ours or name not in theirs.by_name:
-            yield f"table {name} is {'gone' if name in ours else 'new'}"
-            continue
-        old, new = (
-            {key: str(f.type) for key, f in t.by_name.items()} for t in (ours[name], theirs.by_name[name])
-        )
-        for key in sorted(old.keys() | new.keys()):
-            if old.get(key) != new.get(key):
-                yield f"{name}.{key} was {old.get(key, 'absent')}, is {new.get(key, 'absent')}"
+def _scheme(stream: Stream, scheme: Scheme, versions: list[str]) -> Finding:
+    name = f"{stream.name} scheme"
+    if not catalogue.is_known(stream.name):
+        return Finding(name, "skipped", "the stream is not in the catalogue")
+    found, unmet = differences(stream, scheme, versions), list(unmet_needs(stream, scheme))
+    if found.changed or unmet:
+        remedy = "Sync follows the server. Check queries that use these."
+        if unmet:
+            remedy += " For the parts that cannot read it, send `plaza2 doctor --json` to the maintainers."
+        detail = "; ".join([*found.changed, *found.new, *unmet])
+        return Finding(name, "warning", f"unlike SPECTRA {found.spectra}: {detail}", remedy)
+    additions = f", with additions that sync follows: {'; '.join(found.new)}" if found.new else ""
+    return Finding(name, "ok", f"as in SPECTRA {' or '.join(versions)}{additions}")
 
 
 def _database(database: Database, source: str | None) -> Finding:

@@ -105,7 +105,8 @@ def test_enums_have_the_values_of_the_specification(facts):
     renamed = {"dir": "Side", "sys_event_type": "SysEvent"}
     for key, members in facts["enums"].items():
         ours = getattr(enums, renamed.get(key, key.title().replace("_", "")))
-        assert list(ours) == [member["value"] for member in members]
+        ours = sorted(catalogue.events("9.0")) if ours is enums.SysEvent else list(ours)
+        assert ours == [member["value"] for member in members]
     for event in facts["enums"]["sys_event_type"]:
         assert enums.SysEvent(event["value"]).name == event["name"].upper()
     for state in facts["enums"]["group_state"]:
