@@ -90,10 +90,29 @@ def sim():
         yield simulator
 
 
+# The tests of sync, late join and orders.
+UNDER_BOTH_VERSIONS = ("tests/storage/test_", "tests/replication/", "tests/market/", "tests/trading/")
+
+
+def pytest_generate_tests(metafunc):
+    names = set(metafunc.fixturenames)
+    both = metafunc.definition.nodeid.startswith(UNDER_BOTH_VERSIONS)
+    if both and "spectra" in names and not names & {"lib", "db_url"}:
+        metafunc.parametrize("spectra", ["9.0", "9.9"], indirect=True)
+
+
 @pytest.fixture
-def market():
+def spectra(request):
+    """A test that runs for each library or database takes the versions in turn, and so runs no more often."""
+    chosen = request.node.callspec.params if hasattr(request.node, "callspec") else {}
+    is_second = (chosen.get("lib") == "relay") != (chosen.get("db_url") == "postgresql")
+    return getattr(request, "param", "9.9" if is_second else "9.0")
+
+
+@pytest.fixture
+def market(spectra):
     """An exchange with a market that moves on `step`."""
-    with Simulator() as simulator:
+    with Simulator(spectra=spectra) as simulator:
         yield simulator
 
 

@@ -29,6 +29,9 @@ class Simulator:
     tables start empty. Each of the `routers` is a port that serves the same exchange. A listener
     that falls more than `backlog` messages behind is failed.
 
+    `spectra` is the version whose schemes and trading day it plays: "9.0", "9.3" or "9.9". The exchange's
+    clock is the real one, unless it is given a `start`. A time with no zone is Moscow's.
+
     Every method returns once the exchange has done what it says.
     """
 
@@ -41,6 +44,8 @@ class Simulator:
         market: bool = True,
         routers: int = 1,
         backlog: int = 200_000,
+        spectra: str = "9.0",
+        start: datetime | None = None,
     ) -> None:
         self._lock = threading.Lock()
         self._numbers = itertools.count()
@@ -52,9 +57,21 @@ class Simulator:
         )
         self._orders = cast(IO[bytes], self._process.stdin)
         self._answers = cast(IO[bytes], self._process.stdout)
-        options = {"port": port, "seed": seed, "rate": rate, "market": market}
+        options = {
+            "port": port,
+            "seed": seed,
+            "rate": rate,
+            "market": market,
+            "routers": routers,
+            "backlog": backlog,
+            "spectra": spectra,
+            "start": start,
+            # Tests that were written for 9.0 count on steps alone never bringing a clearing.
+            "whole_days": spectra != "9.0",
+        }
+        self.spectra = spectra
         try:
-            self.ports: list[int] = self._order("start", options | {"routers": routers, "backlog": backlog})
+            self.ports: list[int] = self._order("start", options)
         except BaseException:
             self.stop()
             raise
@@ -112,6 +129,22 @@ class Simulator:
     def step(self, n: int = 1) -> None:
         """Move the market: a step is one order placed, moved or cancelled, with all that follows from it."""
         self._order("step", n)
+
+    def now(self) -> datetime:
+        """The exchange's clock, in Moscow time."""
+        return cast(datetime, self._order("now"))
+
+    def run_until(self, moment: datetime, steps: int = 20) -> None:
+        """Put the clock forward to `moment`, through every event of the schedule up to and at it.
+
+        The market makes `steps` steps in each stretch of trading between two events. If `moment` is outside
+        trading hours, the market is left halted. Raises InputError for a moment that has been played.
+        """
+        self._order("run_until", moment, steps)
+
+    def play_days(self, n: int = 1, steps: int = 20) -> None:
+        """`run_until` the same time of day, `n` calendar days after the start or the last moment played."""
+        self._order("play_days", n, steps)
 
     def set_rate(self, rate: float) -> None:
         self._order("set_rate", rate)
@@ -268,12 +301,15 @@ class Simulator:
 
     def quirks(
         self,
-        resend_last: bool = False,
+        resend_last: bool = True,
         clear_in_transaction: bool = False,
         short_payloads: bool = False,
         online_in_transaction: bool = False,
     ) -> None:
-        """Choose the other readings of what is not known about CGate. Each call sets all four."""
+        """Choose the other readings of what is not known about CGate. Each call sets all four.
+
+        With `resend_last`, as at the start, a listener resumes at `rev.TABLE`; without it, after that row.
+        """
         self._order(
             "quirks",
             {

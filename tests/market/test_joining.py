@@ -1,6 +1,6 @@
 from collections import Counter
 from contextlib import closing
-from datetime import date
+from datetime import date, datetime
 
 from hypothesis import example, given, settings, strategies as st
 
@@ -20,6 +20,7 @@ from plaza2 import (
 from plaza2.sim import Simulator
 from tests.mirror import PATIENCE, POS, TRADE, gateway
 
+THURSDAY_NOON = datetime(2026, 9, 17, 12)
 HAPPENINGS = {
     "trade": lambda sim: sim.step(40),
     "snapshot": lambda sim: sim.publish_snapshots(),
@@ -27,6 +28,7 @@ HAPPENINGS = {
     "clearing": lambda sim: sim.clearing(),
     "day": lambda sim: sim.start_day(),
     "night": lambda sim: sim.clean_up(),
+    "calendar": lambda sim: sim.play_days(1, steps=8),
     "cut": lambda sim: sim.drop_link(),
     "life": lambda sim: (sim.new_life(TRADE), sim.new_life("FORTS_ORDLOG_REPL")),
     "join": None,
@@ -68,14 +70,21 @@ def truth(sim):
 
 
 @settings(max_examples=10)
-@example(1, ["trade", "half a snapshot", "join", "trade", "snapshot", "trade", "clearing", "join", "trade"])
-@example(2, ["join", "life", "trade", "join", "night", "trade", "cut", "day", "join", "trade"])
+@example("9.9", 3, ["calendar", "join", "calendar", "calendar", "join", "clearing", "trade", "join"])
+@example(
+    "9.0", 1, ["trade", "half a snapshot", "join", "trade", "snapshot", "trade", "clearing", "join", "trade"]
+)
+@example("9.9", 2, ["join", "life", "trade", "join", "night", "trade", "cut", "day", "join", "trade"])
 @given(
+    st.sampled_from(["9.0", "9.9"]),
     st.integers(1, 99),
     st.lists(st.sampled_from([*HAPPENINGS, "trade", "trade", "join"]), min_size=5, max_size=12),
 )
-def test_joining_at_any_moment_gives_what_listening_from_the_start_does(relay, seed, script):
-    with Simulator(seed=seed) as sim, Session(gateway(relay, sim)).start() as session:
+def test_joining_at_any_moment_gives_what_listening_from_the_start_does(relay, version, seed, script):
+    with (
+        Simulator(seed=seed, spectra=version, start=THURSDAY_NOON) as sim,
+        Session(gateway(relay, sim)).start() as session,
+    ):
         views = [(OrderLogBooks(session).wait_valid(PATIENCE), Account(session).wait_valid(PATIENCE))]
         aggregated = AggregatedBooks(session)
         for name in script:

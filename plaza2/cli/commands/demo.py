@@ -58,7 +58,7 @@ def demo(as_json: bool) -> None:
     path = Path(tempfile.mkdtemp(prefix="plaza2-demo-")) / "demo.db"
     url = f"sqlite:///{path}"
     database = Database(url)
-    with Simulator() as sim, ThreadPoolExecutor(1) as pool:
+    with Simulator(spectra="9.9") as sim, ThreadPoolExecutor(1) as pool:
         say(f"1. Started a simulated exchange on port {sim.port}.")
         gateway = Gateway(sim.library, sim.url, log="null", retry_delay=0.2)
         sync = Sync(STREAMS, url, gateway)

@@ -33,7 +33,14 @@ from plaza2.cli.signals import STOP_SIGNALS
 @click.option(
     "--cod", is_flag=True, help="Cancel on disconnect: 20 s without a command cancels your day orders."
 )
-def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool) -> None:
+@click.option(
+    "--spectra",
+    type=click.Choice(["9.0", "9.3", "9.9"]),
+    default="9.0",
+    show_default=True,
+    help="The version whose schemes and trading day to play. The exchange runs 9.9.",
+)
+def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool, spectra: str) -> None:
     """Run a simulated exchange on this machine."""
     import asyncio
 
@@ -47,7 +54,7 @@ def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool) -> None:
             for number in STOP_SIGNALS
         }
         try:
-            async with Server(port=port, seed=seed, rate=rate) as server:
+            async with Server(port=port, seed=seed, rate=rate, spectra=spectra, whole_days=True) as server:
                 server.set_heartbeats(1)
                 server.set_flood_limit(order_rate, 1000)
                 server.cancel_on_disconnect(20 if cod else None)

@@ -106,6 +106,8 @@ class Accounts:
         values = {
             "client_code": account,
             "limits_set": 1,
+            "moment": self._writer.now,
+            "actual_amount_of_base_currency": money,
             "money_old": money,
             "money_amount": money,
             "money_blocked": blocked,

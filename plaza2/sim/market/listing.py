@@ -33,7 +33,7 @@ class Contract:
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """`price` is the settlement price, and orders keep within `limit` of it.
+    """`price` is the first settlement price. Orders keep within `limit` of the current one.
 
     A calendar spread has `legs`, near then far. An option has a `future` and a `strike`.
     """

@@ -31,6 +31,7 @@ def order_values(writer: RowWriter, order: Order, flags: int = 0) -> dict[str, A
         "comment": order.comment,
         "ext_id": order.ext_id,
         "date_exp": order.expires,
+        "prevorder_id": order.previous_id,
         "id_ord1": order.first_id,
         "disclose_const_amount": order.slice,
         "variance_amount": order.variance,

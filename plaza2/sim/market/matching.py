@@ -34,6 +34,8 @@ class Order:
     id: int = 0
     # A multi-day order's id in the session in which it was first placed.
     first_id: int = 0
+    # The order that it replaced in a move.
+    previous_id: int = 0
     amount: int = 0
     public_id: int = 0
     visible: int = 0
@@ -86,6 +88,10 @@ class Level(NamedTuple):
 class Book:
     def __init__(self, last_price: Decimal) -> None:
         self.last_price = last_price
+        # The middle of the price band, and what it was a session earlier.
+        self.settlement_price = self.settlement_price_open = last_price
+        # The next settlement price, once it has been fixed.
+        self.fixed_price: Decimal | None = None
         self.orders: dict[int, Order] = {}
         self._queues: dict[Side, dict[Decimal, deque[Order]]] = {Side.BUY: {}, Side.SELL: {}}
 
@@ -175,17 +181,35 @@ class Engine:
     def move(self, pairs: list[tuple[Order, Order]]) -> list[Event]:
         """Take out each old order, and then place each new one that has a quantity."""
         events = [event for old, _ in pairs for event in self.cancel(old, Status.MOVE_OPERATION)]
-        for _, new in pairs:
-            new.first_id = 0
+        for old, new in pairs:
+            new.first_id, new.previous_id = 0, old.id
             events += self.place(new, Status.MOVE_OPERATION) if new.rest else []
         return events
 
     def end_session(self) -> list[Order]:
         """Drop every order, with no event. Returns the multi-day ones, to be placed again."""
-        carried = [replace(o, first_id=o.first_id or o.id) for o in self.resting if o.expires]
+        carried = [replace(o, first_id=o.first_id or o.id, previous_id=0) for o in self.resting if o.expires]
         for order in self.resting:
             self.books[order.instrument].remove(order)
         return carried
+
+    def band(self, instrument: Instrument) -> tuple[Decimal, Decimal]:
+        """The lowest and the highest price that an order may have."""
+        middle = self.books[instrument].settlement_price
+        return middle - instrument.limit, middle + instrument.limit
+
+    def fix_prices(self) -> None:
+        """At the last deal. No price stands still, so a client that takes the wrong field is shown up."""
+        for instrument, book in self.books.items():
+            if book.fixed_price is None:
+                still = book.last_price == book.settlement_price
+                book.fixed_price = book.last_price + instrument.contract.step * still
+
+    def settle_prices(self) -> None:
+        for book in self.books.values():
+            if book.fixed_price is not None:
+                book.settlement_price_open, book.settlement_price = book.settlement_price, book.fixed_price
+                book.fixed_price = None
 
     def _show(self, order: Order, action: PrivateAction, flags: int = 0) -> Event:
         spread = round(order.slice * order.variance / 100)

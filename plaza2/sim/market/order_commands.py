@@ -65,7 +65,7 @@ class OrderCommands:
             instrument=instrument,
             account=account,
             side=Side(fields["dir"]),
-            price=_price(instrument, fields["price"]),
+            price=self._price(instrument, fields["price"]),
             rest=amount,
             type=OrderType(fields["type"]),
             ext_id=fields["ext_id"],
@@ -73,7 +73,7 @@ class OrderCommands:
             compliance_id=fields["compliance_id"],
             is_users=True,
         )
-        order.expires = _expiry(fields["date_exp"])
+        order.expires = _expiry(fields["date_exp"], self._market.clock.now())
         return order
 
     def _add(self, order: Order) -> int:
@@ -160,7 +160,7 @@ class OrderCommands:
             _require(regime == 0 or asked > 0, 53, "Bad quantity")
             amount = (old.rest, asked, asked, asked - (old.amount - old.rest))[regime]
             cancel_both |= amount < 0 or (regime == 2 and asked != old.rest)
-            price = _price(old.instrument, fields[f"price{n}"])
+            price = self._price(old.instrument, fields[f"price{n}"])
             pairs.append((old, replace(old, id=0, price=price, rest=amount, ext_id=fields[f"ext_id{n}"])))
         prices = {new.side: new.price for _, new in pairs}
         _require(len(prices) < 2 or prices[Side.BUY] < prices[Side.SELL], 35, "The two new prices cross")
@@ -173,7 +173,7 @@ class OrderCommands:
     def _move_iceberg(self, fields: Fields) -> Fields:
         _require(not _instrument(fields).legs, 37, "A spread's order cannot be moved")
         old = self._find(fields, fields["order_id"], 50)
-        new = replace(old, price=_price(old.instrument, fields["price"]), ext_id=fields["ext_id"])
+        new = replace(old, price=self._price(old.instrument, fields["price"]), ext_id=fields["ext_id"])
         self._replace([(old, new)], fields)
         return {"order_id": new.id}
 
@@ -196,8 +196,17 @@ class OrderCommands:
             raise refusals[0]
         self._market.publish(events)
 
+    def _price(self, instrument: Instrument, text: str) -> Decimal:
+        _require(self._market.is_open, 3, "The session is not running")
+        _require(re.fullmatch(r"-?[0-9]{1,11}(\.[0-9]{1,5})?", text), 35, "Bad price")
+        price = Decimal(text)
+        _require(price % instrument.contract.step == 0, 39, "The price is not a multiple of the step")
+        lowest, highest = self._engine.band(instrument)
+        _require(lowest <= price <= highest, 32, "The price is outside the limits")
+        return price
 
-def _expiry(text: str) -> datetime | None:
+
+def _expiry(text: str, now: datetime) -> datetime | None:
     if not text:
         return None
     _require(re.fullmatch("[0-9]{8}", text), 35, "Bad expiry date")
@@ -205,7 +214,7 @@ def _expiry(text: str) -> datetime | None:
         expiry = datetime.strptime(text, "%Y%m%d").replace(tzinfo=EXCHANGE_ZONE)
     except ValueError:
         raise Refused(35, "Bad expiry date") from None
-    _require(expiry.date() >= datetime.now(EXCHANGE_ZONE).date(), 35, "The expiry date has passed")
+    _require(expiry.date() >= now.date(), 35, "The expiry date has passed")
     return expiry
 
 
@@ -218,11 +227,3 @@ def _instrument(fields: Fields) -> Instrument:
 def _account(client: str) -> str:
     _require(BROKER + client in CLIENTS, 34, "No such client")
     return BROKER + client
-
-
-def _price(instrument: Instrument, text: str) -> Decimal:
-    _require(re.fullmatch(r"-?[0-9]{1,11}(\.[0-9]{1,5})?", text), 35, "Bad price")
-    price = Decimal(text)
-    _require(price % instrument.contract.step == 0, 39, "The price is not a multiple of the step")
-    _require(abs(price - instrument.price) <= instrument.limit, 32, "The price is outside the limits")
-    return price

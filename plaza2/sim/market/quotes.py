@@ -48,7 +48,7 @@ class Quotes:
         values = self._day | {
             "sess_id": self._writer.sess_id,
             "isin_id": self._instrument.isin_id,
-            "settlement_price_open": self._instrument.price,
+            "settlement_price_open": self._book.settlement_price_open,
             "market_price": self._book.last_price,
             "xpos": open_interest,
             "mod_time": self._writer.now,

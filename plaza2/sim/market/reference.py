@@ -1,10 +1,10 @@
 """FORTS_REFDATA_REPL for the simulated market."""
 
 from collections import Counter
-from datetime import timedelta
+from collections.abc import Container, Mapping
 from typing import Any
 
-from plaza2.scheme.enums import InstrumentState, SessionState
+from plaza2.scheme.enums import InstrumentState
 from plaza2.sim.market.listing import (
     BROKER_ACCOUNT,
     BROKER_NAME,
@@ -13,6 +13,7 @@ from plaza2.sim.market.listing import (
     INSTRUMENTS,
     Instrument,
 )
+from plaza2.sim.market.matching import Book
 from plaza2.sim.market.row_writer import REFDATA, RowWriter
 
 _MATCHING_ID = 1
@@ -21,19 +22,24 @@ _FUTURES_MODE, _OPTIONS_MODE, _SPREADS_MODE = 1, 3, 14
 _FUTURES_GROUP, _OPTIONS_GROUP = 0x40000000, 0x80000000
 
 
-def write_reference(writer: RowWriter) -> None:
-    """For the writer's session. Tables that name no session are rewritten in place."""
+def write_reference(
+    writer: RowWriter,
+    books: Mapping[Instrument, Book],
+    session: Mapping[str, Any],
+    only: Container[str] | None = None,
+) -> None:
+    """For the writer's session, in all tables or `only` some. Those that name no session are rewritten."""
     counts: Counter[str] = Counter()
 
     def write(table: str, **values: Any) -> None:
+        if only is not None and table not in only:
+            return
         counts[table] += 1
         by_session = table.endswith("sess_contents") or "sess_id" in values
         # Sessions take turns at two sets of rows, so the one before is kept and no more.
         key = (counts[table], writer.sess_id % 2 * by_session)
         writer.write(REFDATA, table, {"sess_id": writer.sess_id, **values}, key=key)
 
-    midnight = writer.now.replace(hour=0, minute=0, second=0, microsecond=0)
-    end = midnight + timedelta(days=1)
     for contract in CONTRACTS:
         base = {"base_contract_id": contract.id, "base_contract_code": contract.code, "name": contract.name}
         base["section_id"] = contract.id
@@ -43,10 +49,10 @@ def write_reference(writer: RowWriter) -> None:
         write("instr2matching_map", base_contract_id=contract.id, matching_id=_MATCHING_ID)
     for item in INSTRUMENTS:
         if item.future:
-            write("opt_sess_contents", **_terms(item), **_option_terms(item, item.future))
+            write("opt_sess_contents", **_terms(item, books[item]), **_option_terms(item, item.future))
         else:
             for table in ("fut_sess_contents", "fut_instruments"):
-                write(table, **_terms(item), **_future_terms(item))
+                write(table, **_terms(item, books[item]), **_future_terms(item))
         # To buy a spread is to sell its near leg and buy its far one.
         for order, (leg, ratio) in enumerate(zip(item.legs, (-1, 1), strict=False), 1):
             link = {"isin_id": item.isin_id, "isin_id_leg": leg.isin_id}
@@ -60,18 +66,19 @@ def write_reference(writer: RowWriter) -> None:
     for code, name in CLIENTS.items():
         write("investor", client_code=code, name=name)
     # As on the exchange, a session's own row comes after all that belongs to it.
-    write("session", sess_id=writer.sess_id, begin=midnight, end=end, state=SessionState.RUNNING)
+    write("session", sess_id=writer.sess_id, **session)
 
 
-def _terms(item: Instrument) -> dict[str, Any]:
+def _terms(item: Instrument, book: Book) -> dict[str, Any]:
     return {
         "isin_id": item.isin_id,
         "isin": item.isin,
         "short_isin": item.short_isin,
         "name": item.name,
         "base_contract_code": item.contract.code,
-        "settlement_price_open": item.price,
-        "settlement_price": item.price,
+        "settlement_price_open": book.settlement_price_open,
+        "settlement_price": book.settlement_price,
+        "settlement_price_clr": book.settlement_price if book.fixed_price is None else book.fixed_price,
         "roundto": len(str(item.contract.step).partition(".")[2]),
         "last_trade_date": item.expiry,
         "state": InstrumentState.TRADING,

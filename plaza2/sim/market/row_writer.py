@@ -1,12 +1,10 @@
 """The rows that one event in the market produces, sent as one transaction for each stream."""
 
-import time
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from datetime import datetime, timedelta
 from typing import Any
 
-from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.sim.market.clock import Clock
 from plaza2.sim.market.listing import FIRST_SESSION_ID
 from plaza2.sim.server.streams import Change, Streams
 
@@ -30,17 +28,15 @@ class RowWriter:
     So one set of values serves a private table and its anonymous twin, and outlives a changed scheme.
     """
 
-    def __init__(self, streams: Streams) -> None:
-        self._streams = streams
+    def __init__(self, streams: Streams, clock: Clock) -> None:
+        self._streams, self._clock = streams, clock
         self._changes: defaultdict[str, list[Change]] = defaultdict(list)
         self.sess_id = FIRST_SESSION_ID
         self.read_clock()
 
     def read_clock(self) -> None:
         """Set the moment that the next rows carry."""
-        self.now_ns = time.time_ns()
-        seconds, milliseconds = divmod(self.now_ns // 1_000_000, 1000)
-        self.now = datetime.fromtimestamp(seconds, EXCHANGE_ZONE) + timedelta(milliseconds=milliseconds)
+        self.now, self.now_ns = self._clock.read()
         self.moment = {"moment": self.now, "moment_ns": self.now_ns}
 
     def write(self, stream: str, table: str, values: Mapping[str, Any], key: Hashable = None) -> None:

@@ -25,8 +25,14 @@ class Snapshots:
             self._write_info("info", publication_state=1)
 
     def publish_day_start(self) -> None:
+        if "publication_state" in self._fields_of_day_info():
+            self._write_info("info_currentday", publication_state=0)
         self._replace("orders_currentday", self._engine.resting)
-        self._write_info("info_currentday")
+        self._write_info("info_currentday", publication_state=1)
+
+    def _fields_of_day_info(self) -> list[str]:
+        table = self._streams[USERORDERBOOK].tables.get("info_currentday")
+        return list(table.message.by_name) if table else []
 
     def _write_info(self, table: str, **more: int) -> None:
         times = dict.fromkeys(("moment", "server_time"), self._writer.now)

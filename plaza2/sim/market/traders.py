@@ -54,10 +54,11 @@ class Traders:
 
     def _price(self, instrument: Instrument, side: Side, steps_away: int) -> Decimal:
         step, last = instrument.contract.step, self._engine.books[instrument].last_price
-        # A pull towards the settlement price keeps hours of trading inside the price limits.
+        # A pull towards the first settlement price keeps hours of trading inside the price limits.
         middle = last + int((instrument.price - last) / step / 8) * step
         price = middle - steps_away * step if side is Side.BUY else middle + steps_away * step
-        return min(max(price, instrument.price - instrument.limit), instrument.price + instrument.limit)
+        lowest, highest = self._engine.band(instrument)
+        return min(max(price, lowest), highest)
 
     def _place(
         self, instrument: Instrument, account: str, side: Side, steps_away: int, kind: OrderType

@@ -4,23 +4,25 @@ import asyncio
 import itertools
 import math
 from collections.abc import Iterable
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, Self
 
 from plaza2.errors import InputError
 from plaza2.scheme.catalogue import LOG_STREAMS
-from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.sim.market.calendar import Calendar
+from plaza2.sim.market.clock import Clock, exchange_time
 from plaza2.sim.market.order_commands import OrderCommands
 from plaza2.sim.market.trading_day import Market
 from plaza2.sim.server.client import Exchange
 from plaza2.sim.server.router import Router
-from plaza2.sim.server.streams import Change, Layout
+from plaza2.sim.server.streams import Change, Layout, Streams
 
 # Clients are served between slices of this many steps.
 _SLICE = 20
 _SHORTEST_PAUSE = 0.002
 # Timed heartbeats take turns at this many rows, since a still market has no night to clear them.
 _HEARTBEAT_ROWS = 600
+_MOST_DAYS = 366
 
 
 class Server:
@@ -35,12 +37,18 @@ class Server:
         market: bool = True,
         routers: int = 1,
         backlog: int = 200_000,
+        spectra: str = "9.0",
+        start: datetime | None = None,
+        whole_days: bool = False,
     ) -> None:
         if routers < 1 or backlog < 1:
             raise InputError("The simulator needs at least one router, and a backlog of at least one message")
-        self._exchange = Exchange(backlog)
+        self._exchange = Exchange(backlog, Streams(spectra))
         self._streams = self._exchange.streams
-        self._market = Market(self._streams, seed) if market else None
+        self._time = Clock(start)
+        began = exchange_time(start) if start else self._time.now()
+        self._market = Market(self._streams, seed, self._time, whole_days) if market else None
+        self._calendar = Calendar(self._market, began) if self._market else None
         self._commands = self._exchange.commands
         self._commands.orders = OrderCommands(self._market) if self._market else None
         self._first_rate = self._checked_rate(rate)
@@ -75,6 +83,24 @@ class Server:
             if done % _SLICE == 0:
                 await asyncio.sleep(0)
 
+    def now(self) -> datetime:
+        return self._time.now()
+
+    async def run_until(self, moment: datetime, steps: int) -> None:
+        for done, _ in enumerate(self._running_calendar().run_until(moment, steps), 1):
+            if done % _SLICE == 0:
+                await asyncio.sleep(0)
+
+    async def play_days(self, days: int, steps: int) -> None:
+        if not 0 <= days <= _MOST_DAYS:
+            raise InputError(f"The simulator plays from 0 to {_MOST_DAYS} days at a time, not {days}")
+        await self.run_until(self._running_calendar().played_to + timedelta(days=days), steps)
+
+    def _running_calendar(self) -> Calendar:
+        if self._calendar is None:
+            raise InputError("This simulator has no market whose days to play; start it with market=True")
+        return self._calendar
+
     def set_rate(self, rate: float) -> None:
         self._checked_rate(rate)
         if self._clock:
@@ -105,7 +131,7 @@ class Server:
 
     def heartbeat(self, moment: datetime | None = None, slot: int | None = None) -> None:
         """A `slot` names a row to write again, in place of a new one."""
-        moment = moment or datetime.now(EXCHANGE_ZONE)
+        moment = moment or self._time.now()
         values = {"server_time": moment.replace(microsecond=moment.microsecond // 1000 * 1000)}
         logs = [self._streams[name] for name in LOG_STREAMS]
         for stream, before in [(stream, stream.shared.last if stream.shared else 0) for stream in logs]:

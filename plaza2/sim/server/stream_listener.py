@@ -22,7 +22,7 @@ _Part = tuple[str, int, list[Row]]
 class Quirks:
     """The other readings of what is not known about the real library."""
 
-    resend_last: bool = False
+    resend_last: bool = True
     clear_in_transaction: bool = False
     short_payloads: bool = False
     online_in_transaction: bool = False

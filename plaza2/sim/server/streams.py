@@ -156,7 +156,12 @@ class Stream:
 class Streams:
     """Every stream, each made when it is first asked for."""
 
-    def __init__(self) -> None:
+    def __init__(self, spectra: str = "9.0") -> None:
+        if spectra not in catalogue.VERSIONS:
+            raise InputError(
+                f"The simulator plays SPECTRA {', '.join(map(repr, catalogue.VERSIONS))}, not {spectra!r}"
+            )
+        self.spectra = spectra
         self._streams: dict[str, Stream] = {}
 
     def find(self, name: str) -> Stream | None:
@@ -172,7 +177,7 @@ class Streams:
             # The whole market trades on matching engine 1, so the plain name means that partition.
             if number == "1":
                 return self.find(base)
-        stream = self._streams[name] = Stream(name, catalogue.stream_scheme(base))
+        stream = self._streams[name] = Stream(name, catalogue.stream_scheme(base, spectra=self.spectra))
         return stream
 
     def __getitem__(self, name: str) -> Stream:

@@ -115,7 +115,9 @@ def test_a_changed_scheme_fails_listeners_and_carries_rows_over_by_name(sim, cli
 
 def test_quirks_give_the_other_readings(sim, client):
     fill(sim, 3)
-    sim.quirks(resend_last=True, short_payloads=True)
+    sim.quirks(resend_last=False)
+    assert revisions(client.listen("S", f"lifenum={sim.life_number('S')};rev.a=2")) == [3]
+    sim.quirks(short_payloads=True)
     assert revisions(client.listen("S", f"lifenum={sim.life_number('S')};rev.a=2")) == [2, 3]
     sizes = {event.kind: len(event.data) for event in client.listen("S")}
     assert (sizes["LIFENUM"], sizes["CLEAR"]) == (4, 12)
