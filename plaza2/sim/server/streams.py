@@ -157,11 +157,7 @@ class Streams:
     """Every stream, each made when it is first asked for."""
 
     def __init__(self, spectra: str = "9.0") -> None:
-        if spectra not in catalogue.VERSIONS:
-            raise InputError(
-                f"The simulator plays SPECTRA {', '.join(map(repr, catalogue.VERSIONS))}, not {spectra!r}"
-            )
-        self.spectra = spectra
+        self.spectra = catalogue.check_version(spectra)
         self._streams: dict[str, Stream] = {}
 
     def find(self, name: str) -> Stream | None:

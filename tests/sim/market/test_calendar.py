@@ -108,5 +108,5 @@ def test_a_day_of_steps_goes_through_the_schedule_by_the_real_clock(monkeypatch,
 
 
 def test_an_unknown_version_is_refused():
-    with pytest.raises(InputError, match=r"'9\.9', not '9\.5'"):
+    with pytest.raises(InputError, match="not a known version"):
         Streams("9.5")

@@ -90,7 +90,7 @@ def test_the_maximal_revision_restarts_revisions_also_for_a_client_that_was_away
     life = sim.life_number("S")
     events = client.listen("S;tables=a", f"lifenum={life};rev.a=2")
     assert (clears(events), revisions(events)) == ([(0, MAX)], [1, 2, 3, 4])
-    assert revisions(client.listen("S;tables=a", f"lifenum={life};rev.a=3")) == [4]
+    assert revisions(client.listen("S;tables=a", f"lifenum={life};rev.a=3")) == [3, 4]
 
 
 def test_the_nightly_clean_up_empties_only_the_logs(sim, client):

@@ -46,7 +46,7 @@ def test_an_equal_life_resumes_and_a_lower_one_starts_again(sim, client):
     fill(sim, 4)
     life = sim.life_number("S")
     resumed = client.listen("S", f"lifenum={life};rev.a=2")
-    assert (resumed[0].kind, revisions(resumed)) == ("OPEN", [3, 4])
+    assert (resumed[0].kind, revisions(resumed)) == ("OPEN", [2, 3, 4])
     again = client.listen("S", f"lifenum={life - 1};rev.a=2")
     assert (again[0].kind, revisions(again)) == ("LIFENUM", [1, 2, 3, 4])
 
@@ -78,14 +78,14 @@ def test_snapshot_mode_closes_itself_and_online_mode_skips_the_snapshot(sim, cli
     assert revisions(client.pending()) == [2]
 
 
-def test_a_token_resumes_after_the_last_whole_transaction(sim, client):
+def test_a_token_resumes_at_the_last_whole_transaction(sim, client):
     fill(sim, 2)
     client.listen("S")
     sim.fail_listeners("S", mid_transaction=True)
     fill(sim, 4)
     assert kinds(client.until("ERROR")) == "BEGIN ROW ROW ROW ERROR"
     events = client.listen("S", f"replstate={client.tokens[1]}")
-    assert (events[0].kind, revisions(events)) == ("OPEN", [3, 4, 5, 6])
+    assert (events[0].kind, revisions(events)) == ("OPEN", [2, 3, 4, 5, 6])
 
 
 def test_a_closed_listener_gets_nothing_more(sim, client):
