@@ -9,7 +9,7 @@ QUERIES = Path(__file__).parents[1] / "examples" / "queries"
 def test_the_back_office_queries_agree_with_the_exchange(relay, market, db_url):
     sync_once(relay, market, db_url, "trade", "refdata", "pos", "part")
     trades, positions, limits = (
-        query(db_url, (QUERIES / f"{n}.sql").read_text()) for n in ("trades", "positions", "limits")
+        query(db_url, (QUERIES / f"{n}.sql").read_text("utf-8")) for n in ("trades", "positions", "limits")
     )
     held = {(row["client"], row["symbol"]): row["position"] for row in positions}
     assert held == {

@@ -14,7 +14,7 @@ def test_a_flag_beats_a_variable_and_a_variable_beats_the_file(sim, tmp_path):
     text = (
         f'lib = "sim"\nconnect = "{sim.url}"\nstream = ["pos"]\nuntil_online = true\ndb = "sqlite:///file.db"'
     )
-    (tmp_path / "plaza2.toml").write_text(text)
+    (tmp_path / "plaza2.toml").write_text(text, "utf-8")
     variable = {"PLAZA2_DB": "sqlite:///variable.db"}
     for name, flags, env in (
         ("flag", ["--db", "sqlite:///flag.db"], variable),
@@ -39,7 +39,7 @@ def test_a_flag_beats_a_variable_and_a_variable_beats_the_file(sim, tmp_path):
     ],
 )
 def test_a_bad_configuration_is_refused_with_the_nearest_right_word(run, tmp_path, text, cause):
-    (tmp_path / "plaza2.toml").write_text(text)
+    (tmp_path / "plaza2.toml").write_text(text, "utf-8")
     result = run("sync")
     assert result.exit_code == 2
     assert cause in result.stderr

@@ -33,7 +33,7 @@ def as_pair(value):
 
 @pytest.mark.parametrize("name", FILES)
 def test_each_recording_reproduces_its_digest_and_agrees_with_the_oracle(data, name):
-    expected = json.loads((data / "expected.json").read_text())["files"][name]
+    expected = json.loads((data / "expected.json").read_text("utf-8"))["files"][name]
     templates, preamble = data / expected["templates"], bool(expected["preamble_bytes"])
     found = [
         (m.template, m.fields)
@@ -88,7 +88,7 @@ def test_the_2013_book_merged_from_a_and_b_matches_all_7820_snapshots(data):
 
 def test_the_three_2013_files_together_give_the_final_books(data):
     folder = data / "forts-2013"
-    checks = json.loads((data / "expected.json").read_text())["forts-2013 checks"]
+    checks = json.loads((data / "expected.json").read_text("utf-8"))["forts-2013 checks"]
     feed = Feed(Fast(folder / "templates.xml", preamble=False)).read(*(data / name for name in FILES[:3]))
     for instrument, book in checks["final_books"].items():
         sides = [[(Decimal(price), qty) for price, qty in book[side]] for side in ("bids", "offers")]
@@ -232,7 +232,7 @@ def test_dictionaries_references_and_resets(decode):
 
 
 def test_nothing_in_a_templates_file_becomes_code(decode, tmp_path):
-    name = f"'] = open('{tmp_path}/ran', 'w') #&#10;&quot;"
+    name = f"'] = open('{tmp_path.as_posix()}/ran', 'w') #&#10;&quot;"
     [fields] = decode(f'<string name="{name}"><constant value="{name}"/></string>', "c0 81")
     assert list(fields) == list(fields.values()) == [name.replace("&#10;&quot;", '\n"')]
     assert not (tmp_path / "ran").exists()

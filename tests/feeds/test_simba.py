@@ -30,7 +30,7 @@ def raw(value):
 
 
 def test_each_recording_reproduces_its_expected_json(data):
-    files = json.loads((data / "expected.json").read_text())["files"]
+    files = json.loads((data / "expected.json").read_text("utf-8"))["files"]
     assert len(files) == 13
     for name, expected in files.items():
         packets = list(read_packets(data / name, Simba(), pytest.fail))
@@ -93,7 +93,11 @@ def test_a_later_version_needs_its_schema(data, tmp_path):
     damages = []
     assert list(read_messages(tmp_path / "a.bin", Simba(), damages.append)) == []
     assert "--schema" in damages[0].cause
-    schema = (data / "schemas" / "simba-spectra-v10.xml").read_text().replace('version="10"', 'version="11"')
+    schema = (
+        (data / "schemas" / "simba-spectra-v10.xml")
+        .read_text("utf-8")
+        .replace('version="10"', 'version="11"')
+    )
     (tmp_path / "v11.xml").write_text(schema, encoding="utf-16")
     assert decode(later, Simba(tmp_path / "v11.xml"))[0].fields["MDEntryID"] == 7
 

@@ -25,7 +25,7 @@ def decode(data, damages=None):
 
 
 def test_every_stated_size_and_offset(shared):
-    text = (shared / "facts" / "spb.md").read_text()
+    text = (shared / "facts" / "spb.md").read_text("utf-8")
     tables = re.findall(r"^\*\*([^*]+)\*\*, size (\d+).*\n\n((?:\|.*\n)+)", text, re.MULTILINE)
     checked = set()
     for title, size, rows in tables:

@@ -78,7 +78,9 @@ def test_status_tells_a_running_sync_from_a_dead_one(run, market, db_url, tmp_pa
         )
         for page in ("examples/prometheus-alerts.yml", "docs/operations.md"):
             named = set(
-                re.findall(r"^\| `(plaza2_\w+)`|\((plaza2_\w+)", (ROOT / page).read_text(), re.MULTILINE)
+                re.findall(
+                    r"^\| `(plaza2_\w+)`|\((plaza2_\w+)", (ROOT / page).read_text("utf-8"), re.MULTILINE
+                )
             )
             assert set() < {"".join(groups) for groups in named} <= set(found)
         market.router_down()
@@ -87,7 +89,7 @@ def test_status_tells_a_running_sync_from_a_dead_one(run, market, db_url, tmp_pa
         eventually(lambda: sync.health == 200)
     assert column(db_url, "SELECT phase FROM plaza2_streams") == ["online"]
     eventually(lambda: run(f"status --check --max-age 0.2 --db {db_url}").exit_code == 1)
-    assert f"{POS} is online" in [json.loads(line)["message"] for line in log.read_text().splitlines()]
+    assert f"{POS} is online" in [json.loads(line)["message"] for line in log.read_text("utf-8").splitlines()]
 
 
 def test_a_listener_that_is_active_and_silent_fails_health_and_the_check(run, sim, tmp_path):

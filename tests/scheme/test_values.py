@@ -14,7 +14,7 @@ MOMENT = datetime(2024, 6, 21, 15, 25, 7, 123000, EXCHANGE_ZONE)
 
 
 def test_every_decimal_of_the_real_library_is_reproduced_both_ways():
-    lines = (Path(__file__).parents[1] / "data/decimals.tsv").read_text().splitlines()
+    lines = (Path(__file__).parents[1] / "data/decimals.tsv").read_text("utf-8").splitlines()
     rows = list(csv.DictReader(lines, delimiter="\t"))
     assert len(rows) == 1412
     # A narrow context would show any arithmetic that rounds.

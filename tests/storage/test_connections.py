@@ -15,6 +15,7 @@ from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError, WriteRefused
 from plaza2.storage.failures import Cause, classify
 from tests.mirror import column, connect, eventually, query
+from tests.platforms import posix_only
 from tests.postgres import pgbouncer
 
 SECRET = "hunter2"
@@ -108,6 +109,7 @@ def test_an_sqlite_folder_that_is_spelt_with_an_escape_is_found(tmp_path):
 
 
 @pytest.mark.parametrize("change", [Path.unlink, lambda path: shutil.move(path.with_name("other"), path)])
+@posix_only("a way to delete an open file")
 def test_a_writer_stops_when_its_sqlite_file_is_taken_away(tmp_path, change):
     (tmp_path / "other").touch()
     database = Database(f"sqlite:///{tmp_path}/x.db")

@@ -41,7 +41,7 @@ def test_a_spreadsheets_file_reads_like_a_clean_one(run, tmp_path, content):
     ],
 )
 def test_a_file_with_one_bad_row_sends_nothing(run, exchange, tmp_path, text, cause):
-    (tmp_path / "limits.csv").write_text(text)
+    (tmp_path / "limits.csv").write_text(text, "utf-8")
     result = run(f"{LIMITS} --yes")
     assert (result.exit_code, exchange.commands()) == (2, [])
     assert cause in result.stderr
