@@ -32,6 +32,9 @@ class Simulator:
     `spectra` is the version whose schemes and trading day it plays: "9.0", "9.3" or "9.9". The exchange's
     clock is the real one, unless it is given a `start`. A time with no zone is Moscow's.
 
+    With `engines=2` the instrument 4250 trades on matching engine 2, and its rows are in the `_MATCH2`
+    streams. The plain names are engine 1's.
+
     Every method returns once the exchange has done what it says.
     """
 
@@ -46,6 +49,7 @@ class Simulator:
         backlog: int = 200_000,
         spectra: str = "9.0",
         start: datetime | None = None,
+        engines: int = 1,
     ) -> None:
         self._lock = threading.Lock()
         self._numbers = itertools.count()
@@ -66,6 +70,7 @@ class Simulator:
             "backlog": backlog,
             "spectra": spectra,
             "start": start,
+            "engines": engines,
             # Tests that were written for 9.0 count on steps alone never bringing a clearing.
             "whole_days": spectra != "9.0",
         }
@@ -154,7 +159,10 @@ class Simulator:
         self._order("heartbeat", moment)
 
     def set_heartbeats(self, seconds: float | None) -> None:
-        """Send a heartbeat every `seconds` by the real clock. None, as at the start, sends none."""
+        """Send a heartbeat every `seconds` by the real clock. None sends none.
+
+        Until this is called, a simulator with a market sends one each second, from 50 s after its start.
+        """
         self._order("set_heartbeats", seconds)
 
     def share_revisions(self) -> None:
@@ -277,6 +285,8 @@ class Simulator:
 
         `ok`; `lose_request` or `lose_reply`; `cut_before` or `cut_after`, which drop the link; `error_before`
         or `error_after`, which give reply 100; `flood`. Before and after refer to its being processed.
+        `delay:8` holds the command up for 8 s on its way, while later ones pass it. It is then processed
+        even if its sender has gone, and answered unless the reply timeout is over.
         """
         self._order("spoil_commands", list(fates))
 

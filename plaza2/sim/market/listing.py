@@ -29,6 +29,8 @@ class Contract:
     name: str
     step: Decimal
     step_price: Decimal
+    # Its matching engine, if the simulator has that many.
+    engine: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class Instrument:
 
 
 _INDEX = Contract(1, "VOLGA", "Индекс «Волга»", Decimal(10), Decimal("12.5"))
-_AMBER = Contract(2, "AMBER", "Amber, 10 grams", Decimal("0.01"), Decimal("7.5"))
+_AMBER = Contract(2, "AMBER", "Amber, 10 grams", Decimal("0.01"), Decimal("7.5"), engine=2)
 _CEDAR = Contract(3, "CEDAR", "Акции «Кедровый бор»", Decimal(1), Decimal(1))
 CONTRACTS = (_INDEX, _AMBER, _CEDAR)
 

@@ -16,7 +16,6 @@ from plaza2.sim.market.listing import (
 from plaza2.sim.market.matching import Book
 from plaza2.sim.market.row_writer import REFDATA, RowWriter
 
-_MATCHING_ID = 1
 _CALENDAR_SPREAD = 3
 _FUTURES_MODE, _OPTIONS_MODE, _SPREADS_MODE = 1, 3, 14
 _FUTURES_GROUP, _OPTIONS_GROUP = 0x40000000, 0x80000000
@@ -46,7 +45,7 @@ def write_reference(
         write("fut_vcb", **base, curr="RUB")
         if any(item.future and item.contract is contract for item in INSTRUMENTS):
             write("opt_vcb", **base, curr="RUB", settlement_currency="RUB")
-        write("instr2matching_map", base_contract_id=contract.id, matching_id=_MATCHING_ID)
+        write("instr2matching_map", base_contract_id=contract.id, matching_id=writer.engine_of(contract))
     for item in INSTRUMENTS:
         if item.future:
             write("opt_sess_contents", **_terms(item, books[item]), **_option_terms(item, item.future))

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 from plaza2.sim.market.clock import Clock
-from plaza2.sim.market.listing import FIRST_SESSION_ID
+from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Contract
 from plaza2.sim.server.streams import Change, Streams
 
 TRADE = "FORTS_TRADE_REPL"
@@ -32,7 +32,11 @@ class RowWriter:
         self._streams, self._clock = streams, clock
         self._changes: defaultdict[str, list[Change]] = defaultdict(list)
         self.sess_id = FIRST_SESSION_ID
+        self._engines = {item.isin_id: self.engine_of(item.contract) for item in INSTRUMENTS}
         self.read_clock()
+
+    def engine_of(self, contract: Contract) -> int:
+        return contract.engine if contract.engine in self._streams.engines else 1
 
     def read_clock(self) -> None:
         """Set the moment that the next rows carry."""
@@ -40,10 +44,23 @@ class RowWriter:
         self.moment = {"moment": self.now, "moment_ns": self.now_ns}
 
     def write(self, stream: str, table: str, values: Mapping[str, Any], key: Hashable = None) -> None:
-        """A new row or, with a `key`, the row that this key last wrote."""
-        if target := self._streams[stream].tables.get(table):
-            row = values if key is None else {**values, "replid": target.id_of(key)}
-            self._changes[stream].append((table, row))
+        """A new row or, with a `key`, the row that this key last wrote.
+
+        An instrument's row goes to its own matching engine's part of the stream, and any other row to all.
+        """
+        parts = self._streams.parts(stream)
+        for engine, part in parts.items():
+            elsewhere = len(parts) > 1 and self._engines.get(values.get("isin_id", 0), engine) != engine
+            if not elsewhere and (target := part.tables.get(table)):
+                row = values if key is None else {**values, "replid": target.id_of(key)}
+                if engine > 1 and "trades_rev" in row:
+                    log = self._streams.parts(TRADE)[engine]
+                    row = {
+                        **row,
+                        "trades_rev": log.shared.last if log.shared else 0,
+                        "trades_lifenum": log.life,
+                    }
+                self._changes[part.name].append((table, row))
 
     def commit(self) -> None:
         changes, self._changes = self._changes, defaultdict(list)

@@ -41,7 +41,7 @@ class Snapshots:
         self._writer.commit()
 
     def _replace(self, table: str, orders: list[Order]) -> None:
-        for stream in (self._streams[name] for name in _LOGS):
+        for stream in (part for name in _LOGS for part in self._streams.parts(name).values()):
             for name in {table, f"multileg_{table}"} & stream.tables.keys():
                 stream.clear(name, stream.table(name).revision + 1)
         for order in orders:

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 from plaza2.scheme.model import Message
 from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Up
-from plaza2.sim.server.commands import Commands, Post
+from plaza2.sim.server.commands import Answer, Commands, Post
 from plaza2.sim.server.frame_queue import FrameQueue
 from plaza2.sim.server.login import Login
 from plaza2.sim.server.messages import NEEDREPLY, State, Type, message_frame, scheme_frame, state_frame
@@ -189,14 +189,22 @@ class Client(asyncio.Protocol):
                 record["processed"] = True
                 self._answer("p2sys", Type.DATA, 0, *self._exchange.login.execute(record["name"], fields))
             return
-        fate, reply = self._exchange.commands.execute(publisher.messages, post)
+        timer: asyncio.TimerHandle | None = None
+
+        def answer_late(delay: float, reply: Answer | None) -> None:
+            if reply and timer and delay < publisher.timeout and self._publishers.get(handle) is publisher:
+                timer.cancel()
+                self._answer(publisher.name, Type.DATA, user_id, *reply)
+                self._send_answers()
+
+        fate, reply = self._exchange.commands.execute(publisher.messages, post, answer_late)
         if fate.startswith("cut"):
             self._send_answers()
             self.drop()
         elif flags & NEEDREPLY and reply:
             self._answer(publisher.name, Type.DATA, user_id, *reply)
         elif flags & NEEDREPLY:
-            asyncio.get_running_loop().call_later(
+            timer = asyncio.get_running_loop().call_later(
                 publisher.timeout, self._time_out, handle, publisher, user_id
             )
 

@@ -6,7 +6,7 @@ import math
 import re
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from plaza2.errors import InputError
@@ -32,6 +32,7 @@ _FATES = {
     **dict.fromkeys(("ok", "lose_reply", "cut_after", "error_after"), True),
     **dict.fromkeys(("lose_request", "cut_before", "error_before", "flood"), False),
 }
+_DELAY = re.compile(r"delay:([0-9]{1,5}(\.[0-9]+)?)")
 _SECRETS = ("old_pwd", "new_pwd", "loginstr")
 
 
@@ -65,8 +66,8 @@ class Commands:
         self._note_activity()
 
     def spoil(self, fates: list[str]) -> None:
-        if unknown := set(fates) - set(_FATES):
-            raise InputError(f"{unknown.pop()!r} is not a fate; they are {', '.join(_FATES)}")
+        if unknown := {fate for fate in fates if fate not in _FATES and not _DELAY.fullmatch(str(fate))}:
+            raise InputError(f"{unknown.pop()!r} is not a fate; they are {', '.join(_FATES)}, delay:SECONDS")
         self._fates = deque(fates)
 
     def reshape(self, layout: Layout) -> None:
@@ -99,15 +100,33 @@ class Commands:
         self.seen.append(record)
         return record, fields
 
-    def execute(self, messages: tuple[Message, ...], post: Post) -> tuple[str, Answer | None]:
-        """The command's fate, and its reply if one is sent."""
+    def execute(
+        self, messages: tuple[Message, ...], post: Post, answer_late: Callable[[float, Answer | None], None]
+    ) -> tuple[str, Answer | None]:
+        """The command's fate, and its reply if one is sent now. `answer_late` gets a delay and its reply."""
         record, fields = self.note(messages, post)
         fate = record["fate"] = self._fates.popleft() if self._fates and post.flags & NEEDREPLY else "ok"
+        if delay := _DELAY.fullmatch(fate):
+            seconds = float(delay[1])
+            asyncio.get_running_loop().call_later(
+                seconds, lambda: answer_late(seconds, self._arrive(messages, post, record, fields, "ok")[1])
+            )
+            return fate, None
+        return self._arrive(messages, post, record, fields, fate)
+
+    def _arrive(
+        self,
+        messages: tuple[Message, ...],
+        post: Post,
+        record: dict[str, Any],
+        fields: Fields | None,
+        fate: str,
+    ) -> tuple[str, Answer | None]:
         # These never reach the exchange, so they count neither as load nor as a sign of life.
         if fate in ("lose_request", "cut_before"):
             return fate, None
         control = self._trading if record["name"] in catalogue.TRADING_COMMANDS else self._other
-        if penalty := control.penalty(record["time"]) or (_ORDERED_PENALTY_MS if fate == "flood" else 0):
+        if penalty := control.penalty(time.monotonic()) or (_ORDERED_PENALTY_MS if fate == "flood" else 0):
             record.update(fate="flood", code=_FLOOD)
             refusal = {"queue_size": control.count, "penalty_remain": penalty, "message": "Too many commands"}
             return "flood", _reply(messages, _FLOOD, refusal)

@@ -22,6 +22,9 @@ _SLICE = 20
 _SHORTEST_PAUSE = 0.002
 # Timed heartbeats take turns at this many rows, since a still market has no night to clear them.
 _HEARTBEAT_ROWS = 600
+# Unasked heartbeats begin so late that a short test meets no row that it did not cause, and so early that
+# they prove an order absent once the usual reply timeout of 60 s is over.
+_STILL_SECONDS = 50
 _MOST_DAYS = 366
 
 
@@ -40,10 +43,11 @@ class Server:
         spectra: str = "9.0",
         start: datetime | None = None,
         whole_days: bool = False,
+        engines: int = 1,
     ) -> None:
         if routers < 1 or backlog < 1:
             raise InputError("The simulator needs at least one router, and a backlog of at least one message")
-        self._exchange = Exchange(backlog, Streams(spectra))
+        self._exchange = Exchange(backlog, Streams(spectra, engines))
         self._streams = self._exchange.streams
         self._time = Clock(start)
         began = exchange_time(start) if start else self._time.now()
@@ -61,6 +65,8 @@ class Server:
         for router in self._routers:
             await router.up()
         self.set_rate(self._first_rate)
+        if self._market:
+            self._pulse = asyncio.create_task(self._beat(1, after=_STILL_SECONDS))
         return self
 
     async def __aexit__(self, *error: object) -> None:
@@ -133,7 +139,7 @@ class Server:
         """A `slot` names a row to write again, in place of a new one."""
         moment = moment or self._time.now()
         values = {"server_time": moment.replace(microsecond=moment.microsecond // 1000 * 1000)}
-        logs = [self._streams[name] for name in LOG_STREAMS]
+        logs = [part for name in LOG_STREAMS for part in self._streams.parts(name).values()]
         for stream, before in [(stream, stream.shared.last if stream.shared else 0) for stream in logs]:
             if table := stream.tables.get("heartbeat"):
                 # It is one event of the trading core, so it has one revision in all the logs.
@@ -149,7 +155,8 @@ class Server:
             self._pulse.cancel()
         self._pulse = asyncio.create_task(self._beat(seconds)) if seconds else None
 
-    async def _beat(self, seconds: float) -> None:
+    async def _beat(self, seconds: float, after: float = 0) -> None:
+        await asyncio.sleep(after)
         for slot in itertools.cycle(range(_HEARTBEAT_ROWS)):
             await asyncio.sleep(seconds)
             self.heartbeat(slot=slot)

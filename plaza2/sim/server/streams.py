@@ -156,7 +156,10 @@ class Stream:
 class Streams:
     """Every stream, each made when it is first asked for."""
 
-    def __init__(self, spectra: str = "9.0") -> None:
+    def __init__(self, spectra: str = "9.0", engines: int = 1) -> None:
+        if engines not in (1, 2):
+            raise InputError(f"The simulator has 1 or 2 matching engines, not {engines}")
+        self.engines = range(1, engines + 1)
         self.spectra = catalogue.check_version(spectra)
         self._streams: dict[str, Stream] = {}
 
@@ -170,7 +173,7 @@ class Streams:
             numbered = re.fullmatch("0|[1-9][0-9]{0,2}", number) and int(number) <= _LAST_PARTITION
             if not numbered or not catalogue.is_partitioned(base):
                 return None
-            # The whole market trades on matching engine 1, so the plain name means that partition.
+            # The plain name means matching engine 1.
             if number == "1":
                 return self.find(base)
         stream = self._streams[name] = Stream(name, catalogue.stream_scheme(base, spectra=self.spectra))
@@ -180,6 +183,11 @@ class Streams:
         if (stream := self.find(name)) is None:
             raise InputError(f"The simulator has no stream {name!r}; `plaza2 scheme list` names them")
         return stream
+
+    def parts(self, name: str) -> dict[int, Stream]:
+        """The stream's part on each matching engine. One that is not split has only the first."""
+        split = len(self.engines) > 1 and catalogue.is_partitioned(name)
+        return {n: self[f"{name}_MATCH{n}"] for n in self.engines} if split else {1: self[name]}
 
     def set_scheme(self, name: str, layout: Layout) -> None:
         if not _NAME.fullmatch(name) or not layout or len({table.lower() for table in layout}) < len(layout):
@@ -191,9 +199,12 @@ class Streams:
             self._streams[name] = Stream(name, messages)
 
     def share_revisions(self) -> None:
-        """Give the three logs one life number, TRADE's, and one count of revisions."""
-        logs, count = [self[name] for name in catalogue.LOG_STREAMS], SharedRevisions()
-        life = self["FORTS_TRADE_REPL"].life
+        """Give each matching engine's three logs one life number, TRADE's, and one count of revisions."""
+        for engine, trade in self.parts("FORTS_TRADE_REPL").items():
+            self._share([self.parts(name)[engine] for name in catalogue.LOG_STREAMS], trade.life)
+
+    def _share(self, logs: list[Stream], life: int) -> None:
+        count = SharedRevisions()
         for log in logs:
             log.shared = log.shared or count
             if log.life != life:
