@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Protocol
 
+from plaza2.callbacks import CallbackThread
 from plaza2.cgate.connection import Connection
+from plaza2.errors import Plaza2Error
 
 
 class Member(Protocol):
@@ -28,6 +30,7 @@ class Members:
     def __init__(self, lock: threading.RLock) -> None:
         # The session's own thread, once it has one.
         self.thread: threading.Thread | None = None
+        self.callbacks = CallbackThread()
         self._lock = lock
         self._members: list[Member] = []
         self._leaving: list[Member] = []
@@ -47,6 +50,20 @@ class Members:
     def on_close(self, callback: Callable[[], object]) -> None:
         """Run `callback` when the session closes, after the members are dropped."""
         self._closing.callback(callback)
+
+    @property
+    def lock_is_held(self) -> bool:
+        """Whether the calling thread holds the session's lock."""
+        # threading.Condition asks the same way; RLock has no public name for it.
+        return bool(self._lock._is_owned())  # type: ignore[attr-defined]
+
+    def refuse_under_lock(self, what: str) -> None:
+        """Raise Plaza2Error if the caller holds the lock that the session's thread needs in order to act."""
+        if self.lock_is_held:
+            raise Plaza2Error(
+                f"A thread that holds session.lock cannot {what}, since the session needs that lock to go "
+                "on. Leave the `with session.lock` block first."
+            )
 
     def __iter__(self) -> Iterator[Member]:
         return iter(self._members)

@@ -1,5 +1,6 @@
 """One connection that is kept open, and the loop that serves everything on it."""
 
+import asyncio
 import logging
 import threading
 import time
@@ -7,6 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Self
 
+from plaza2.cgate.abi import State
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.members import Members
 from plaza2.cgate.reconnector import Reconnector
@@ -23,8 +25,9 @@ BURST_SECONDS = 0.01
 class Session:
     """Connects, and connects again whenever the link is lost.
 
-    Nothing happens unless it is polled: by `poll`, by `wait`, or by the thread that `start` makes. With
-    that thread running, read live objects inside `with session.lock`.
+    Nothing happens unless it is polled: by `poll`, by `wait`, or by the thread that `start` makes.
+    `async with` starts that thread too. Any thread may read live objects; inside `with session.lock`
+    they stand still, so that several readings agree.
     """
 
     def __init__(self, gateway: Gateway | None = None) -> None:
@@ -68,9 +71,15 @@ class Session:
             self._reconnector.advance()
         self._process(min(timeout, 1.0))
         self._reconnector.advance()
-        with self._polled:
+        while not self.lock.acquire(timeout=POLL_SECONDS):
+            # CGate drops a connection that is left alone. What arrives meanwhile waits in memory.
+            if (connection := self._reconnector.connection) and connection.state is State.ACTIVE:
+                self._process(0)
+        try:
             self.members.advance(self._reconnector.connection if self._reconnector.active else None)
             self._polled.notify_all()
+        finally:
+            self.lock.release()
 
     def wait(self, condition: Callable[[], object], timeout: float | None = None, what: str = "") -> None:
         """Poll until `condition()` is true. After `timeout` seconds raise WaitTimeout, which says why."""
@@ -84,6 +93,19 @@ class Session:
                 raise WaitTimeout(" ".join([waited, *self.problems]))
             self.poll()
 
+    async def until(
+        self, condition: Callable[[], object], timeout: float | None = None, what: str = ""
+    ) -> None:
+        """`wait` for a coroutine. It starts the session's thread, and calls `condition` off the loop."""
+        self.members.refuse_under_lock("await the session")
+        abandoned = threading.Event()
+        try:
+            await asyncio.to_thread(
+                lambda: self.start().wait(lambda: abandoned.is_set() or condition(), timeout, what)
+            )
+        finally:
+            abandoned.set()
+
     def start(self) -> Self:
         """Poll on a thread of the session's own from now on."""
         with self.lock:
@@ -93,11 +115,19 @@ class Session:
         return self
 
     def close(self) -> None:
+        """Close the connection, and wait up to 5 s for the callbacks that are still to be called."""
+        thread = self.members.thread
+        if thread is threading.current_thread():
+            self._closed = True
+            return
+        if thread is not None and thread.is_alive():
+            self.members.refuse_under_lock("close the session")
         self._closed = True
-        if self.members.thread is None:
+        if thread is None:
             self._release()
-        elif self.members.thread is not threading.current_thread():
-            self.members.thread.join()
+        else:
+            thread.join()
+        self.members.callbacks.flush()
 
     def _process(self, timeout: float) -> None:
         connection = self._reconnector.connection
@@ -137,3 +167,10 @@ class Session:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    async def __aenter__(self) -> Self:
+        return self.start()
+
+    async def __aexit__(self, *_: object) -> None:
+        self.members.refuse_under_lock("close the session")
+        await asyncio.to_thread(self.close)

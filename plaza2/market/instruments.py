@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from difflib import get_close_matches
+from typing import Any
 
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, SchemeMismatch
@@ -32,7 +33,10 @@ _STATES = {int(state): state for state in GroupState}
 
 @dataclass(frozen=True, slots=True)
 class Instrument:
-    """`kind` is future, option or spread. What the reference data does not give is None."""
+    """`kind` is future, option or spread. What the reference data does not give is None.
+
+    Only an option has `strike`, `option_kind` (call or put), `underlying` (an isin_id) and `expiry`.
+    """
 
     isin_id: int
     code: str
@@ -47,6 +51,10 @@ class Instrument:
     last_trade: datetime | None
     partition: int | None
     _membership: Membership = field(repr=False)
+    strike: Decimal | None = None
+    option_kind: str | None = None
+    underlying: int | None = None
+    expiry: date | None = None
 
     def check_price(self, price: Decimal, *, band: bool = True) -> None:
         """Raise InputError if the price is between two steps or, with `band`, outside the price band."""
@@ -61,6 +69,19 @@ class Instrument:
             )
 
 
+class _Listing:
+    """The instruments as of one version of the tables. It never changes, so any thread may read it."""
+
+    def __init__(self, version: int, instruments: list[Instrument]) -> None:
+        self.version = version
+        self.by_id = {item.isin_id: item for item in instruments}
+        self.by_code: dict[str, list[Instrument]] = {}
+        for item in self.by_id.values():
+            for code in {item.code.lower(), (item.short_code or item.code).lower()}:
+                self.by_code.setdefault(code, []).append(item)
+        self.partitions = {item.partition for item in instruments if item.partition is not None}
+
+
 class Instruments(Live):
     """`instruments[key]` takes an isin_id, or a long or short code. With `statuses`, `status` works too."""
 
@@ -70,7 +91,7 @@ class Instruments(Live):
         self._groups = (
             LiveTables(session, "FORTS_SECURITYGROUPSTATE_REPL", _needs=GROUP_NEEDS) if statuses else None
         )
-        self._built: tuple[int, dict[int, Instrument]] = (0, {})
+        self._built = _Listing(0, [])
 
     @property
     def valid(self) -> bool:
@@ -86,16 +107,14 @@ class Instruments(Live):
             self._groups.close()
 
     def __iter__(self) -> Iterator[Instrument]:
-        return iter(self._current().values())
+        return iter(self._current().by_id.values())
 
     def __getitem__(self, key: int | str) -> Instrument:
         """Raises InputError for an unknown or ambiguous key. Letter case matters only to tell codes apart."""
         if isinstance(key, int):
-            found = [item] if (item := self._current().get(key)) else []
+            found = [item] if (item := self._current().by_id.get(key)) else []
         else:
-            alike = [
-                item for item in self if key.lower() in (item.code.lower(), (item.short_code or "").lower())
-            ]
+            alike = self._current().by_code.get(key.lower(), [])
             found = [item for item in alike if key in (item.code, item.short_code)] or alike
         if len(found) > 1:
             raise InputError(
@@ -108,6 +127,12 @@ class Instruments(Live):
             advice = f"Did you mean {near[0]}?" if near else "`plaza2 instruments` lists them."
             raise InputError(f"The current session has no instrument {key}. {advice}")
         return found[0]
+
+    def partitions_of(self, isin_id: int) -> set[int]:
+        """The matching engines on which the instrument may trade: all of them, if its own is not known."""
+        listing = self._current()
+        item = listing.by_id.get(isin_id)
+        return listing.partitions if item is None or item.partition is None else {item.partition}
 
     def status(self, instrument: Instrument) -> GroupState:
         """The strictest status among the instrument's groups."""
@@ -127,10 +152,11 @@ class Instruments(Live):
         ]
         return strictest(groups, instrument._membership)
 
-    def _current(self) -> dict[int, Instrument]:
-        if self._built[0] != self._reference.version:
-            self._built = self._reference.version, {item.isin_id: item for item in self._read()}
-        return self._built[1]
+    def _current(self) -> _Listing:
+        if self._built.version != self._reference.version:
+            with self._session.lock:
+                self._built = _Listing(self._reference.version, list(self._read()))
+        return self._built
 
     def _read(self) -> Iterator[Instrument]:
         def rows(table: str) -> list[Row]:
@@ -139,10 +165,8 @@ class Instruments(Live):
         # A session's row comes after its instruments, so the latest one is always whole.
         sess_id = max((row["sess_id"] for row in rows("session") or rows("fut_sess_contents")), default=0)
         partitions = {row["base_contract_id"]: row["matching_id"] for row in rows("instr2matching_map")}
-        steps = {
-            row.get("series_id"): row.get("min_step")
-            for row in rows("sess_option_series")
-            if row.get("sess_id") == sess_id
+        all_series = {
+            row.get("series_id"): row for row in rows("sess_option_series") if row.get("sess_id") == sess_id
         }
         for prefix in ("fut", "opt"):
             bases = {row.get("base_contract_code"): row for row in rows(f"{prefix}_vcb")}
@@ -156,6 +180,8 @@ class Instruments(Live):
                 is_option = prefix == "opt"
                 kind = "option" if is_option else "spread" if row.get("multileg_type") else "future"
                 low, high = (None, None) if is_option else _band(row)
+                series = all_series.get(row.get("option_series_id"))
+                stepped = series if is_option else row
                 yield Instrument(
                     isin_id=row["isin_id"],
                     code=row["isin"],
@@ -164,7 +190,7 @@ class Instruments(Live):
                     kind=kind,
                     base_contract=row.get("base_contract_code"),
                     sess_id=sess_id,
-                    price_step=steps.get(row.get("option_series_id")) if is_option else row.get("min_step"),
+                    price_step=None if stepped is None else stepped.get("min_step"),
                     lowest_price=low,
                     highest_price=high,
                     last_trade=row.get("last_trade_date"),
@@ -172,7 +198,21 @@ class Instruments(Live):
                     _membership=Membership(
                         section, base_id, row.get("trade_mode_id") or 0, row.get("group_mask") or 0
                     ),
+                    **(_option_terms(row, series) if is_option else {}),
                 )
+
+
+def _option_terms(row: Row, series: Row | None) -> dict[str, Any]:
+    underlying, expiry = (
+        (None, None) if series is None else map(series.get, ("underlying_id", "expiration_date"))
+    )
+    expiry = expiry or row.get("last_trade_date")
+    return {
+        "strike": row.get("strike"),
+        "option_kind": None if row.get("put") is None else "put" if row["put"] else "call",
+        "underlying": row.get("fut_isin_id") or underlying or None,
+        "expiry": expiry and expiry.date(),
+    }
 
 
 def _band(row: Row) -> tuple[Decimal | None, Decimal | None]:

@@ -32,3 +32,11 @@ class Live(ABC):
         if self.failure is not None:
             raise self.failure
         return self
+
+    async def until_valid(self, timeout: float | None = None) -> Self:
+        """`wait_valid` for a coroutine. It starts the session's thread."""
+        what = f"{type(self).__name__} to catch up"
+        await self._session.until(lambda: self.valid or self.failure, timeout, what)
+        if self.failure is not None:
+            raise self.failure
+        return self

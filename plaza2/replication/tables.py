@@ -1,7 +1,8 @@
 """A stream's tables, kept current in memory."""
 
-from collections.abc import Iterator, Mapping
-from typing import Self
+import threading
+from collections.abc import ItemsView, Iterator, Mapping, ValuesView
+from typing import Any, Self
 
 from plaza2.cgate.session import Session
 from plaza2.errors import SchemeMismatch
@@ -9,6 +10,49 @@ from plaza2.replication.changes import Change, Cleared, Row, Rows, Started, Went
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream
 from plaza2.replication.subscription import Subscription
+
+
+class _Table(Mapping[int, Row]):
+    """A table that stays current, and that any thread may read. Going through it goes through a copy."""
+
+    def __init__(self, rows: dict[int, Row], lock: threading.RLock) -> None:
+        self._rows = rows
+        self._lock = lock
+        # The copy whose keys each thread was last given, so that looking one of them up cannot fail.
+        self._listed = threading.local()
+
+    def copy(self) -> dict[int, Row]:
+        with self._lock:
+            return self._rows.copy()
+
+    def values(self) -> ValuesView[Row]:
+        return self.copy().values()
+
+    def items(self) -> ItemsView[int, Row]:
+        return self.copy().items()
+
+    def get(self, key: int, default: Any = None) -> Any:
+        with self._lock:
+            return self._rows.get(key, default)
+
+    def __getitem__(self, key: int) -> Row:
+        row: Row | None = self.get(key)
+        return getattr(self._listed, "rows", {})[key] if row is None else row
+
+    def __contains__(self, key: object) -> bool:
+        with self._lock:
+            return key in self._rows
+
+    def __iter__(self) -> Iterator[int]:
+        rows = self._listed.rows = self.copy()
+        return iter(rows)
+
+    def __len__(self) -> int:
+        with self._lock:
+            return len(self._rows)
+
+    def __repr__(self) -> str:
+        return repr(self.copy())
 
 
 class LiveTables(Mapping[str, Mapping[int, Row]]):
@@ -22,6 +66,7 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
         self.version = 0
         self._session = session
         self._shown: dict[str, dict[int, Row]] = {}
+        self._views: dict[str, _Table] = {}
         self._filling: dict[str, dict[int, Row]] = {}
         self._subscription = Subscription(session, Stream.parse(stream), self._apply, needs=_needs)
 
@@ -45,13 +90,13 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
         self._subscription.close()
 
     def __getitem__(self, table: str) -> Mapping[int, Row]:
-        return self._shown[table.lower()]
+        return self._views[table.lower()]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._shown)
+        return iter(self._views)
 
     def __len__(self) -> int:
-        return len(self._shown)
+        return len(self._views)
 
     def _apply(self, change: Change) -> None:
         self.version += 1
@@ -81,3 +126,4 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
                         shown.clear()
                         shown.update(table)
                 self._shown = self._filling = {name: self._shown[name] for name in self._filling}
+                self._views = {name: _Table(rows, self._session.lock) for name, rows in self._shown.items()}

@@ -30,6 +30,8 @@ OTHER_WAIT_SECONDS = 60.0
 # The library reports a timeout itself. Ours is for when it does not.
 TIMEOUT_GRACE_SECONDS = 0.5
 HEARTBEAT = "CODHeartbeat"
+# How soon heartbeats go on after a stalled strategy has come back.
+WATCHDOG_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,9 @@ class Dispatcher:
         self, policy: Policy, journal: Journal | None, on_unknown: Callable[[OutcomeUnknown], None]
     ) -> None:
         self.scheme: Scheme | None = None
+        # Heartbeats stop at this moment of the monotonic clock. A watchdog keeps putting it off.
+        self.beat_until = math.inf
+        self._beat_withheld = False
         self._policy = policy
         self._journal = journal
         self._on_unknown = on_unknown
@@ -309,6 +314,11 @@ class Dispatcher:
         due = max(self._next_heartbeat, self._ready_at(self._other_limiter, now))
         if due > now or self._publisher is None or self._policy.heartbeat is None:
             return due
+        withheld, self._beat_withheld = self._beat_withheld, now > self.beat_until
+        if self._beat_withheld:
+            if not withheld:
+                log.error("Heartbeats have stopped, because trader.alive() was not called in time")
+            return now + WATCHDOG_SECONDS
         try:
             self._other_limiter.take(now).answered(now)
             data = self.encoder(HEARTBEAT).encode(Command(HEARTBEAT, {}))

@@ -1,16 +1,14 @@
 """How a command can end: accepted, rejected, unknown, or never sent."""
 
-import asyncio
 import threading
-from collections.abc import Generator
-from concurrent.futures import Future
-from typing import Any
 
+from plaza2.cgate.members import Members
 from plaza2.errors import Plaza2Error
 from plaza2.scheme.model import Message
 from plaza2.scheme.records import Record
 from plaza2.trading.codes import meaning
 from plaza2.trading.command import Command
+from plaza2.trading.waitable import Waitable
 
 
 class Reply(Record):
@@ -77,27 +75,21 @@ class OutcomeUnknown(CommandError):
         super().__init__(command, f"The outcome of {command.name} is unknown: {reason}. {advice}")
 
 
-class Pending(Future[Reply]):
+class Pending(Waitable[Reply]):
     """A command on its way. Block on `result()`, keep it as a future, or `await` it.
 
     `cancel()` succeeds only while the command has not been posted. It does not cancel an order.
     """
 
-    def __init__(self, command: Command, served_by: tuple[threading.Thread | None, ...]) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        command: Command,
+        served_by: tuple[threading.Thread | None, ...],
+        _members: Members | None = None,
+    ) -> None:
+        super().__init__(_members, served_by)
         self.command = command
-        self._served_by = served_by
 
     @property
     def ext_id(self) -> int | None:
         return self.command.ext_id
-
-    def result(self, timeout: float | None = None) -> Reply:
-        if not self.done() and threading.current_thread() in self._served_by:
-            raise Plaza2Error(
-                "A callback cannot wait for a reply, since its thread is the one that brings it"
-            )
-        return super().result(timeout)
-
-    def __await__(self) -> Generator[Any, None, Reply]:
-        return asyncio.wrap_future(self).__await__()

@@ -1,5 +1,6 @@
 """Sending commands over a session."""
 
+import asyncio
 import os
 import threading
 import time
@@ -10,6 +11,7 @@ from typing import Any, Self
 
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, Plaza2Error
+from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.trading.checks import Caps, Encoder
 from plaza2.trading.command import Command
 from plaza2.trading.dispatcher import Dispatcher, Policy
@@ -31,6 +33,7 @@ class Trader(Orders[Pending]):
     max_wait: how long an order may wait for the limit or the link before it fails unsent.
     flood_retries: how often a command is sent again after reply 99.
     heartbeat: the interval of cancel-on-disconnect heartbeats, from 1 to 10. By default there are none.
+    watchdog: heartbeats go out only while `alive` has been called within this time.
     cancel_unknown: after an unknown outcome, cancel by ext_id. The exchange fines that if it finds nothing.
     broker_code, compliance_id: defaults for the commands that have these fields.
     max_qty, clients: caps on order commands.
@@ -54,7 +57,10 @@ class Trader(Orders[Pending]):
         clients: Collection[str] | None = None,
         connect_timeout: float | None = 30.0,
         password_scheme: str | os.PathLike[str] | None = None,
+        watchdog: float | None = None,
     ) -> None:
+        if watchdog is not None and not (heartbeat and watchdog > 0):
+            raise InputError("A watchdog must be above 0 s, and needs `heartbeat`, which is what it stops")
         if not 1 <= rate <= MAX_RATE:
             raise InputError(f"The order rate must be from 1 to {MAX_RATE} a second")
         if heartbeat is not None and not 1 <= heartbeat <= 10:
@@ -66,6 +72,7 @@ class Trader(Orders[Pending]):
         if isinstance(clients, str):
             raise InputError("clients must be a list of client codes")
         self._session = session
+        self._watchdog = watchdog
         self._policy = Policy(rate, reply_timeout, max_wait, flood_retries, heartbeat)
         self._drafts = Drafts(Caps(max_qty, clients), broker_code=broker_code, compliance_id=compliance_id)
         self._cancel_unknown = cancel_unknown
@@ -76,6 +83,7 @@ class Trader(Orders[Pending]):
         self._pairs: dict[str, tuple[Dispatcher, PublisherPair]] = {}
         try:
             self._commands = self._open("p2mq", self._policy, {})
+            self.alive()
         except BaseException:
             self.close()
             raise
@@ -85,9 +93,15 @@ class Trader(Orders[Pending]):
         """Whether the channel for commands is open now. While it is not, commands wait."""
         return self._commands.ready
 
+    def alive(self) -> None:
+        """Say that the strategy is running. With `watchdog`, call it from the strategy's own loop."""
+        if self._watchdog is not None:
+            self._commands.beat_until = time.monotonic() + self._watchdog
+
     def send(self, command: str, /, **fields: Any) -> Pending:
         dispatcher, encoder, draft, data = self._prepare(command, fields)
-        pending = Pending(draft, (self._session.members.thread, dispatcher.thread))
+        members = self._session.members
+        pending = Pending(draft, (members.thread, dispatcher.thread), members)
         dispatcher.submit(pending, encoder, data)
         return pending
 
@@ -123,10 +137,15 @@ class Trader(Orders[Pending]):
                 self._session.members.remove(pair)
             if self._journal is not None:
                 self._journal.close()
+        if threading.current_thread() not in serving and not self._session.members.lock_is_held:
+            self._session.members.callbacks.flush()
 
     def _prepare(self, command: str, fields: dict[str, Any]) -> tuple[Dispatcher, Encoder, Command, bytes]:
         dispatcher = self._passwords() if command.lower() == "changepassword" else self._commands
         encoder = dispatcher.encoder(command)
+        client = fields.get("client_code") or fields.get("code")
+        if type(client) is str and len(client) == 7 and encoder.message.name in TRADING_COMMANDS:
+            fields = _with_broker_apart(fields, client)
         return dispatcher, encoder, *self._drafts.prepare(encoder, fields)
 
     def _open(self, kind: str, policy: Policy, settings: dict[str, object]) -> Dispatcher:
@@ -170,3 +189,19 @@ class Trader(Orders[Pending]):
 
     def __exit__(self, error_type: type | None, *_: object) -> None:
         self.close(None if error_type is None else 0)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, error_type: type | None, *_: object) -> None:
+        self._session.members.refuse_under_lock("await the trader's closing")
+        await asyncio.to_thread(self.__exit__, error_type)
+
+
+def _with_broker_apart(fields: dict[str, Any], client: str) -> dict[str, Any]:
+    """The streams name a client by seven characters. Commands take the broker's four separately."""
+    broker = client[:4]
+    if fields.get("broker_code") not in (None, "", broker):
+        raise InputError(f"Client {client!r} does not belong to broker {fields['broker_code']!r}")
+    name = "client_code" if fields.get("client_code") else "code"
+    return fields | {name: client[4:], "broker_code": broker}

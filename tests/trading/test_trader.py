@@ -17,7 +17,6 @@ from plaza2 import (
     Move,
     NotSent,
     OutcomeUnknown,
-    Plaza2Error,
     Rejected,
     Session,
     Side,
@@ -234,21 +233,18 @@ def test_closing_the_session_gives_every_command_an_outcome(library, market):
     assert type(trader.add_order(**BID).exception(PATIENCE)) is NotSent
 
 
-def test_a_callback_that_waits_for_a_reply_is_refused_and_does_not_hang(relay, market):
-    errors, done = [], threading.Event()
+def test_a_done_callback_may_wait_for_a_reply_since_it_is_off_the_polling_thread(relay, market):
+    replies, done = [], threading.Event()
 
     def wait_inside(_):
-        try:
-            trader.add_order(**BID).result()
-        except Plaza2Error as error:
-            errors.append(str(error))
+        replies.append(trader.add_order(**BID).result())
         done.set()
 
     with trading(relay, market) as (session, trader):
         with session.lock:
             trader.add_order(**BID).add_done_callback(wait_inside)
         assert done.wait(PATIENCE)
-    assert "cannot wait" in errors[0]
+    assert replies[0].order_id
 
 
 def test_the_journal_shows_what_a_crash_leaves_unsettled(relay, market, tmp_path):

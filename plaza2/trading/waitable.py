@@ -1,0 +1,72 @@
+"""A future that can be blocked on or awaited, and that refuses a wait which could never end."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Generator
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from plaza2.callbacks import Callback
+from plaza2.cgate.members import Members
+from plaza2.errors import Plaza2Error
+
+T = TypeVar("T")
+
+
+class Waitable(Future[T]):
+    """`served_by` are the threads that complete it. Done-callbacks run on the session's callback thread."""
+
+    def __init__(self, members: Members | None, served_by: tuple[threading.Thread | None, ...] = ()) -> None:
+        super().__init__()
+        self._members = members
+        self._served_by = served_by
+
+    def result(self, timeout: float | None = None) -> T:
+        self._refuse_deadlock(timeout)
+        return super().result(timeout)
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        self._refuse_deadlock(timeout)
+        return super().exception(timeout)
+
+    def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:
+        if self._members is None or self.done():
+            super().add_done_callback(fn)
+        else:
+            callback = Callback(fn, self._members.callbacks)
+            super().add_done_callback(lambda _: fn(self) if self.cancelled() else callback(self, key=self))
+
+    def __await__(self) -> Generator[Any, None, T]:
+        return self._arrival().__await__()
+
+    async def _arrival(self) -> T:
+        if not self.done():
+            self._refuse_deadlock(None)
+            loop, arrived = asyncio.get_running_loop(), asyncio.Event()
+
+            def wake(_: object) -> None:
+                # The loop may have closed since.
+                with suppress(RuntimeError):
+                    loop.call_soon_threadsafe(arrived.set)
+
+            # Directly, so that a slow callback delays no coroutine.
+            super().add_done_callback(wake)
+            try:
+                await arrived.wait()
+            except asyncio.CancelledError:
+                self.cancel()
+                raise
+        if self.cancelled():
+            raise asyncio.CancelledError
+        return self.result()
+
+    def _refuse_deadlock(self, timeout: float | None) -> None:
+        if timeout == 0 or self.done():
+            return
+        if threading.current_thread() in self._served_by:
+            raise Plaza2Error(
+                "A callback cannot wait for a reply, since its thread is the one that brings it"
+            )
+        if self._members is not None:
+            self._members.refuse_under_lock("wait for the exchange's answer")
