@@ -29,10 +29,9 @@ def read_text(path: str | os.PathLike[str], *, limit: int, what: str) -> str:
             data = file.read(limit + 1)
     except FileNotFoundError:
         problem = "it does not exist. Check the path"
-    except IsADirectoryError:
-        problem = "it is a folder. Name a file"
     except OSError as error:
-        problem = str(error.strerror)
+        # Windows reports a folder as a denied permission.
+        problem = "it is a folder. Name a file" if os.path.isdir(path) else str(error.strerror)
     except ValueError:
         problem = "that is not a file name"
     else:

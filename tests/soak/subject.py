@@ -11,6 +11,7 @@ import psycopg
 
 from plaza2 import Gateway, Sync
 from tests.mirror import POS, TRADE, connect, sql_name
+from tests.platforms import WINDOWS
 from tests.soak.clock import MOSCOW
 from tests.soak.exchange import FIELDS
 from tests.soak.model import Entry, Gap
@@ -19,7 +20,7 @@ RETRY_DELAY = 0.002
 MAX_AGE = 4.0
 
 # A fork of a process that has the imports starts in milliseconds.
-_processes = multiprocessing.get_context("forkserver")
+_processes = multiprocessing.get_context("spawn" if WINDOWS else "forkserver")
 _processes.set_forkserver_preload(
     [__name__, "plaza2.storage.sync", "sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite"]
 )

@@ -15,7 +15,7 @@ from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError, WriteRefused
 from plaza2.storage.failures import Cause, classify
 from tests.mirror import column, connect, eventually, query
-from tests.platforms import posix_only
+from tests.platforms import WINDOWS, posix_only
 from tests.postgres import pgbouncer
 
 SECRET = "hunter2"
@@ -54,6 +54,8 @@ def test_a_postgresql_url_may_be_written_as_other_programs_take_it(pg_url, form)
     ["postgresql://u@{encoded}:5/db", "postgresql://u@:5/db?host={folder}", "postgresql://u@[::1]:1/db"],
 )
 def test_a_socket_folder_or_an_ipv6_address_reaches_the_driver(tmp_path, form):
+    if WINDOWS and "::1" not in form:
+        pytest.skip("needs Unix sockets")
     failure = failure_of(form.format(folder=tmp_path, encoded=quote(str(tmp_path), safe="")))
     assert ('"::1", port 1' if "::1" in form else f"{tmp_path}/.s.PGSQL.5") in failure.text
     assert (failure.cause, failure.hopeless_at_start) == (Cause.CONNECTION, False)
@@ -99,6 +101,8 @@ def test_no_message_holds_the_password(url):
     ],
 )
 def test_an_sqlite_path_names_the_file_that_is_made(tmp_path, written, name):
+    if WINDOWS and "?" in name:
+        pytest.skip("Windows allows no ? in a file name")
     ask(f"sqlite:///{tmp_path}/{written}", "SELECT 1")
     assert [path.name for path in tmp_path.iterdir()] == [name]
 

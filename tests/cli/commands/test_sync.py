@@ -72,7 +72,7 @@ def test_a_missing_database_fails_at_once_without_its_password(sim, postgres):
 def test_the_simulator_is_never_chosen_silently(tmp_path):
     done = plaza2_in_process("sync", "--stream", "pos", "--lib", tmp_path, cwd=tmp_path)
     assert done.returncode == 1
-    assert f"{tmp_path}/libcgate.so" in done.stderr
+    assert f"Looked for: {tmp_path}" in done.stderr
     assert "--lib sim" in done.stderr
     assert not list(tmp_path.iterdir())
 
