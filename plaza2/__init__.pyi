@@ -9,18 +9,14 @@ from .errors import (
     SchemeMismatch as SchemeMismatch,
     WaitTimeout as WaitTimeout,
 )
-from .market.account import (
-    Account as Account,
-    Order as Order,
-    OrderEvent as OrderEvent,
-    OrderState as OrderState,
-)
+from .market.account import Account as Account
 from .market.book import Book as Book, Level as Level
 from .market.books import AggregatedBooks as AggregatedBooks, OrderLogBooks as OrderLogBooks
+from .market.fills import Fill as Fill
 from .market.instruments import Instrument as Instrument, Instruments as Instruments
+from .market.orders import Order as Order, OrderEvent as OrderEvent, OrderState as OrderState
 from .market.positions import (
     Difference as Difference,
-    Fill as Fill,
     Position as Position,
     Positions as Positions,
 )

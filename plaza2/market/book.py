@@ -4,12 +4,14 @@ scale as the Decimals that they came as.
 
 import heapq
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from plaza2.scheme.enums import Side
 
 SPECTRA_SCALE = 5
+_NO_LOCK = nullcontext()
 
 
 class Level(NamedTuple):
@@ -27,36 +29,41 @@ class RestingOrder(NamedTuple):
 class Book:
     """One instrument's book. Its source changes it only between transactions."""
 
-    __slots__ = ("_entries", "_levels", "_scale", "isin_id")
+    __slots__ = ("_entries", "_levels", "_lock", "_scale", "isin_id")
 
     def __init__(self, isin_id: int, scale: int | None) -> None:
         self.isin_id = isin_id
         self._scale = scale
+        self._lock: AbstractContextManager[object] = _NO_LOCK
         # By order, or by slot in an aggregated book: whether it sells, its price and its quantity.
         self._entries: dict[Any, tuple[bool, Any, int]] = {}
         self._levels: tuple[dict[Any, int], dict[Any, int]] = ({}, {})
 
     def bids(self, depth: int | None = None) -> list[Level]:
         """Best first."""
-        levels = self._levels[False]
-        return [Level(self._decimal(p), levels[p]) for p in heapq.nlargest(depth or len(levels), levels)]
+        with self._lock:
+            levels = self._levels[False]
+            return [Level(self._decimal(p), levels[p]) for p in heapq.nlargest(depth or len(levels), levels)]
 
     def asks(self, depth: int | None = None) -> list[Level]:
         """Best first."""
-        levels = self._levels[True]
-        return [Level(self._decimal(p), levels[p]) for p in heapq.nsmallest(depth or len(levels), levels)]
+        with self._lock:
+            levels = self._levels[True]
+            return [Level(self._decimal(p), levels[p]) for p in heapq.nsmallest(depth or len(levels), levels)]
 
     def orders(self) -> list[RestingOrder]:
         """Bids then asks, each best first and then by number. Of an aggregated book, these are its slots."""
+        with self._lock:
+            entries = self._entries.copy()
         ranked = sorted(
-            (sells, price if sells else -price, key) for key, (sells, price, _) in self._entries.items()
+            (sells, price if sells else -price, key) for key, (sells, price, _) in entries.items()
         )
         return [
             RestingOrder(
                 key,
                 Side.SELL if sells else Side.BUY,
                 self._decimal(rank if sells else -rank),
-                self._entries[key][2],
+                entries[key][2],
             )
             for sells, rank, key in ranked
         ]
@@ -65,7 +72,8 @@ class Book:
         return Decimal(price if self._scale is None else f"{price}E-{self._scale}")
 
     def __repr__(self) -> str:
-        return f"Book({self.isin_id}, bids={self.bids(3)}, asks={self.asks(3)})"
+        with self._lock:
+            return f"Book({self.isin_id}, bids={self.bids(3)}, asks={self.asks(3)})"
 
 
 class Books(Mapping[int, Book]):
@@ -77,18 +85,25 @@ class Books(Mapping[int, Book]):
     def __init__(self, scale: int | None = SPECTRA_SCALE) -> None:
         self._scale = scale
         self._books: dict[int, Book] = {}
+        # What the source holds while it changes them, if other threads may read them.
+        self._lock: AbstractContextManager[object] = _NO_LOCK
 
     def __getitem__(self, isin_id: int) -> Book:
         if isin_id not in self._books:
-            self._books[isin_id] = Book(isin_id, self._scale)
+            book = Book(isin_id, self._scale)
+            book._lock = self._lock
+            with self._lock:
+                self._books.setdefault(isin_id, book)
         return self._books[isin_id]
 
     def __iter__(self) -> Iterator[int]:
         """The instruments that have orders."""
-        return iter([isin_id for isin_id, book in self._books.items() if book._entries])
+        with self._lock:
+            return iter([isin_id for isin_id, book in self._books.items() if book._entries])
 
     def __contains__(self, isin_id: object) -> bool:
-        return isinstance(isin_id, int) and isin_id in self._books and bool(self._books[isin_id]._entries)
+        with self._lock:
+            return isinstance(isin_id, int) and isin_id in self._books and bool(self._books[isin_id]._entries)
 
     def __len__(self) -> int:
         return sum(1 for _ in self)

@@ -1,6 +1,6 @@
 """Live books from the full order log, and from the aggregated streams."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from plaza2.scheme.catalogue import price_field
 from plaza2.scheme.enums import PublicAction, Side, Status, SysEvent
 
 AGGREGATED_DEPTHS = (5, 20, 50)
+_NO_EVENT = (-1, -1, 0)
 ORDER_LOG_NEEDS = order_needs("isin_id public_order_id dir public_amount_rest xstatus", "public_action")
 AGGREGATED_NEEDS = Needs(
     {"orders_aggr": "isin_id price volume dir", "sys_events": "event_type"}, ["sys_events"]
@@ -31,23 +32,51 @@ def _prices(rows: TableRows) -> list[int]:
     return prices
 
 
-class OrderLogBooks(Books, Live):
+class _LiveBooks(Books, Live):
+    """Books that any thread may read."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        # For plaza2's own packages. Each is called on the polling thread, under the session's lock, with the
+        # isin_ids whose books may have changed: between transactions, and only while the books are valid.
+        self.observers: list[Callable[[set[int]], None]] = []
+        self._session = session
+        self._lock = session.lock
+        self._changed: set[int] = set()
+
+    def _note(self, isin_ids: Iterable[int]) -> None:
+        if self.observers:
+            self._changed.update(isin_ids)
+
+    def _empty(self) -> None:
+        self._note(self)
+        self.clear_entries()
+
+    def _tell(self) -> None:
+        if self._changed and self.valid:
+            changed, self._changed = self._changed, set()
+            for observer in tuple(self.observers):
+                observer(changed)
+
+
+class OrderLogBooks(_LiveBooks):
     """Every order in the market, or in `isin_ids`, from FORTS_ORDBOOK_REPL and FORTS_ORDLOG_REPL."""
 
     def __init__(
         self, session: Session, isin_ids: Iterable[int] | None = None, *, partition: int | None = None
     ) -> None:
-        super().__init__()
-        self._session = session
+        super().__init__(session)
         self._wanted = None if isin_ids is None else list(isin_ids)
         self._join = OrderJoin(
             session,
             ("FORTS_ORDBOOK_REPL", "FORTS_ORDLOG_REPL"),
             partition,
             needs=ORDER_LOG_NEEDS,
-            on_reset=self.clear_entries,
-            on_session=self.clear_entries,
+            own=False,
+            on_reset=self._empty,
+            on_session=lambda _: self._empty(),
             on_rows=self._apply,
+            on_whole=self._tell,
         )
 
     @property
@@ -76,9 +105,10 @@ class OrderLogBooks(Books, Live):
         isin_ids, keys = rows.column("isin_id").tolist(), rows.column("public_order_id").tolist()
         sells = (rows.column("dir") == Side.SELL).tolist()
         self.put_entries(zip(isin_ids, keys, sells, _prices(rows), rests.tolist(), strict=True))
+        self._note(isin_ids)
 
 
-class AggregatedBooks(Books, Live):
+class AggregatedBooks(_LiveBooks):
     """The best `depth` levels (5, 20 or 50) of every instrument, from FORTS_AGGR<depth>_REPL.
 
     The exchange calls them valid once `session_data_ready` has come. That event may be in the snapshot,
@@ -88,17 +118,25 @@ class AggregatedBooks(Books, Live):
     def __init__(self, session: Session, depth: int = 50, *, partition: int | None = None) -> None:
         if depth not in AGGREGATED_DEPTHS:
             raise InputError("An aggregated stream has a depth of 5, 20 or 50")
-        super().__init__()
-        self._session = session
+        super().__init__(session)
         # By replID: the instrument that a slot now serves, and its revision.
         self._slots: dict[int, tuple[int, int]] = {}
-        self._in_clearing = False
+        # The event_id, revision and type of the latest event that began or ended a clearing.
+        self._latest_event = _NO_EVENT
         stream = Stream(partitioned(f"FORTS_AGGR{depth}_REPL", partition))
-        self._subscription = Subscription(session, stream, self._hear, needs=AGGREGATED_NEEDS)
+        self._subscription = Subscription(
+            session, stream, self._hear, needs=AGGREGATED_NEEDS, on_batch=self._tell
+        )
 
     @property
     def valid(self) -> bool:
-        return self._subscription.online and not self._in_clearing
+        with self._lock:
+            return self._subscription.online and self._latest_event[-1] != SysEvent.CLEARING_STARTED
+
+    @property
+    def problem(self) -> str | None:
+        """Why its stream is not open, in a sentence, if an attempt has failed."""
+        return self._subscription.problem
 
     @property
     def failure(self) -> SchemeMismatch | None:
@@ -110,9 +148,9 @@ class AggregatedBooks(Books, Live):
     def _hear(self, change: Change) -> None:
         match change:
             case Started():
-                self.clear_entries()
+                self._empty()
                 self._slots.clear()
-                self._in_clearing = False
+                self._latest_event = _NO_EVENT
             case Cleared(table="orders_aggr", below=below):
                 self._vacate([key for key, (_, revision) in self._slots.items() if revision < below])
             case Rows():
@@ -123,9 +161,14 @@ class AggregatedBooks(Books, Live):
                         self._note_events(rows)
 
     def _note_events(self, rows: TableRows) -> None:
-        for event in rows.column("event_type")[rows.column("replact") == 0].tolist():
-            if event in (SysEvent.CLEARING_STARTED, SysEvent.SESSION_DATA_READY):
-                self._in_clearing = event == SysEvent.CLEARING_STARTED
+        """A snapshot has them in any order."""
+        for row in rows:
+            if not row.deleted and row["event_type"] in (
+                SysEvent.CLEARING_STARTED,
+                SysEvent.SESSION_DATA_READY,
+            ):
+                event = (row.get("event_id") or 0, row["replrev"], row["event_type"])
+                self._latest_event = max(self._latest_event, event)
 
     def _apply(self, rows: TableRows) -> None:
         # A slot may come back with another price, side or instrument, so only its last row counts.
@@ -142,6 +185,9 @@ class AggregatedBooks(Books, Live):
             self.put_entries(
                 zip(isin_ids, slots, sells, _prices(rows), rows.column("volume").tolist(), strict=True)
             )
+            self._note(isin_ids)
 
     def _vacate(self, keys: list[int]) -> None:
-        self.put_entries([(self._slots.pop(key)[0], key, False, 0, 0) for key in keys if key in self._slots])
+        gone = [(self._slots.pop(key)[0], key, False, 0, 0) for key in keys if key in self._slots]
+        self.put_entries(gone)
+        self._note(entry[0] for entry in gone)

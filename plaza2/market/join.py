@@ -1,7 +1,8 @@
 """Joining a snapshot to the log that goes on from it."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from datetime import datetime
 
 import numpy as np
 
@@ -9,14 +10,16 @@ from plaza2.backoff import Backoff
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
 from plaza2.errors import SchemeMismatch
-from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows
+from plaza2.market.tail import Tail
+from plaza2.market.transaction_gate import TransactionGate
+from plaza2.replication.changes import TableRows, time_in
 from plaza2.replication.day import Anchor
 from plaza2.replication.needs import Needs
-from plaza2.replication.stream import Checkpoint, Stream, partitioned
-from plaza2.replication.subscription import Subscription
+from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme.catalogue import price_field
 from plaza2.scheme.enums import SysEvent
+from plaza2.scheme.facts import EVENTS
 
 log = logging.getLogger("plaza2.market")
 
@@ -34,79 +37,13 @@ def order_needs(in_both: str, in_log: str) -> tuple[Needs, Needs]:
     )
 
 
-class Tail:
-    """A log from an anchor on, each row once. `broken` says why it no longer continues the snapshot."""
-
-    def __init__(
-        self,
-        session: Session,
-        stream: Stream,
-        anchor: Anchor,
-        anchored: Collection[str],
-        on_rows: Callable[[TableRows], None],
-        *,
-        must_reach: bool,
-        needs: Needs,
-    ) -> None:
-        self.anchor = anchor
-        self.broken: str | None = None
-        self._life = anchor.life
-        self._on_rows = on_rows
-        self._must_reach = must_reach
-        self._seen = dict.fromkeys(anchored, anchor.revision)
-        start = Checkpoint(anchor.life, dict(self._seen))
-        self._subscription = Subscription(session, stream, self._hear, start=start, needs=needs)
-
-    @property
-    def caught_up(self) -> bool:
-        return self._subscription.online and not self.broken
-
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        return self._subscription.failure
-
-    def close(self) -> None:
-        self._subscription.close()
-
-    def _hear(self, change: Change) -> None:
-        if self.broken:
-            return
-        match change:
-            case Started(life=life):
-                if self._life not in (None, life):
-                    self.broken = f"its life number is {life}, and the snapshot's is {self._life}"
-                self._life = life
-            case Cleared(table=table, below=below) if table in self._seen:
-                missed = below > self._seen[table] + 1 and not self._subscription.online
-                if change.everything and table.startswith("multileg") and not self._subscription.online:
-                    # The server does not know our revision in this table, and sends it whole. Each row
-                    # states all of its order, so replaying them over the snapshot ends right.
-                    self._seen[table] = 0
-                elif (missed and self._must_reach) or (change.everything and self._seen[table]):
-                    self.broken = f"{table} no longer reaches back to revision {self._seen[table]}"
-                elif not change.everything:
-                    self._seen[table] = max(self._seen[table], below - 1)
-            case Rows():
-                for rows in change.by_table():
-                    if self._subscription.stream.wants(rows.table.name):
-                        self._pass_on(rows)
-
-    def _pass_on(self, rows: TableRows) -> None:
-        name = rows.table.name.lower()
-        if name in self._seen:
-            revisions = rows.column("replrev")
-            if (old := revisions <= self._seen[name]).any():
-                rows = rows.select(np.flatnonzero(~old))
-            self._seen[name] = max(self._seen[name], int(revisions.max()))
-        if len(rows):
-            self._on_rows(rows)
-
-
 class OrderJoin:
     """A session's member that keeps a set of orders right: a published snapshot, then the order log.
 
     `on_reset` comes before a snapshot's rows. `on_session` comes when a new trading session voids all
-    orders, which the log does not say row by row. Rows of an earlier session are not passed on.
+    orders, which the log does not say row by row. Rows of an earlier session are not passed on. `on_whole`
+    comes when what was passed on ends with a whole matching transaction. `own` says that the log is filtered
+    to one firm's rows.
     """
 
     def __init__(
@@ -116,9 +53,11 @@ class OrderJoin:
         partition: int | None,
         *,
         needs: tuple[Needs, Needs],
+        own: bool,
         on_reset: Callable[[], None],
-        on_session: Callable[[], None],
+        on_session: Callable[[int], None],
         on_rows: Callable[[TableRows], None],
+        on_whole: Callable[[], None],
     ) -> None:
         snapshot, order_log = (partitioned(name, partition) for name in streams)
         self.problem: str | None = None
@@ -127,15 +66,34 @@ class OrderJoin:
         self._source = f"{snapshot}:{','.join(SNAPSHOT_TABLES)},info"
         self._log = Stream(order_log, (*LOG_TABLES, "sys_events"))
         self._on_reset, self._on_session, self._on_rows = on_reset, on_session, on_rows
+        self._on_whole = on_whole
+        self._own = own
+        # The snapshot's rows, until the log has shown that it continues them.
+        self._published: list[TableRows] | None = None
+        self._published_at: datetime | None = None
         self._backoff = Backoff(session.gateway.retry_delay)
         self._sess_id = 0
+        self._complete_to: datetime | None = None
         self._tail: Tail | None = None
         self._snapshot: LiveTables | None = LiveTables(session, self._source, _needs=self._snapshot_needs)
         session.members.add(self)
 
     @property
     def valid(self) -> bool:
-        return self._tail is not None and self._tail.caught_up
+        with self._session.lock:
+            return self._tail is not None and self._tail.caught_up
+
+    @property
+    def complete_to(self) -> datetime | None:
+        """The exchange's time up to which every row has been passed on."""
+        tail = self._tail
+        return self._complete_to if tail is not None and tail.caught_up else None
+
+    @property
+    def followed_since(self) -> datetime | None:
+        """The exchange's time from which every row has been passed on."""
+        tail = self._tail
+        return (self._published_at or tail.first_heartbeat) if tail is not None and tail.caught_up else None
 
     @property
     def failure(self) -> SchemeMismatch | None:
@@ -178,33 +136,52 @@ class OrderJoin:
         if info is None or info["publication_state"] != 1:
             self.problem = "The exchange has not finished publishing a snapshot; it does so every 2 minutes."
             return
-        self._on_reset()
-        self._sess_id = 0
-        for name in SNAPSHOT_TABLES:
-            if rows := list(snapshot.get(name, {}).values()):
-                self._hear(TableRows.of(rows))
-        anchor = Anchor(info["trades_lifenum"], info["trades_rev"])
+        tables = (list(snapshot.get(name, {}).values()) for name in SNAPSHOT_TABLES)
+        self._published = [TableRows.of(rows) for rows in tables if rows]
+        self._published_at = time_in(info, "moment")
         self._tail = Tail(
-            self._session, self._log, anchor, LOG_TABLES, self._hear, must_reach=True, needs=self._log_needs
+            self._session,
+            self._log,
+            Anchor(info["trades_lifenum"], info["trades_rev"]),
+            LOG_TABLES,
+            self._hear,
+            must_reach=True,
+            needs=self._log_needs,
+            gate=TransactionGate(own=self._own),
         )
 
-    def _hear(self, rows: TableRows) -> None:
-        if (deleted := rows.column("replact") != 0).any():
-            rows = rows.select(np.flatnonzero(~deleted))
-        sessions = rows.column("sess_id")
-        if rows.table.name.lower() == "sys_events":
-            self._enter(
-                int(sessions[rows.column("event_type") == SysEvent.SESSION_DATA_READY].max(initial=0))
-            )
-        elif len(rows) and (sessions == self._sess_id).all():
-            self._on_rows(rows)
+    def _hear(self, parts: list[TableRows]) -> None:
+        if self._published is not None:
+            self._on_reset()
+            self._sess_id = 0
+            self._pass_on(self._published)
+            self._published = None
+        if parts:
+            self._pass_on(parts)
+        if self._tail is not None and self._tail.online:
+            self._complete_to = self._tail.last_heartbeat
+        self._on_whole()
+
+    def _pass_on(self, parts: list[TableRows]) -> None:
+        """Session by session, so that the last rows of one count even if the next came first."""
+        orders = [(rows, rows.column("sess_id")) for rows in parts if rows.table.name.lower() != EVENTS]
+        if all((sessions == self._sess_id).all() for _, sessions in orders):
+            for rows, _ in orders:
+                self._on_rows(rows)
         else:
-            for sess_id in np.unique(sessions).tolist():
+            for sess_id in np.unique(np.concatenate([sessions for _, sessions in orders])).tolist():
                 self._enter(sess_id)
-                if sess_id == self._sess_id:
-                    self._on_rows(rows.select(np.flatnonzero(sessions == sess_id)))
+                for rows, sessions in orders:
+                    if sess_id == self._sess_id and len(lines := np.flatnonzero(sessions == sess_id)):
+                        self._on_rows(rows.select(lines))
+        for rows in parts:
+            if rows.table.name.lower() == EVENTS:
+                ready = (rows.column("event_type") == SysEvent.SESSION_DATA_READY) & (
+                    rows.column("replact") == 0
+                )
+                self._enter(int(rows.column("sess_id")[ready].max(initial=0)))
 
     def _enter(self, sess_id: int) -> None:
         if sess_id > self._sess_id > 0:
-            self._on_session()
+            self._on_session(sess_id)
         self._sess_id = max(self._sess_id, sess_id)

@@ -1,25 +1,25 @@
-"""Today's fills, and the positions that they make of the start-of-day snapshot."""
+"""Today's fills, and the positions that they and FORTS_POS_REPL make."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from datetime import datetime
-from decimal import Decimal
 from itertools import chain
 
 from plaza2.backoff import Backoff
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
 from plaza2.errors import SchemeMismatch
-from plaza2.market.join import Tail
+from plaza2.market.fills import Fill as Fill, our_sides
 from plaza2.market.live import Live
-from plaza2.replication.changes import Row, TableRows
+from plaza2.market.tail import Tail
+from plaza2.replication.changes import Row, TableRows, time_in
 from plaza2.replication.day import Anchor, day_start
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme.catalogue import price_field
-from plaza2.scheme.enums import Side
+from plaza2.scheme.enums import Side, Status, SysEvent
+from plaza2.scheme.facts import EVENTS
 
 _DEAL_TABLES = ("user_deal", "user_multileg_deal")
 _CLIENT_ACCOUNT = 2
@@ -28,29 +28,18 @@ DEAL_NEEDS = Needs({name: f"{_DEAL_FIELDS} {price_field(name)}" for name in _DEA
 POSITION_NEEDS = Needs(
     {"position": "client_code isin_id xpos xday_open_qty last_deal_id", "info": "trades_lifenum trades_rev"}
 )
+_WHOLE_LOG = Anchor(None, 0)
+# The deals with which the clearing house closes the positions in a contract that has expired.
+_CLOSING = Status.FUTURES_EXECUTION | Status.OPTION_LAPSE | Status.EXPIRATION | Status.EXEC
 
-
-@dataclass(frozen=True, slots=True)
-class Fill:
-    """Our side of a deal. A spread's deal has `is_spread`; its legs are fills of their own."""
-
-    deal_id: int
-    order_id: int
-    client_code: str
-    isin_id: int
-    side: Side
-    qty: int
-    price: Decimal
-    moment: datetime | None
-    is_spread: bool = False
-
-    @property
-    def signed_qty(self) -> int:
-        return self.qty if self.side is Side.BUY else -self.qty
+# A client's code and an isin_id.
+_Key = tuple[str, int]
 
 
 @dataclass(frozen=True, slots=True)
 class Position:
+    """`qty` is the exchange's own figure, with the deals that have come since it was worked out."""
+
     client_code: str
     isin_id: int
     qty: int
@@ -74,56 +63,91 @@ class Difference:
     ahead: bool
 
 
+@dataclass
+class _Holding:
+    """What is known of one client in one instrument."""
+
+    # Its row in FORTS_POS_REPL. A contract that has expired has none, nor has a position that is very new.
+    row: Row | None = None
+    removed_row: Row | None = None
+    # By deal id and side, since a client may be on both.
+    fills: dict[tuple[int, Side], Fill] = field(default_factory=dict)
+    # The last deal of each session, and the last that was made before we listened.
+    last_of_session: dict[int, int] = field(default_factory=dict)
+    last_unwitnessed: int = 0
+
+
 class Positions(Live):
-    """Clients' positions. Iterating gives those that are open or have moved today."""
+    """Clients' positions. Iterating gives those that are open or have moved today. Any thread may read it."""
 
     def __init__(self, session: Session, *, partition: int | None = None) -> None:
         self.problem: str | None = None
+        # For plaza2's own packages. Each is called on the polling thread, under the session's lock: once for
+        # each of today's fills, and while the positions are valid for each that has changed.
+        self.fill_observers: list[Callable[[Fill], None]] = []
+        self.observers: list[Callable[[Position], None]] = []
         self._session = session
         self._log = Stream(partitioned("FORTS_TRADE_REPL", partition), _DEAL_TABLES)
         self._backoff = Backoff(session.gateway.retry_delay)
         self._tail: Tail | None = None
+        self._is_reloading = False
+        # Where and when the day began by FORTS_POS_REPL, and the start for which the deals were asked.
+        self._day = self._asked_day = _WHOLE_LOG
+        self._day_began: datetime | None = None
+        self._lost_day: Anchor | None = None
+        self._sess_id = 0
+        self._read_version = 0
+        self._rows: dict[int, Row] = {}
+        self._holdings: dict[_Key, _Holding] = {}
         self._deals: dict[tuple[str, int], list[Fill]] = {}
-        self._by_order: dict[int, list[Fill]] | None = None
-        self._reported = LiveTables(
-            session, f"{partitioned('FORTS_POS_REPL', partition)}:position,info", _needs=POSITION_NEEDS
-        )
-        session.members.add(self)
+        self._by_order: dict[int, list[Fill]] = {}
+        # What the observers have heard: the fills of this load and of the one before, and the positions.
+        self._told_fills: tuple[set[tuple[int, Side, bool]], ...] = (set(), set())
+        self._told: dict[_Key, Position] = {}
+        self._changed: set[_Key] = set()
+        with session.lock:
+            tables = f"{partitioned('FORTS_POS_REPL', partition)}:position,info,{EVENTS}"
+            self._reported = LiveTables(session, tables, _needs=POSITION_NEEDS)
+            session.members.add(self)
 
     @property
     def valid(self) -> bool:
-        tail = self._tail
-        return self._reported.online and tail is not None and tail.caught_up and tail.anchor == self._anchor()
+        with self._session.lock:
+            tail = self._tail
+            return (
+                self._reported.online and tail is not None and tail.caught_up and self._asked_day == self._day
+            )
 
     @property
     def failure(self) -> SchemeMismatch | None:
-        return self._reported.failure or (self._tail.failure if self._tail else None)
+        tail = self._tail
+        return self._reported.failure or (tail.failure if tail else None)
 
     @property
     def fills(self) -> list[Fill]:
         """Since the calendar day began, in order."""
-        return sorted(chain.from_iterable(self._deals.values()), key=lambda fill: (fill.deal_id, fill.side))
+        with self._session.lock:
+            fills = list(chain.from_iterable(self._deals.values()))
+        return sorted(fills, key=lambda fill: (fill.deal_id, fill.side))
 
     def __iter__(self) -> Iterator[Position]:
-        rows, fills = self._rows(), self._fills_by_account()
-        for key in sorted(rows.keys() | fills.keys()):
-            start = rows[key]["xday_open_qty"] if key in rows else 0
-            bought, sold = (sum(fill.qty for fill in fills[key] if fill.side is side) for side in Side)
-            if start or bought or sold:
-                yield Position(*key, start + bought - sold, start, bought, sold)
+        with self._session.lock:
+            found = [self._position(key) for key in sorted(self._holdings)]
+        return (item for item in found if item.qty or item.start_of_day or item.bought or item.sold)
 
     def differences(self) -> list[Difference]:
-        """Where the exchange's own figure disagrees. It should be empty."""
-        fills = self._fills_by_account()
-        latest = max((fill.deal_id for group in fills.values() for fill in group), default=0)
+        """Where the start of the day and today's deals do not make the exchange's figure. Normally empty."""
         found = []
-        for key, row in sorted(self._rows().items()):
-            last = row["last_deal_id"]
-            computed = row["xday_open_qty"] + sum(
-                fill.signed_qty for fill in fills[key] if fill.deal_id <= last
+        with self._session.lock:
+            latest = max(
+                (deal_id for item in self._holdings.values() for deal_id, _ in item.fills), default=0
             )
-            if computed != row["xpos"]:
-                found.append(Difference(*key, row["xpos"], computed, last, last > latest))
+            for key, holding in sorted(self._holdings.items()):
+                if (row := holding.row) is not None:
+                    last, counted = row["last_deal_id"], self._counted_to(holding)
+                    moved = sum(fill.signed_qty for fill in holding.fills.values() if fill.deal_id <= counted)
+                    if (computed := row["xday_open_qty"] + moved) != row["xpos"]:
+                        found.append(Difference(*key, row["xpos"], computed, last, last > latest))
         return found
 
     def close(self) -> None:
@@ -139,15 +163,22 @@ class Positions(Live):
     def advance(self, connection: Connection | None) -> None:
         if not self._reported.online:
             return
-        anchor, tail = self._anchor(), self._tail
-        if tail is not None and (tail.broken or tail.anchor != anchor):
+        if self._read_version != self._reported.version:
+            self._read_reported()
+        tail = self._tail
+        if tail is not None and (tail.broken or self._asked_day != self._day):
             tail.close()
             self._tail = None
-            if tail.anchor == anchor:
+            if self._asked_day == self._day:
                 self.problem = f"{self._log.name} does not continue the day's start: {tail.broken}."
+                # FORTS_POS_REPL may name a life that is gone until the next midnight.
+                self._lost_day = self._day
                 self._backoff.failed()
         elif tail is None and not self._backoff.remaining:
-            self._deals, self._by_order = {}, None
+            if self._asked_day != self._day:
+                self._told_fills = (set(), self._told_fills[0])
+            self._asked_day, self._is_reloading = self._day, True
+            anchor = _WHOLE_LOG if self._lost_day == self._day else self._day
             # The oldest deal on the server is usually later than the day's start, which proves no gap.
             self._tail = Tail(
                 self._session, self._log, anchor, _DEAL_TABLES, self._hear, must_reach=False, needs=DEAL_NEEDS
@@ -157,50 +188,113 @@ class Positions(Live):
             self._backoff.succeeded()
 
     def fills_of(self, order_id: int) -> list[Fill]:
-        if self._by_order is None:
-            self._by_order = {}
-            for fill in self.fills:
-                self._by_order.setdefault(fill.order_id, []).append(fill)
-        return self._by_order.get(order_id, [])
+        with self._session.lock:
+            return list(self._by_order.get(order_id, ()))
 
-    def _anchor(self) -> Anchor:
-        return day_start(self._reported["info"])
+    def _position(self, key: _Key) -> Position:
+        """The start of the day is not the base, since around midnight it changes apart from the deals."""
+        holding = self._holdings.get(key) or _Holding()
+        row, counted = holding.row, self._counted_to(holding)
+        later = [fill for fill in holding.fills.values() if fill.deal_id > counted]
+        fills = later if row is None else list(holding.fills.values())
+        start, reported = (0, 0) if row is None else (row["xday_open_qty"], row["xpos"])
+        bought, sold = (sum(fill.qty for fill in fills if fill.side is side) for side in Side)
+        return Position(*key, reported + sum(fill.signed_qty for fill in later), start, bought, sold)
 
-    def _rows(self) -> dict[tuple[str, int], Row]:
-        rows = self._reported.get("position", {}).values()
-        # A firm's total has a code that ends in zeros, and no deals of its own.
-        return {
-            (row["client_code"], row["isin_id"]): row
-            for row in rows
-            if row.get("account_type") == _CLIENT_ACCOUNT or not row["client_code"].endswith("000")
-        }
+    def _counted_to(self, holding: _Holding) -> int:
+        """The last deal that FORTS_POS_REPL is known to have counted. With no row, they came to nothing."""
+        counted = [last for sess_id, last in holding.last_of_session.items() if 0 < sess_id < self._sess_id]
+        if holding.row is not None:
+            return max([holding.row["last_deal_id"], *counted])
+        counted += [fill.deal_id for fill in holding.fills.values() if fill.flags & _CLOSING]
+        if holding.removed_row is not None:
+            counted.append(holding.removed_row["last_deal_id"])
+        if holding.last_unwitnessed > max(counted, default=0) and any(
+            row["last_deal_id"] > holding.last_unwitnessed for row in self._rows.values()
+        ):
+            counted.append(holding.last_unwitnessed)
+        return max(counted, default=0)
 
-    def _fills_by_account(self) -> defaultdict[tuple[str, int], list[Fill]]:
-        grouped = defaultdict(list)
-        for fill in chain.from_iterable(self._deals.values()):
+    def _read_reported(self) -> None:
+        self._read_version = self._reported.version
+        info = self._reported["info"]
+        self._day = day_start(info)
+        self._day_began = max(
+            filter(None, (time_in(row, "server_time") for row in info.values())), default=None
+        )
+        events = self._reported.get(EVENTS, {}).values()
+        ready = (row.get("sess_id") for row in events if row.get("event_type") == SysEvent.SESSION_DATA_READY)
+        if (sess_id := max(filter(None, ready), default=0)) != self._sess_id:
+            self._sess_id = sess_id
+            self._changed.update(self._holdings)
+        old, self._rows = self._rows, dict(self._reported["position"].items())
+        for replid, row in old.items():
+            if self._rows.get(replid) is not row and _is_clients(row):
+                holding = self._holding(row["client_code"], row["isin_id"])
+                holding.row, holding.removed_row = None, row
+        for replid, row in self._rows.items():
+            if old.get(replid) is not row and _is_clients(row):
+                self._holding(row["client_code"], row["isin_id"]).row = row
+
+    def _holding(self, *key: *_Key) -> _Holding:
+        """For changing it."""
+        self._changed.add(key)
+        return self._holdings.setdefault(key, _Holding())
+
+    def _hear(self, parts: list[TableRows]) -> None:
+        witnessed = not self._is_reloading
+        if self._is_reloading:
+            self._is_reloading = False
+            self._forget_deals()
+        fills = [fill for rows in parts for row in rows for fill in self._take(row, witnessed)]
+        for fill in sorted(fills, key=lambda fill: (fill.deal_id, fill.side)):
+            key = (fill.deal_id, fill.side, fill.is_spread)
+            is_new = not any(key in told for told in self._told_fills)
+            self._told_fills[0].add(key)
+            for on_fill in tuple(self.fill_observers) if is_new else ():
+                on_fill(fill)
+        if self._changed and self.valid:
+            self._tell_positions()
+
+    def _forget_deals(self) -> None:
+        self._changed.update(self._holdings)
+        self._deals, self._by_order = {}, {}
+        self._holdings = {key: _Holding(old.row, old.removed_row) for key, old in self._holdings.items()}
+
+    def _take(self, deal: Row, witnessed: bool) -> list[Fill]:
+        for old in self._deals.pop((deal.table, deal["replid"]), ()):
+            self._by_order[old.order_id].remove(old)
+            if not old.is_spread:
+                self._holding(old.client_code, old.isin_id).fills.pop((old.deal_id, old.side), None)
+        if deal.deleted or self._is_before_today(deal):
+            return []
+        fills = self._deals[deal.table, deal["replid"]] = list(our_sides(deal))
+        for fill in fills:
+            self._by_order.setdefault(fill.order_id, []).append(fill)
             if not fill.is_spread:
-                grouped[fill.client_code, fill.isin_id].append(fill)
-        return grouped
+                holding = self._holding(fill.client_code, fill.isin_id)
+                holding.fills[fill.deal_id, fill.side] = fill
+                holding.last_of_session[deal.get("sess_id") or 0] = fill.deal_id
+                if not witnessed:
+                    holding.last_unwitnessed = fill.deal_id
+        return fills
 
-    def _hear(self, rows: TableRows) -> None:
-        self._by_order = None
-        for row in rows:
-            self._deals[row.table, row["replid"]] = [] if row.deleted else list(_our_sides(row))
+    def _is_before_today(self, deal: Row) -> bool:
+        if self._lost_day != self._asked_day:
+            return bool(deal["replrev"] <= self._asked_day.revision)
+        moment = time_in(deal, "moment")
+        return moment is not None and self._day_began is not None and moment < self._day_began
+
+    def _tell_positions(self) -> None:
+        changed, self._changed = self._changed, set()
+        for key in sorted(changed) if self.observers else ():
+            position = self._position(key)
+            if position != self._told.get(key, Position(*key, 0, 0, 0, 0)):
+                self._told[key] = position
+                for observer in tuple(self.observers):
+                    observer(position)
 
 
-def _our_sides(deal: Row) -> Iterator[Fill]:
-    is_spread = deal.table == "user_multileg_deal"
-    for side, suffix in ((Side.BUY, "buy"), (Side.SELL, "sell")):
-        # The other firm's code is left empty.
-        if client := deal[f"code_{suffix}"]:
-            yield Fill(
-                deal_id=deal["id_deal"],
-                order_id=deal[f"private_order_id_{suffix}"],
-                client_code=client,
-                isin_id=deal["isin_id"],
-                side=side,
-                qty=deal["xamount"],
-                price=deal[price_field(deal.table)],
-                moment=deal.get("moment"),
-                is_spread=is_spread,
-            )
+def _is_clients(row: Row) -> bool:
+    """A firm's total has a code that ends in zeros, and no deals of its own."""
+    return row.get("account_type") == _CLIENT_ACCOUNT or not row["client_code"].endswith("000")

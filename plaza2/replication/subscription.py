@@ -1,11 +1,12 @@
 """A stream followed with no database: its checkpoint lives in memory."""
 
 import logging
+import time
 from collections.abc import Callable, Sequence
 
 from plaza2.cgate.session import Session
 from plaza2.errors import SchemeMismatch
-from plaza2.replication.changes import Change, Cleared, Interrupted, Rows, Started, WentOnline
+from plaza2.replication.changes import Change, Cleared, Interrupted, Proven, Rows, Started, WentOnline
 from plaza2.replication.follower import Follower, MakeRules, plain_rules
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Checkpoint, Stream
@@ -20,6 +21,9 @@ class Subscription:
 
     If the server's scheme does not meet `needs`, it closes for good and sets `failure`. With `needs`, a
     stream that is refused is also tried whole, to learn which table it lacks, so other tables may come.
+
+    With `max_age`, a quiet stream is reopened often enough to stay proven within that many seconds.
+    `on_batch` comes at every poll of an open stream, after the changes, and never inside a transaction.
     """
 
     def __init__(
@@ -32,6 +36,8 @@ class Subscription:
         is_full: Callable[[], bool] = bool,
         rules: MakeRules = plain_rules,
         needs: Needs | None = None,
+        max_age: float | None = None,
+        on_batch: Callable[[], object] = bool,
     ) -> None:
         self.failure: SchemeMismatch | None = None
         self._needs = needs
@@ -43,14 +49,35 @@ class Subscription:
         self._session = session
         self._on_change = on_change
         self._is_full = is_full
+        self._on_batch = on_batch
+        self._max_age = max_age
+        # On the monotonic clock. None after an interruption, until the stream is online again.
+        self._proven_at: float | None = None
         self._closed = False
         self._follower = Follower(
-            stream, self, session.gateway.retry_delay, rules, fallback=Stream(stream.name) if needs else None
+            stream,
+            self,
+            session.gateway.retry_delay,
+            rules,
+            max_age=max_age,
+            fallback=Stream(stream.name) if needs else None,
         )
         session.members.add(self._follower)
 
+    @property
+    def current(self) -> bool:
+        """Whether it is proven within `max_age`. Unlike `online`, it holds through a routine reopening."""
+        if self._max_age is None:
+            return self.online
+        proven_at = self._proven_at
+        return proven_at is not None and time.monotonic() - proven_at < self._max_age
+
+    @property
+    def problem(self) -> str | None:
+        return self._follower.problem
+
     def close(self) -> None:
-        self._closed, self.online = True, False
+        self._closed, self.online, self._proven_at = True, False, None
         self._session.members.remove(self._follower)
 
     def checkpoint(self) -> Checkpoint | None:
@@ -66,6 +93,8 @@ class Subscription:
                 if not self._closed:
                     self._advance(change)
                     self._on_change(change)
+            if not self._closed:
+                self._on_batch()
         except BaseException:
             # The rest of these changes is lost to the handler, so it must not be given later ones.
             self.close()
@@ -82,6 +111,8 @@ class Subscription:
     def _advance(self, change: Change) -> None:
         match change:
             case Started(scheme=scheme, life=life, resumed=resumed):
+                if life != self.life:
+                    self._proven_at = None
                 self.life, self.online = life, False
                 self._spelling = {name: table.name for name, table in scheme.by_name.items()}
                 self.revisions = {
@@ -94,6 +125,8 @@ class Subscription:
             case Cleared(everything=True):
                 self.revisions[change.table] = 0
             case WentOnline():
-                self.online = True
+                self.online, self._proven_at = True, time.monotonic()
+            case Proven() if self.online:
+                self._proven_at = time.monotonic()
             case Interrupted():
-                self.online = False
+                self.online, self._proven_at = False, None

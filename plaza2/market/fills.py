@@ -1,0 +1,62 @@
+"""Our side of a deal."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+from plaza2.replication.changes import Row
+from plaza2.scheme.catalogue import price_field
+from plaza2.scheme.enums import Side, Status
+
+_NO_FLAGS = Status(0)
+
+
+@dataclass(frozen=True, slots=True)
+class Fill:
+    """Our side of a deal. A spread's deal has `is_spread`; its legs are fills of their own.
+
+    `fee` is in roubles, and is None while only the order log has told of the deal. `flags` is our side's
+    `xstatus`.
+    """
+
+    deal_id: int
+    order_id: int
+    client_code: str
+    isin_id: int
+    side: Side
+    qty: int
+    price: Decimal
+    moment: datetime | None
+    is_spread: bool = False
+    fee: Decimal | None = None
+    flags: Status = _NO_FLAGS
+
+    @property
+    def signed_qty(self) -> int:
+        return self.qty if self.side is Side.BUY else -self.qty
+
+
+def flags_of(xstatus: int | None) -> Status:
+    """The field is signed, and its top bit is a flag like the others."""
+    return Status((xstatus or 0) % (1 << 64))
+
+
+def our_sides(deal: Row) -> Iterator[Fill]:
+    """The fills in a row of `user_deal` or `user_multileg_deal`."""
+    for side, suffix in ((Side.BUY, "buy"), (Side.SELL, "sell")):
+        # The other firm's code is left empty.
+        if client := deal[f"code_{suffix}"]:
+            yield Fill(
+                deal_id=deal["id_deal"],
+                order_id=deal[f"private_order_id_{suffix}"],
+                client_code=client,
+                isin_id=deal["isin_id"],
+                side=side,
+                qty=deal["xamount"],
+                price=deal[price_field(deal.table)],
+                moment=deal.get("moment"),
+                is_spread=deal.table == "user_multileg_deal",
+                fee=deal.get(f"fee_{suffix}"),
+                flags=flags_of(deal.get(f"xstatus_{suffix}")),
+            )
