@@ -264,9 +264,30 @@ class Simulator:
         """A new trading session: day orders end unannounced, and multi-day ones get new numbers."""
         self._order("clearing")
 
-    def start_day(self) -> None:
-        """A new calendar day: positions and orders are recorded as they stand. The logs are kept."""
-        self._order("start_day")
+    def start_day(self, halfway: bool = False) -> None:
+        """A new calendar day: positions and orders are recorded as they stand. The logs are kept.
+
+        With `halfway`, only the positions turn to the new day, and their `info` still names the old one.
+        """
+        self._order("start_day", halfway)
+
+    def expire(self, isin_id: int, closing_deals: bool = True) -> None:
+        """A contract expires: its orders are cancelled, and its rows leave FORTS_POS_REPL.
+
+        With `closing_deals`, the clearing house first closes each position. The reference data still list it.
+        """
+        self._order("expire", isin_id, closing_deals)
+
+    def split_transactions(self, split: bool = True) -> None:
+        """Commit each row of the order logs by itself, without waiting for the one that has LastRec."""
+        self._order("split_transactions", split)
+
+    def standing(self) -> dict[str, Any]:
+        """What the matching engine holds: its resting `orders`, and `positions` by (client_code, isin_id).
+
+        Another firm's order has an empty `client_code`.
+        """
+        return dict(self._order("standing"))
 
     def publish_snapshots(self, halfway: bool = False) -> None:
         """Publish ORDBOOK and USERORDERBOOK now. `halfway` leaves them unfinished until the next time."""

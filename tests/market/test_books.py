@@ -110,3 +110,20 @@ def test_a_snapshot_that_cannot_be_continued_is_not_used(session, sim, flaw):
     assert not books.valid
     sim.commit(ORDBOOK, [order(9, 9, 1, "orders", replid=1), info(sim, 3)])
     assert books.wait_valid(PATIENCE)[1].bids() == [(9, 1)]
+
+
+def test_half_a_matching_transaction_is_not_shown_until_something_ends_it(session, sim):
+    sim.commit(ORDBOOK, [info(sim, 0)])
+    books, changed = OrderLogBooks(session).wait_valid(PATIENCE), []
+    books.observers.append(changed.append)
+    sim.commit(ORDLOG, [order(1, 9, xstatus=Status.LAST_REC), order(2, 8, isin_id=2)])
+    assert shows(session, books[1], [(9, 1)])
+    assert (books[2].bids(), changed) == ([], [{1}])
+    sim.heartbeat()
+    assert shows(session, books[2], [(8, 1)])
+
+
+def test_the_latest_event_says_whether_a_clearing_is_on_whatever_row_came_last(session, sim):
+    events = [(2, SysEvent.SESSION_DATA_READY), (1, SysEvent.CLEARING_STARTED)]
+    sim.commit(AGGR, [("sys_events", {"event_id": key, "event_type": kind}) for key, kind in events])
+    assert AggregatedBooks(session, 5).wait_valid(PATIENCE).valid

@@ -12,6 +12,8 @@ from plaza2.errors import InputError
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
+    from plaza2.cgate.session import Session
+    from plaza2.market.books import AggregatedBooks, OrderLogBooks
 
 
 @click.command()
@@ -40,8 +42,7 @@ def book(
     """Show an instrument's order book."""
     from plaza2.cgate.session import Session
     from plaza2.cli.ladder import showing
-    from plaza2.market.books import AGGREGATED_DEPTHS, AggregatedBooks, OrderLogBooks
-    from plaza2.market.instruments import Instruments
+    from plaza2.market.books import AGGREGATED_DEPTHS
 
     if (isin_id is None) == (symbol is None):
         raise InputError("Give either --isin-id or --symbol")
@@ -51,18 +52,14 @@ def book(
         )
     with Session(gateway) as session:
         if isin_id is None:
-            with contextlib.closing(Instruments(session)) as listing:
-                found = listing.wait_valid(timeout)[str(symbol)]
-                isin_id = found.isin_id
-                if partition is None and len({item.partition for item in listing} - {None}) > 1:
-                    partition = found.partition
-        books: AggregatedBooks | OrderLogBooks
-        if source == "aggr":
-            books = AggregatedBooks(
-                session, min(n for n in AGGREGATED_DEPTHS if n >= depth), partition=partition
-            )
-        else:
-            books = OrderLogBooks(session, [isin_id], partition=partition)
+            isin_id, partition = _look_up(session, str(symbol), partition, timeout)
+        books = _open(session, source, isin_id, depth, partition, timeout)
+        if symbol is None and isin_id not in books:
+            # Only the reference data tell an empty book from a wrong number, or from another engine's.
+            _, engine = _look_up(session, isin_id, partition, timeout)
+            if engine != partition:
+                books.close()
+                books = _open(session, source, isin_id, depth, engine, timeout)
         shown = books.wait_valid(timeout)[isin_id]
         stop = threading.Event()
         with (
@@ -74,3 +71,43 @@ def book(
                 if once:
                     break
                 session.poll()
+
+
+def _look_up(
+    session: "Session", key: int | str, partition: int | None, timeout: float
+) -> tuple[int, int | None]:
+    """The instrument's isin_id, and the partition whose streams have it."""
+    from plaza2.market.instruments import Instruments
+
+    with contextlib.closing(Instruments(session)) as listing:
+        found = listing.wait_valid(timeout)[key]
+        if partition is None:
+            is_split = len({item.partition for item in listing} - {None}) > 1
+            return found.isin_id, found.partition if is_split else None
+    if found.partition not in (None, partition):
+        raise InputError(f"{found.code} trades on matching engine {found.partition}. Leave --partition out.")
+    return found.isin_id, partition
+
+
+def _open(
+    session: "Session", source: str, isin_id: int, depth: int, partition: int | None, timeout: float
+) -> "AggregatedBooks | OrderLogBooks":
+    """Books that are valid. A login often has just one aggregated stream, so each deep enough is tried."""
+    from plaza2.market.books import AGGREGATED_DEPTHS, AggregatedBooks, OrderLogBooks
+
+    if source == "ordlog":
+        return OrderLogBooks(session, [isin_id], partition=partition).wait_valid(timeout)
+    depths = [n for n in AGGREGATED_DEPTHS if n >= depth]
+    tried = [AggregatedBooks(session, depths.pop(0), partition=partition)]
+
+    def any_valid() -> bool:
+        if depths and (tried[-1].problem or tried[-1].failure):
+            tried.append(AggregatedBooks(session, depths.pop(0), partition=partition))
+        return any(books.valid for books in tried) or all(books.failure for books in tried)
+
+    session.wait(any_valid, timeout, f"an aggregated stream with at least {depth} levels")
+    chosen = max(tried, key=lambda books: books.valid)
+    for books in tried:
+        if books is not chosen:
+            books.close()
+    return chosen.wait_valid(timeout)

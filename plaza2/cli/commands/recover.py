@@ -3,19 +3,23 @@
 import contextlib
 import logging
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from plaza2.cli.options import gateway_options, json_option, partition_option, patience_option
 from plaza2.cli.output import attributes_of, print_csv, print_json, print_records
-from plaza2.errors import WaitTimeout
+from plaza2.errors import InputError, Plaza2Error, SchemeMismatch, WaitTimeout
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
+    from plaza2.cgate.session import Session
+    from plaza2.market.account import Account
+    from plaza2.market.instruments import Instrument
 
+log = logging.getLogger("plaza2")
 
-# How long FORTS_POS_REPL may be ahead of the deals before that counts as a difference.
+# How long FORTS_POS_REPL and the deals may disagree before that counts, and a refused stream be tried again.
 _CATCH_UP_SECONDS = 2
 _REPORT_COLUMNS = {
     "orders": (
@@ -31,10 +35,22 @@ _REPORT_COLUMNS = {
         "expires",
         "comment",
     ),
-    "fills": ("deal_id", "order_id", "client_code", "isin_id", "side", "qty", "price", "moment", "is_spread"),
+    "fills": (
+        "deal_id",
+        "order_id",
+        "client_code",
+        "isin_id",
+        "side",
+        "qty",
+        "price",
+        "moment",
+        "is_spread",
+        "fee",
+    ),
     "positions": ("client_code", "isin_id", "qty", "start_of_day", "bought", "sold"),
     "differences": ("client_code", "isin_id", "reported", "computed", "last_deal_id"),
 }
+_ADDED_COLUMNS = ("symbol", "partition")
 _TITLES = {
     "orders": "Active orders",
     "fills": "Today's fills",
@@ -59,37 +75,105 @@ _TITLES = {
 def recover(
     gateway: "Gateway", csv_part: str | None, partition: int | None, timeout: float, as_json: bool
 ) -> None:
-    """Show active orders, today's fills and positions."""
+    """Show active orders, today's fills and positions.
+
+    It covers every matching engine, unless --partition names one.
+    """
     from plaza2.cgate.session import Session
     from plaza2.market.account import Account
 
     with Session(gateway) as session:
-        account = Account(session, partition=partition).wait_valid(timeout)
-        with contextlib.suppress(WaitTimeout):
-            session.wait(
-                lambda: not any(item.ahead for item in account.positions.differences()), _CATCH_UP_SECONDS
-            )
-        account.wait_valid(timeout)
-        parts: tuple[Iterable[object], ...] = (
-            account.active_orders,
-            account.fills,
-            account.positions,
-            account.positions.differences(),
-        )
-        report = {
-            name: [attributes_of(item, columns) for item in items]
-            for (name, columns), items in zip(_REPORT_COLUMNS.items(), parts, strict=True)
-        }
+        listing = _listing(session, timeout)
+        engines = sorted({item.partition for item in listing or () if item.partition is not None})
+        if partition is not None:
+            if engines and partition not in engines:
+                raise InputError(f"There is no matching engine {partition}, only {_words(engines)}.")
+            accounts: dict[int | None, Account] = {partition: Account(session, partition=partition)}
+        elif len(engines) > 1:
+            accounts = {engine: Account(session, partition=engine) for engine in engines}
+        else:
+            accounts = {engines[0] if engines else None: Account(session)}
+        _catch_up(session, list(accounts.values()), timeout)
+        report = _report(accounts, {item.isin_id: item.code for item in listing or ()})
+    covered = [engine for engine in accounts if engine is not None]
+    coverage = f"Matching engines covered: {_words(covered) or 'the default one'}"
+    if left_out := [engine for engine in engines if engine not in covered]:
+        coverage += f". Left out: {_words(left_out)}"
     if report["differences"]:
-        logging.getLogger("plaza2").warning(
-            "%d positions differ from FORTS_POS_REPL", len(report["differences"])
+        log.warning(
+            "%d positions differ from FORTS_POS_REPL, so today's fills may not all be here",
+            len(report["differences"]),
         )
     if csv_part:
-        print_csv(_REPORT_COLUMNS[csv_part], (list(row.values()) for row in report[csv_part]))
+        print_csv(
+            _REPORT_COLUMNS[csv_part] + _ADDED_COLUMNS, (list(row.values()) for row in report[csv_part])
+        )
+        if left_out:
+            log.warning("%s", coverage)
     elif as_json:
-        print_json(report)
+        print_json({**report, "partitions": covered})
     else:
         for name, rows in report.items():
             if rows or name != "differences":
                 print_records(rows, f"{_TITLES[name]}: none", _TITLES[name])
                 click.echo()
+        click.echo(coverage)
+    if listing is None and partition is None:
+        raise Plaza2Error(
+            "This covers only the default matching engine, and without FORTS_REFDATA_REPL it is not known "
+            "whether there are others. Check that this login may receive that stream, or give --partition."
+        )
+
+
+def _listing(session: "Session", timeout: float) -> "list[Instrument] | None":
+    """None if the login is not given the reference data. Orders and positions are wanted even so."""
+    from plaza2.market.instruments import Instruments
+
+    with contextlib.closing(Instruments(session)) as listing:
+        session.wait(
+            lambda: listing.valid or listing.failure or (session.connected and session.problems),
+            timeout,
+            "the instruments",
+        )
+        try:
+            refused = any("was refused" in problem for problem in session.problems)
+            return list(listing.wait_valid(min(timeout, _CATCH_UP_SECONDS) if refused else timeout))
+        except (WaitTimeout, SchemeMismatch) as error:
+            log.warning("The report has no symbols. %s", error)
+            return None
+
+
+def _catch_up(session: "Session", accounts: "list[Account]", timeout: float) -> None:
+    def all_valid() -> bool:
+        for account in accounts:
+            if account.failure is not None:
+                raise account.failure
+        return all(account.valid for account in accounts)
+
+    session.wait(all_valid, timeout, "Account to catch up")
+    with contextlib.suppress(WaitTimeout):
+        session.wait(lambda: not any(item.positions.differences() for item in accounts), _CATCH_UP_SECONDS)
+    session.wait(all_valid, timeout, "Account to catch up")
+
+
+def _report(
+    accounts: "dict[int | None, Account]", symbols: dict[int, str]
+) -> dict[str, list[dict[str, Any]]]:
+    report: dict[str, list[dict[str, Any]]] = {name: [] for name in _REPORT_COLUMNS}
+    for engine, account in accounts.items():
+        parts: tuple[Iterable[Any], ...] = (
+            account.active_orders,
+            account.fills,
+            account.positions,
+            account.positions.differences(),
+        )
+        for (name, columns), items in zip(_REPORT_COLUMNS.items(), parts, strict=True):
+            report[name] += [
+                attributes_of(item, columns) | {"symbol": symbols.get(item.isin_id), "partition": engine}
+                for item in items
+            ]
+    return report
+
+
+def _words(engines: list[int]) -> str:
+    return ", ".join(map(str, engines))

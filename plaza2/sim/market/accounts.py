@@ -65,9 +65,25 @@ class Accounts:
                     self._write_position(account, deal.instrument)
                     self._write_money(account)
 
-    def start_day(self, log_position: dict[str, int]) -> None:
-        """Carry the positions over, and count trades and fees from zero."""
-        self._writer.write(POS, "info", {**log_position, "server_time": self._writer.now}, key=1)
+    def of_clients(self) -> dict[tuple[str, int], int]:
+        """The open positions of the broker's clients, by client's code and isin_id."""
+        held = ((client, *item) for client in CLIENTS for item in self._positions[client].items())
+        return {
+            (client, item.isin_id): position.quantity for client, item, position in held if position.quantity
+        }
+
+    def remove(self, instrument: Instrument) -> None:
+        """A contract that has expired leaves the table of positions."""
+        for account, positions in self._positions.items():
+            if positions.pop(instrument, None) and account in (BROKER_ACCOUNT, *CLIENTS):
+                gone = {"replact": 1, "isin_id": instrument.isin_id}
+                self._writer.write(POS, "position", gone, key=(account, instrument))
+                self._write_money(account)
+
+    def start_day(self, log_position: dict[str, int] | None) -> None:
+        """Carry the positions over, and count trades and fees from zero. `info` needs a `log_position`."""
+        if log_position is not None:
+            self._writer.write(POS, "info", {**log_position, "server_time": self._writer.now}, key=1)
         self._fees.clear()
         for positions in self._positions.values():
             for instrument, old in positions.items():

@@ -51,9 +51,12 @@ def write_order(
         )
 
 
-def write_events(writer: RowWriter, events: list[Event]) -> None:
+def write_events(writer: RowWriter, events: list[Event], split: bool = False) -> None:
+    """With `split`, each row is a replication transaction of its own."""
     for event in events:
         order, deal = event.order, event.deal
+        if event.action is PrivateAction.ADD:
+            order.moment = writer.now
         values = order_values(
             writer, order, event.flags | (Status.LAST_REC if event is events[-1] else 0)
         ) | {
@@ -70,6 +73,8 @@ def write_events(writer: RowWriter, events: list[Event]) -> None:
         if deal:
             values |= {"id_deal": deal.id, "deal_price": deal.legs[0].price if deal.legs else deal.price}
         write_order(writer, (ORDLOG, TRADE), "orders_log", order, values)
+        if split:
+            writer.commit()
 
 
 def write_deal(writer: RowWriter, deal: Deal, open_interest: int, spread: Deal | None) -> None:
@@ -77,6 +82,13 @@ def write_deal(writer: RowWriter, deal: Deal, open_interest: int, spread: Deal |
     values = _deal_values(writer, deal, Status.NON_QUOTE | Status.STRATEGY if spread else 0)
     values |= {"xpos": open_interest, "id_deal_multileg": spread.id if spread else 0}
     _write_deal(writer, "deal", deal, values)
+
+
+def write_closing_deal(writer: RowWriter, deal: Deal) -> None:
+    kind = Status.OPTION_LAPSE if deal.instrument.future else Status.FUTURES_EXECUTION
+    _write_deal(
+        writer, "deal", deal, _deal_values(writer, deal, Status.NON_QUOTE | Status.CLEARING_TRADE | kind)
+    )
 
 
 def write_spread_deal(writer: RowWriter, deal: Deal) -> None:

@@ -9,7 +9,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from plaza2.scheme.enums import OrderType, PrivateAction, Side, Status
-from plaza2.sim.market.listing import INSTRUMENTS, Instrument
+from plaza2.sim.market.listing import INSTRUMENTS, OUTSIDERS, Instrument
 
 
 @dataclass(eq=False)
@@ -37,6 +37,8 @@ class Order:
     # The order that it replaced in a move.
     previous_id: int = 0
     amount: int = 0
+    # When the log first told of it under this id.
+    moment: datetime | None = None
     public_id: int = 0
     visible: int = 0
 
@@ -137,6 +139,7 @@ class Book:
 class Engine:
     def __init__(self, seed: int = 0, first_order_id: int = 1_900_000_000_001) -> None:
         self.books = {instrument: Book(instrument.price) for instrument in INSTRUMENTS}
+        self.expired: set[Instrument] = set()
         self._random = random.Random(seed)
         self._order_ids = itertools.count(first_order_id)
         self._deal_ids = itertools.count(2_500_000_001)
@@ -192,6 +195,21 @@ class Engine:
         for order in self.resting:
             self.books[order.instrument].remove(order)
         return carried
+
+    def expire(self, instrument: Instrument) -> list[Event]:
+        """End all trading in it, and in the spreads of which it is a leg."""
+        self.expired |= {item for item in self.books if instrument in (item, *item.legs)}
+        ended = [order for order in self.resting if order.instrument in self.expired]
+        return [event for order in ended for event in self.cancel(order, Status.BULK_DELETE_OPERATION)]
+
+    def closing_deal(self, instrument: Instrument, account: str, held: int) -> Deal:
+        """The clearing house's deal that closes a position. No order stands behind it."""
+        price = self.books[instrument].last_price
+        accounts = (OUTSIDERS[0], account) if held > 0 else (account, OUTSIDERS[0])
+        buyer, seller = (
+            Order(instrument, code, side, price, 0) for code, side in zip(accounts, Side, strict=True)
+        )
+        return Deal(next(self._deal_ids), instrument, price, abs(held), buyer, seller, buyer, (0, 0))
 
     def band(self, instrument: Instrument) -> tuple[Decimal, Decimal]:
         """The lowest and the highest price that an order may have."""

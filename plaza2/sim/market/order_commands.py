@@ -77,6 +77,7 @@ class OrderCommands:
         return order
 
     def _add(self, order: Order) -> int:
+        _require(order.instrument not in self._engine.expired, 4098, "The instrument has expired")
         _require(
             len(self._engine.books[order.instrument].orders) < MOST_ORDERS, 320, "Too many active orders"
         )

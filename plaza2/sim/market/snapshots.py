@@ -51,6 +51,7 @@ class Snapshots:
                 **dict.fromkeys(("private_amount", "private_amount_rest"), order.rest),
                 "public_order_id": order.public_id,
                 "private_init_amount": order.amount,
+                "private_init_moment": order.moment,
             }
             logs.write_order(self._writer, (ORDBOOK, USERORDERBOOK), table, order, values)
         self._writer.commit()

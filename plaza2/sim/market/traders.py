@@ -30,6 +30,8 @@ class Traders:
     def act(self) -> list[Event]:
         chance = self._random
         (instrument,) = chance.choices(INSTRUMENTS, _WEIGHTS)
+        if instrument in self._engine.expired:
+            return []
         resting = [order for order in self._engine.books[instrument].orders.values() if not order.is_users]
         if chance.random() < (len(resting) / MOST_RESTING_ORDERS) ** 2:
             return self._engine.cancel(chance.choice(resting))

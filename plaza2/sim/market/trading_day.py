@@ -4,13 +4,15 @@ import itertools
 from collections import Counter
 from collections.abc import Container
 from datetime import timedelta
+from typing import Any
 
+from plaza2.errors import InputError
 from plaza2.scheme.catalogue import LOG_STREAMS
 from plaza2.scheme.enums import GroupState, GroupType, SessionState, Side, Status, SysEvent
 from plaza2.sim.market import logs
 from plaza2.sim.market.accounts import Accounts
 from plaza2.sim.market.clock import Clock
-from plaza2.sim.market.listing import INSTRUMENTS
+from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS
 from plaza2.sim.market.matching import Deal, Engine, Event, Order
 from plaza2.sim.market.quotes import Quotes
 from plaza2.sim.market.reference import write_reference
@@ -40,6 +42,7 @@ class Market:
         self.schedule = SCHEDULES[streams.spectra]
         self._acts_by_step = acts_by_step(self.schedule, STEPS_A_DAY) if whole_days else {}
         self.is_open = True
+        self.splits_transactions = False
         # The multi-day orders, from the end of one session until they enter the next.
         self._carried: list[Order] = []
         self._announced: Counter[int] = Counter()
@@ -82,7 +85,7 @@ class Market:
     def publish(self, events: list[Event]) -> None:
         """The events of one operation, and all that follows from them, as a transaction in each stream."""
         self._writer.read_clock()
-        logs.write_events(self._writer, events)
+        logs.write_events(self._writer, events, self.splits_transactions)
         touched = dict.fromkeys(event.order.instrument for event in events)
         # Both orders of a deal have an event that carries it.
         for deal in {event.deal.id: event.deal for event in events if event.deal}.values():
@@ -107,6 +110,34 @@ class Market:
         self.publish([event for order in self.engine.resting for event in self.engine.cancel(order, flags)])
         self._carried = []
         self.perform((Act.NIGHT,))
+
+    def expire(self, isin_id: int, closing_deals: bool) -> None:
+        instrument = next((item for item in INSTRUMENTS if item.isin_id == isin_id), None)
+        if instrument is None:
+            raise InputError(f"The simulator has no instrument {isin_id}; `plaza2 instruments` lists them")
+        self.publish(self.engine.expire(instrument))
+        self._carried = [order for order in self._carried if order.instrument not in self.engine.expired]
+        for client in CLIENTS if closing_deals else ():
+            if held := self._accounts.held(client, instrument):
+                logs.write_closing_deal(self._writer, self.engine.closing_deal(instrument, client, held))
+        self._accounts.remove(instrument)
+        self._writer.commit()
+
+    def standing(self) -> dict[str, Any]:
+        orders = [
+            {
+                "order_id": order.id,
+                "client_code": order.account if order.account in CLIENTS else "",
+                "isin_id": order.instrument.isin_id,
+                "side": order.side,
+                "price": order.price,
+                "rest": order.rest,
+                "visible": order.visible,
+                "ext_id": order.ext_id,
+            }
+            for order in sorted(self.engine.resting, key=lambda order: order.id)
+        ]
+        return {"orders": orders, "positions": self._accounts.of_clients()}
 
     def clearing(self) -> None:
         self.perform(self.schedule.clearing)
@@ -157,9 +188,13 @@ class Market:
         alive = [order for order in carried if order.expires and order.expires.date() >= today]
         self.publish([event for order in alive for event in self.engine.place(order)])
 
-    def start_day(self) -> None:
-        self._steps = 0
+    def start_day(self, halfway: bool = False) -> None:
         self._writer.read_clock()
+        if halfway:
+            self._accounts.start_day(None)
+            self._writer.commit()
+            return
+        self._steps = 0
         self._announce(SysEvent.START_OF_CALENDAR_DATE)
         self._accounts.start_day(self.snapshots.position(TRADE))
         for quotes in self._quotes.values():

@@ -240,8 +240,17 @@ class Server:
     def clearing(self) -> None:
         self._running_market().clearing()
 
-    def start_day(self) -> None:
-        self._running_market().start_day()
+    def start_day(self, halfway: bool = False) -> None:
+        self._running_market().start_day(halfway)
+
+    def expire(self, isin_id: int, closing_deals: bool) -> None:
+        self._running_market().expire(isin_id, closing_deals)
+
+    def split_transactions(self, split: bool) -> None:
+        self._running_market().splits_transactions = split
+
+    def standing(self) -> dict[str, Any]:
+        return self._running_market().standing()
 
     def publish_snapshots(self, halfway: bool) -> None:
         self._running_market().snapshots.publish(halfway)

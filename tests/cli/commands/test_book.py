@@ -3,7 +3,8 @@ from decimal import Decimal
 
 import pytest
 
-from tests.mirror import eventually, started
+from plaza2.sim import Simulator
+from tests.mirror import eventually, plaza2_in_process, started
 
 
 def printed(result):
@@ -33,3 +34,23 @@ def test_a_live_book_prints_each_change(exchange, tmp_path):
         log := tmp_path / "log", *f"book --isin-id 4242 --json --lib sim --connect {exchange.url}".split()
     ):
         eventually(lambda: len({line for line in log.read_text().splitlines() if line.startswith("{")}) > 2)
+
+
+def test_an_empty_book_is_printed_only_for_an_instrument_that_exists(run, exchange):
+    unknown = run("book --isin-id 999 --once --json")
+    assert (unknown.exit_code, unknown.stdout) == (2, "")
+    exchange.clean_up()
+    assert printed(run("book --isin-id 4242 --once --json"))["bids"] == []
+
+
+def test_a_deeper_stream_serves_a_login_that_lacks_the_shallow_ones(run, exchange):
+    exchange.refuse("FORTS_AGGR20_REPL")
+    assert printed(run("book --isin-id 4242 --depth 6 --once --json"))["bids"]
+    assert exchange.opens("FORTS_AGGR5_REPL") == []
+
+
+def test_a_book_is_found_on_its_own_matching_engine():
+    with Simulator(engines=2) as sim:
+        line = f"book --isin-id 4250 --once --json --lib sim --connect {sim.url}".split()
+        assert json.loads(plaza2_in_process(*line).stdout)["bids"]
+        assert plaza2_in_process(*line, "--partition", "1").returncode == 2

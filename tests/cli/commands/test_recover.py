@@ -1,7 +1,8 @@
 import csv
 import json
 
-from tests.mirror import POS
+from plaza2.sim import Simulator
+from tests.mirror import POS, plaza2_in_process
 
 
 def printed(result):
@@ -24,3 +25,26 @@ def test_recover_agrees_with_the_exchange_and_its_csv_is_inert(run, exchange):
     assert len(rows) == len(report["orders"])
     assert (rows[-1]["comment"], rows[-1]["side"], rows[-1]["rest"]) == ("'=1+1", "buy", "2")
     assert "Active orders" in run("recover").stdout
+
+
+def test_recover_covers_every_matching_engine_or_says_that_it_does_not():
+    with Simulator(engines=2) as sim:
+        sim.step(200)
+        line = f"recover --lib sim --connect {sim.url}".split()
+        report, truth = json.loads(plaza2_in_process(*line, "--json").stdout), sim.standing()
+        assert report["partitions"] == [1, 2]
+        assert sorted(row["order_id"] for row in report["orders"]) == [
+            order["order_id"] for order in truth["orders"] if order["client_code"]
+        ]
+        held = {(row["client_code"], row["isin_id"]): row["qty"] for row in report["positions"] if row["qty"]}
+        assert held == truth["positions"]
+        assert {row["symbol"] for row in report["fills"] if row["partition"] == 2} == {"AMBER-3.35"}
+        assert "covered: 2. Left out: 1" in plaza2_in_process(*line, "--partition", "2").stdout
+        assert plaza2_in_process(*line, "--partition", "3").returncode == 2
+        sim.refuse("FORTS_REFDATA_REPL")
+        blind = plaza2_in_process(*line)
+        assert (blind.returncode, "Active orders" in blind.stdout, "--partition" in blind.stderr) == (
+            1,
+            True,
+            True,
+        )
