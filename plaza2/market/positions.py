@@ -205,7 +205,7 @@ class Positions(Live):
         """The last deal that FORTS_POS_REPL is known to have counted. With no row, they came to nothing."""
         counted = [last for sess_id, last in holding.last_of_session.items() if 0 < sess_id < self._sess_id]
         if holding.row is not None:
-            return max([holding.row["last_deal_id"], *counted])
+            return max([int(holding.row["last_deal_id"]), *counted])
         counted += [fill.deal_id for fill in holding.fills.values() if fill.flags & _CLOSING]
         if holding.removed_row is not None:
             counted.append(holding.removed_row["last_deal_id"])

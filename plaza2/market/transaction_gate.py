@@ -5,19 +5,22 @@ commit in the middle of one. A heartbeat or a row of a later moment also shows t
 """
 
 import time
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from plaza2.market.moves import MOVE_NANOSECONDS
-from plaza2.replication.changes import Row, TableRows
+from plaza2.replication.changes import Row, TableRows, time_in
 from plaza2.scheme.enums import PrivateAction, Status
 
 # The own log lacks other firms' rows. Where one of those may have had the mark, this much quiet will do.
 QUIET_SECONDS = 0.1
 # A reopening that brings nothing after rows that have waited this long shows that they are all there is.
 STALE_SECONDS = 5.0
+# A log that comes online is not inside a transaction that is this old, even if the clocks differ.
+_LONG_AGO = timedelta(minutes=1)
 _LAST_REC, _MOVE = int(Status.LAST_REC), int(Status.MOVE_OPERATION)
 
 
@@ -62,11 +65,12 @@ class TransactionGate:
 
     def went_online(self) -> None:
         self.renumber()
-        # Of a row with no moment, no later one could show the end.
-        if self._held and (
-            time.monotonic() - self._added_at > STALE_SECONDS or not self._last().get("moment")
-        ):
-            self.end_before(0)
+        if self._held:
+            # Of a row with no moment, no later one could show the end.
+            moment = time_in(self._last(), "moment")
+            is_old = moment is None or datetime.now(UTC) - moment > _LONG_AGO
+            if is_old or time.monotonic() - self._added_at > STALE_SECONDS:
+                self.end_before(0)
 
     def take(self) -> list[TableRows]:
         """The rows of the transactions that have ended."""
