@@ -22,7 +22,7 @@ from plaza2.cgate import (
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.reconnector import WRONG_KEY
 from plaza2.cgate.selfcheck import layout_differences, value_differences
-from plaza2.errors import Plaza2Error
+from plaza2.errors import InputError, Plaza2Error
 from plaza2.operations.scheme_comparison import LIBRARIES, differences, likely_versions, unmet_needs
 from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
@@ -103,10 +103,15 @@ def _environment(
         yield Finding(
             "environment", "ok", "opened" + ("" if gateway.key else ", with no program key (PLAZA2_KEY)")
         )
-        for name, found, call in (
-            ("values", value_differences(library), "cg_getstr"),
-            ("layouts", layout_differences(library), "cg_scheme_new"),
+        for name, compare, call in (
+            ("values", value_differences, "cg_getstr"),
+            ("layouts", layout_differences, "cg_scheme_new"),
         ):
+            try:
+                found = compare(library)
+            except InputError as error:
+                yield Finding(name, "skipped", str(error))
+                continue
             if found is None:
                 yield Finding(name, "skipped", f"the library does not export {call}")
             else:

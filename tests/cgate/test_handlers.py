@@ -1,5 +1,6 @@
 """What a handler may not do, and what becomes of its exceptions."""
 
+import _thread
 import signal
 import struct
 
@@ -42,7 +43,8 @@ def test_an_exception_reaches_the_user_closes_the_listener_and_drops_the_token(s
 
 
 def test_a_signal_in_a_handler_is_not_taken_for_success(stream):
-    stream.react = lambda event: event == events.Commit() and signal.raise_signal(signal.SIGINT)
+    # As when another thread receives it, since this one holds its signals inside the library.
+    stream.react = lambda event: event == events.Commit() and _thread.interrupt_main()
     stream.server.message(COMMIT)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

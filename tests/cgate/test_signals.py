@@ -53,8 +53,13 @@ def test_ctrl_c_ends_a_long_wait_and_leaves_the_connection_and_the_mask_as_they_
     with Environment(relay) as environment, Connection(environment, sim.url) as connection:
         connection.open()
         process_until(connection, lambda: connection.state is State.ACTIVE)
-        threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
-        with pytest.raises(KeyboardInterrupt):
-            connection.process(3600)
+        # A test run that was started in the background ignores SIGINT.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(0.5, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                connection.process(3600)
+        finally:
+            signal.signal(signal.SIGINT, before)
         assert connection.state is State.ACTIVE
     assert signal.pthread_sigmask(signal.SIG_BLOCK, []) == mask
