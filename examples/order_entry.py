@@ -16,7 +16,8 @@ with Simulator() as sim, plaza2.Session(sim.gateway) as session:
         except plaza2.Rejected as refusal:
             raise SystemExit(refusal.meaning) from None
         except plaza2.OutcomeUnknown as doubt:
-            order_ids = [found.order_id for found in plaza2.check_order(session, doubt.ext_id)]
+            found = plaza2.check_order(session, doubt.ext_id, doubt=doubt)
+            order_ids = [order.order_id for order in found]
         for order_id in order_ids:
             reply = trader.cancel_order(order_id, isin_id=4242, client="A01").result()
             print(f"Order {order_id} was placed; cancelled {reply.amount}")

@@ -28,7 +28,7 @@ from .scheme.enums import GroupState as GroupState, OrderType as OrderType, Side
 from .storage.errors import SchemeConflict as SchemeConflict, StorageError as StorageError
 from .storage.sync import StreamProgress as StreamProgress, Sync as Sync
 from .trading.command import Command as Command
-from .trading.inquiry import OrderReport as OrderReport, check_order as check_order
+from .trading.inquiry import OrderReport as OrderReport, Unproven as Unproven, check_order as check_order
 from .trading.journal import JournalEntry as JournalEntry, unsettled as unsettled
 from .trading.orders import InstrumentKind as InstrumentKind, Move as Move, MoveRegime as MoveRegime
 from .trading.outcomes import (
@@ -40,4 +40,5 @@ from .trading.outcomes import (
     Rejected as Rejected,
     Reply as Reply,
 )
+from .trading.settling import ExpectedOrder as ExpectedOrder
 from .trading.trader import Trader as Trader

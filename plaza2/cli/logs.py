@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import click
@@ -13,7 +14,10 @@ from plaza2.cli.output import printable, to_json
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time, since a live display replaces sys.stderr while it runs.
-        print(self.format(record), file=sys.stderr, flush=True)
+        if sys.stderr is not None:
+            # A log that cannot be written must not stop the thread that awaits an order's reply.
+            with suppress(OSError, ValueError):
+                print(self.format(record), file=sys.stderr, flush=True)
 
 
 class _TextFormatter(logging.Formatter):

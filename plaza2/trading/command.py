@@ -61,6 +61,33 @@ class Command:
     def ext_id(self) -> int | None:
         return next(iter(self.ext_ids), None)
 
+    def is_cancelled_by(self, mass_cancel: "Command") -> bool | None:
+        """Whether a DelUserOrders would remove the orders that this command creates.
+
+        None if only the exchange can tell, as with a filter by base contract.
+        """
+        mine, wanted = self.fields, mass_cancel.fields
+        if not self.places_orders:
+            return False
+        client, brokers = wanted.get("code", ""), {mine.get("broker_code", ""), wanted.get("broker_code", "")}
+        tests = [
+            len(brokers) == 1 or (None if "" in brokers else False),
+            not client.strip("%") or (None if "%" in client else _equals(mine.get("client_code"), client)),
+            wanted.get("instrument_mask", 7) == 7 or None,
+        ]
+        if wanted.get("ext_id"):
+            # The exchange then ignores the filters below. A move that is dropped would leave its old order.
+            tests.append(wanted["ext_id"] in self.ext_ids and (None if "Move" in self.name else True))
+        else:
+            negotiated = None if "Move" in self.name else int(bool(mine.get("broker_to")))
+            tests += [
+                wanted.get("isin_id", 0) in (0, mine.get("isin_id")),
+                wanted.get("buy_sell", 3) == 3 or _equals(mine.get("dir"), wanted["buy_sell"]),
+                wanted.get("non_system", 2) == 2 or _equals(negotiated, wanted["non_system"]),
+                wanted.get("base_contract_code", "") in ("", "%") or None,
+            ]
+        return False if False in tests else None if None in tests else True
+
     @property
     def shown_fields(self) -> dict[str, Any]:
         """The fields with passwords hidden."""
@@ -68,3 +95,7 @@ class Command:
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(f'{key}={value!r}' for key, value in self.shown_fields.items())})"
+
+
+def _equals(known: object, wanted: object) -> bool | None:
+    return None if known is None else known == wanted

@@ -7,7 +7,9 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 from plaza2.cgate import CGateError, Publisher, State, events
@@ -16,7 +18,7 @@ from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.model import Scheme
 from plaza2.trading.checks import Encoder, find_command
 from plaza2.trading.command import Command
-from plaza2.trading.journal import Journal
+from plaza2.trading.journal import Journal, Unsettled
 from plaza2.trading.limiter import Limiter, Slot
 from plaza2.trading.outcomes import CommandError, Flooded, NotSent, OutcomeUnknown, Pending, Rejected, Reply
 from plaza2.trading.replies import Flood, Replies
@@ -30,6 +32,7 @@ OTHER_WAIT_SECONDS = 60.0
 # The library reports a timeout itself. Ours is for when it does not.
 TIMEOUT_GRACE_SECONDS = 0.5
 HEARTBEAT = "CODHeartbeat"
+_RECALLED = "a mass cancel came while it waited"
 # How soon heartbeats go on after a stalled strategy has come back.
 WATCHDOG_SECONDS = 0.1
 
@@ -54,6 +57,13 @@ class _Request:
     attempts: int = 0
     slot: Slot | None = None
     entry: str | None = None
+    # Its place among all that were submitted, and the time of its post in Unix seconds.
+    number: int = 0
+    posted_at: float = 0.0
+    # A mass cancel has been given since, so reply 99 must not send it again.
+    recalled: bool = False
+    # A mass cancel that must go after the orders that were waiting before it.
+    follows: bool = False
 
 
 class Dispatcher:
@@ -77,10 +87,12 @@ class Dispatcher:
         self._replies: Replies | None = None
         self._encoders: dict[str, Encoder] = {}
         trading, self._other_limiter = Limiter(policy.rate), Limiter(OTHER_RATE)
-        # In order of priority: cancels, orders, the rest.
+        # In order of priority: cancels, cancels that follow waiting orders, orders, the rest.
         self._lanes: list[tuple[deque[_Request], Limiter]] = [
-            (deque(), limiter) for limiter in (trading, trading, self._other_limiter)
+            (deque(), limiter) for limiter in (trading, trading, trading, self._other_limiter)
         ]
+        self._cancels, self._following, self._orders, _ = (queue for queue, _ in self._lanes)
+        self._numbers = itertools.count()
         self._posted: dict[int, _Request] = {}
         self._ended: list[tuple[Pending, Reply | Exception]] = []
         self._user_ids = itertools.count()
@@ -88,6 +100,7 @@ class Dispatcher:
         self._next_heartbeat = 0.0 if policy.heartbeat else math.inf
         self._sleeping_until = 0.0
         self._closed = False
+        self._why_closed = "the trader is closed"
         self.thread = threading.Thread(target=self._run, name="plaza2-dispatcher", daemon=True)
         self.thread.start()
 
@@ -106,6 +119,7 @@ class Dispatcher:
         return encoders[name]
 
     def submit(self, pending: Pending, encoder: Encoder, data: bytes) -> None:
+        """Raises InputError, with nothing sent, if the journal has the command's ext_id unsettled."""
         command, now = pending.command, time.monotonic()
         patience = self._policy.max_wait
         request = _Request(
@@ -114,31 +128,40 @@ class Dispatcher:
             data,
             now + (patience if command.places_orders else max(patience, OTHER_WAIT_SECONDS)),
         )
-        queue, limiter = self._lane(command)
         with self._lock:
+            request.number = next(self._numbers)
+            if command.name == "DelUserOrders":
+                request.follows = self._recall(command)
+            queue, limiter = self._lane(request)
             if self._closed or len(queue) >= MAX_WAITING:
-                reason = "the trader is closed" if self._closed else f"{MAX_WAITING:,} commands are waiting"
+                reason = self._why_closed if self._closed else f"{MAX_WAITING:,} commands are waiting"
                 self._end(request, NotSent(command, reason))
             elif (
                 queue
-                or self._lanes[0][0]
+                or self._cancels
+                or (self._following and not command.cancels)
+                or request.follows
                 or self._ready_at(limiter, now) > now
                 or not self._post(request, limiter)
             ):
+                if self._journal is not None:
+                    # A journal that cannot be read fails the command when its turn comes.
+                    with suppress(OSError):
+                        self._journal.refuse_repeat(command)
                 queue.append(request)
                 self._wake.notify()
             elif request.reply_by < self._sleeping_until:
                 self._wake.notify()
         self._announce()
 
-    def close(self) -> None:
+    def close(self, reason: str = "the trader is closed") -> None:
         """Fail what has not been posted. What has been is still seen to its outcome."""
         with self._lock:
-            self._closed = True
+            self._closed, self._why_closed = True, reason
             for queue, _ in self._lanes:
                 while queue:
                     request = queue.popleft()
-                    self._end(request, NotSent(request.pending.command, "the trader was closed"))
+                    self._end(request, NotSent(request.pending.command, reason))
             self._wake.notify()
         self._announce()
 
@@ -181,8 +204,28 @@ class Dispatcher:
                 self._wake.notify()
         self._announce()
 
-    def _lane(self, command: Command) -> tuple[deque[_Request], Limiter]:
-        return self._lanes[0 if command.cancels else 1 if command.name in TRADING_COMMANDS else 2]
+    def _lane(self, request: _Request) -> tuple[deque[_Request], Limiter]:
+        command = request.pending.command
+        return self._lanes[
+            int(request.follows) if command.cancels else 2 if command.name in TRADING_COMMANDS else 3
+        ]
+
+    def _recall(self, mass_cancel: Command) -> bool:
+        """End the waiting orders that it matches. True if it may match others, which it must then follow."""
+        for request in self._posted.values():
+            request.recalled |= request.pending.command.is_cancelled_by(mass_cancel) is not False
+        waiting, follows = list(self._orders), False
+        self._orders.clear()
+        for request in waiting:
+            command = request.pending.command
+            if matches := command.is_cancelled_by(mass_cancel):
+                self._end(request, NotSent(command, _RECALLED))
+                continue
+            self._orders.append(request)
+            # A cancel that overtakes a move finds the old order, unless it names the new one's ext_id.
+            if matches is None and ("Move" not in command.name or mass_cancel.fields.get("ext_id")):
+                follows = request.recalled = True
+        return follows
 
     def _ready_at(self, limiter: Limiter, now: float) -> float:
         return max(self._hold_until, limiter.ready_at(now)) if self._publisher else math.inf
@@ -190,18 +233,21 @@ class Dispatcher:
     def _hold(self, request: _Request, flood: Flood, now: float) -> None:
         command = request.pending.command
         self._hold_until = max(self._hold_until, now + flood.penalty)
+        if request.recalled:
+            self._end(request, NotSent(command, _RECALLED))
+            return
         if request.attempts > self._policy.flood_retries or self._closed:
             self._end(request, Flooded(command, flood.text))
             return
         log.warning("The exchange is refusing commands for %.0f ms (reply 99)", flood.penalty * 1000)
         self._record(request, "flood")
-        queue, _ = self._lane(command)
+        queue, _ = self._lane(request)
         # Back to its old place, ahead of everything that was given later.
-        place = next((n for n, other in enumerate(queue) if other.send_by > request.send_by), len(queue))
+        place = next((n for n, other in enumerate(queue) if other.number > request.number), len(queue))
         queue.insert(place, request)
 
     def _post(self, request: _Request, limiter: Limiter) -> bool:
-        """False if the request must go on waiting, because the publisher has failed."""
+        """False if the request must go on waiting, because the publisher has failed. Raises Unsettled."""
         pending, publisher = request.pending, self._publisher
         command = pending.command
         if publisher is None or publisher.state is not State.ACTIVE:
@@ -213,10 +259,17 @@ class Dispatcher:
             # The scheme may have changed while it waited.
             if (encoder := self.encoder(command.name)).message is not request.encoder.message:
                 request.encoder, request.data = encoder, encoder.encode(command)
-            if self._journal is not None:
-                request.entry = self._journal.before_post(command)
-        except (InputError, OSError) as error:
-            reason = f"the journal cannot be written ({error})" if isinstance(error, OSError) else str(error)
+            if self._journal is None:
+                request.posted_at = time.time()
+            else:
+                request.entry, moment = self._journal.before_post(command, self._policy.reply_timeout)
+                request.posted_at = moment.timestamp()
+        except Unsettled:
+            raise
+        except (ValueError, OSError) as error:
+            reason = (
+                str(error) if isinstance(error, InputError) else f"the journal cannot be written ({error})"
+            )
             self._end(request, NotSent(command, reason))
             return True
         user_id = next(self._user_ids) % 0xFFFFFFFF + 1
@@ -240,6 +293,9 @@ class Dispatcher:
 
     def _end(self, request: _Request, outcome: Reply | CommandError) -> None:
         pending = request.pending
+        if isinstance(outcome, OutcomeUnknown):
+            outcome.posted_at = datetime.fromtimestamp(request.posted_at, UTC)
+            outcome.reply_timeout = self._policy.reply_timeout
         if request.entry is not None:
             match outcome:
                 case Reply():
@@ -302,12 +358,19 @@ class Dispatcher:
     def _send_next(self, now: float) -> float:
         due = math.inf
         for queue, limiter in self._lanes:
-            if queue:
-                due = min(due, self._ready_at(limiter, now))
-                if due <= now:
+            if not queue or (
+                queue is self._following and self._orders and self._orders[0].number < queue[0].number
+            ):
+                continue
+            due = min(due, self._ready_at(limiter, now))
+            if due <= now:
+                try:
                     if self._post(queue[0], limiter):
                         queue.popleft()
-                    break
+                except Unsettled as error:
+                    request = queue.popleft()
+                    self._end(request, NotSent(request.pending.command, str(error)))
+                break
         return due
 
     def _beat(self, now: float) -> float:

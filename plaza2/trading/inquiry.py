@@ -1,29 +1,39 @@
-"""Settling an unknown outcome from the log of own orders."""
+"""Settling an unknown outcome from the snapshot and the log of own orders."""
 
+import os
 import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import UTC, datetime
 from decimal import Decimal
-
-import numpy as np
+from types import EllipsisType
 
 from plaza2.cgate.session import Session
-from plaza2.errors import InputError
-from plaza2.replication.changes import Change, Row, Rows, Started
-from plaza2.replication.needs import Needs
-from plaza2.replication.stream import Stream
-from plaza2.replication.subscription import Subscription
-from plaza2.scheme.catalogue import price_field
-from plaza2.scheme.enums import PrivateAction, Side
+from plaza2.errors import InputError, WaitTimeout
+from plaza2.market.instruments import Instruments
+from plaza2.market.orders import Order
+from plaza2.replication.stream import Stream, partitioned
+from plaza2.scheme.enums import Side
+from plaza2.trading.journal import Journal, placed_orders, unsettled
+from plaza2.trading.order_search import LOG, NEEDS as NEEDS, OrderSearch
+from plaza2.trading.outcomes import OutcomeUnknown
+from plaza2.trading.settling import ExpectedOrder
 
-_TABLES = ("orders_log", "multileg_orders_log")
-_FIELDS = "ext_id private_order_id private_action private_amount private_amount_rest isin_id client_code dir"
-NEEDS = Needs({name: f"{_FIELDS} {price_field(name)}" for name in _TABLES}, _TABLES[1:])
+# The default wait, beyond the moment at which the command can no longer be on its way.
+PATIENCE_SECONDS = 60.0
+# The reference data is large, so the first log gets this long to show the order without it.
+_FIRST_LOOK_SECONDS = 1.0
+# After this, an engine that the caller named is trusted although the reference data has not confirmed it.
+_REFERENCE_SECONDS = 5.0
 
 
 @dataclass(frozen=True, slots=True)
 class OrderReport:
-    """An order as the log last showed it. `state` is active, filled or cancelled."""
+    """An order as the exchange last showed it. `state` is active, filled, cancelled or expired.
+
+    After a move, `order_id` and `price` are the present ones, and `ext_id` is the one that was asked for.
+    """
 
     order_id: int
     ext_id: int
@@ -37,76 +47,162 @@ class OrderReport:
     moment: datetime | None
 
 
+class Unproven(WaitTimeout):
+    """The order was neither found nor proven absent. `missing` has a sentence for each thing lacking."""
+
+    def __init__(self, ext_id: int, missing: Sequence[str]) -> None:
+        self.ext_id, self.missing = ext_id, list(missing)
+        super().__init__(
+            f"It is not known whether the order with ext_id {ext_id} was placed. {' '.join(missing)} "
+            "Do not send it again. Repeat the check, or look for the order in the broker's records."
+        )
+
+
 def check_order(
     session: Session,
-    ext_id: int,
+    ext_id: int | ExpectedOrder,
     *,
-    stream: str = "FORTS_TRADE_REPL",
+    stream: str | None = None,
     linger: float = 2.0,
-    timeout: float | None = 60.0,
+    timeout: float | EllipsisType | None = ...,
+    doubt: OutcomeUnknown | None = None,
+    journal: str | os.PathLike[str] | None = None,
 ) -> list[OrderReport]:
-    """The orders with this ext_id in the exchange's log. An empty list means that none was placed.
+    """The orders with this ext_id. An empty list means that the exchange has shown that none was placed.
 
-    A command may still be on its way, so when the whole log shows none, it is watched for `linger`
-    seconds more. If the log cannot be read to its end, WaitTimeout is raised: that is never an empty list.
+    The time of the post and the order's terms come from `doubt`, from an `ExpectedOrder` in place of the
+    number, or from `journal`, whose entry is then settled. With none of them the post is taken to be now.
+
+    `stream` names one matching engine's log; by default the reference data says where to look. An empty list
+    comes no sooner than after `linger` seconds. `timeout` is by default a minute past the reply timeout, and
+    None waits for ever. When it is over with nothing proven, Unproven is raised, which is a WaitTimeout.
     """
-    if not isinstance(ext_id, int) or not ext_id or not -(1 << 31) <= ext_id < 1 << 31:
-        raise InputError("An ext_id is a 32-bit number other than 0")
-    rows: dict[tuple[str, int], Row] = {}
-    online_since = 0.0
-
-    def on_change(change: Change) -> None:
-        nonlocal online_since
-        if isinstance(change, Started):
-            online_since = 0.0
-            for key in [key for key in rows if key[0] not in change.resumed]:
-                del rows[key]
-        elif isinstance(change, Rows):
-            for part in change.by_table():
-                if part.table.name.lower() in _TABLES:
-                    wanted = (part.column("ext_id") == ext_id) & (part.column("replact") == 0)
-                    rows.update(
-                        ((row.table, row["replid"]), row) for row in part.select(np.flatnonzero(wanted))
-                    )
-
-    def settled() -> bool:
-        nonlocal online_since
-        if log.failure is not None:
-            raise log.failure
-        if not log.online:
-            return False
-        online_since = online_since or time.monotonic()
-        return bool(rows) or time.monotonic() - online_since >= linger
-
-    log = Subscription(session, Stream(Stream.parse(stream).name, _TABLES), on_change, needs=NEEDS)
-    try:
-        session.wait(
-            settled, None if timeout is None else timeout + linger, f"the order log {log.stream.name}"
+    asked = ext_id if isinstance(ext_id, ExpectedOrder) else ExpectedOrder(ext_id)
+    if doubt is not None:
+        known = ExpectedOrder.of(doubt.command, doubt.posted_at, doubt.reply_timeout)
+        if not (mine := [one for one in known if one.ext_id == asked.ext_id]):
+            raise InputError(f"{doubt.command.name} gave no order the ext_id {asked.ext_id}")
+        asked = mine[0]
+    entries: dict[str, ExpectedOrder] = {}
+    if journal is not None and os.path.exists(journal):
+        entries = _from_journal(journal, asked)
+    expected = list(entries.values()) or [asked]
+    if timeout is ...:
+        now = datetime.now(UTC)
+        left = (
+            one.reply_timeout - max(0, (now - (one.posted_at or now)).total_seconds()) for one in expected
         )
-    finally:
-        log.close()
-    return _reports(sorted(rows.values(), key=lambda row: row["replrev"]))
+        timeout = max(0, *left) + PATIENCE_SECONDS
+    inquiry = _Inquiry(session, expected, stream and Stream.parse(stream).name, linger)
+    with closing(inquiry), suppress(WaitTimeout):
+        session.wait(inquiry.advance, None if timeout is None else timeout + linger)
+    answers = inquiry.answers
+    found = [_report(order, asked.ext_id) for orders in answers for order in orders or ()]
+    if not found and None in answers:
+        raise Unproven(asked.ext_id, list(dict.fromkeys([*inquiry.missing, *session.problems])))
+    if journal is not None and entries:
+        with closing(Journal(journal)) as book:
+            for entry, orders in zip(entries, answers, strict=True):
+                if orders is not None:
+                    numbers = [order.order_id for order in orders]
+                    book.settle_order(entry, asked.ext_id, f"{len(orders)} in the order log", numbers)
+    return found
 
 
-def _reports(rows: list[Row]) -> list[OrderReport]:
-    reports: dict[int, OrderReport] = {}
-    for row in rows:
-        key, action, amount = row["private_order_id"], row["private_action"], row["private_amount"]
-        rest = row["private_amount_rest"]
-        report = reports.get(key) or OrderReport(
-            order_id=key,
-            ext_id=row["ext_id"],
-            isin_id=row["isin_id"],
-            client_code=row["client_code"],
-            side=Side(row["dir"]),
-            price=row[price_field(row.table)],
-            qty=rest + amount * (action in (PrivateAction.DELETE, PrivateAction.TRADE)),
-            filled=0,
-            state="active",
-            moment=row.get("moment"),
-        )
-        state = "cancelled" if action == PrivateAction.DELETE else "active" if rest else "filled"
-        reports[key] = replace(
-            report, filled=report.filled + amount * (action == PrivateAction.TRADE), state=state
-        )
-    return list(reports.values())
+def _from_journal(path: str | os.PathLike[str], asked: ExpectedOrder) -> dict[str, ExpectedOrder]:
+    """By entry. A time of post picks its own entry, so that old advice cannot settle a later command."""
+    others = placed_orders(path)
+    return {
+        entry.id: replace(one, other_orders=others)
+        for entry in unsettled(path)
+        if asked.posted_at is None or abs((entry.time - asked.posted_at).total_seconds()) < 0.001
+        for one in ExpectedOrder.of(entry.command, entry.time, entry.reply_timeout or asked.reply_timeout)
+        if one.ext_id == asked.ext_id and one.ext_id not in entry.checked
+    }
+
+
+class _Inquiry:
+    """`answers` has, for each expected order, the orders that fit it, or None while that is not known."""
+
+    def __init__(
+        self, session: Session, expected: list[ExpectedOrder], stream: str | None, linger: float
+    ) -> None:
+        self.answers: list[list[Order] | None] = [None] * len(expected)
+        self.missing: list[str] = []
+        self._session, self._expected, self._named, self._linger = session, expected, stream, linger
+        self._started = time.monotonic()
+        self._instruments: Instruments | None = None
+        self._logs: list[set[str]] | None = None
+        self._searches: dict[str, OrderSearch] = {}
+        self._first = self._search(stream or LOG)
+
+    def close(self) -> None:
+        for part in (*self._searches.values(), self._instruments):
+            if part is not None:
+                part.close()
+
+    def advance(self) -> bool:
+        """Judge what has come so far. True when every answer is known."""
+        self.missing = []
+        seen = {
+            order.order_id: (order, search.coverage)
+            for search in self._searches.values()
+            for order in search.orders()
+        }
+        for place, expected in enumerate(self._expected):
+            fits = {number: expected.fits(*pair) for number, pair in seen.items()}
+            numbers = [number for number, fit in fits.items() if fit]
+            # One order cannot answer for two commands.
+            numbers = numbers if place == len(self._expected) - 1 else numbers[:1]
+            if numbers:
+                self.answers[place] = [seen.pop(number)[0] for number in numbers]
+                continue
+            missing = self._missing(place)
+            if None in fits.values():
+                missing.append("An older order is like it, and only a live heartbeat can tell them apart.")
+            lingered = time.monotonic() - self._started >= self._linger
+            self.answers[place] = [] if lingered and not missing else None
+            self.missing += missing
+        return None not in self.answers
+
+    def _missing(self, place: int) -> list[str]:
+        expected, age = self._expected[place], time.monotonic() - self._started
+        if self._named and expected.isin_id is None:
+            return self._first.missing(expected)
+        if self._instruments is None and (self._first.is_read or age > _FIRST_LOOK_SECONDS):
+            self._instruments = Instruments(self._session)
+        if self._logs is None and self._instruments is not None and self._instruments.valid:
+            self._logs = [self._logs_of(self._instruments, one) for one in self._expected]
+        if self._logs is not None:
+            return [
+                line for name in sorted(self._logs[place]) for line in self._search(name).missing(expected)
+            ]
+        missing = self._first.missing(expected)
+        if not (self._named and age > _REFERENCE_SECONDS):
+            missing.append("FORTS_REFDATA_REPL has not said which matching engines to look at.")
+        return missing
+
+    def _logs_of(self, instruments: Instruments, expected: ExpectedOrder) -> set[str]:
+        logs = {partitioned(LOG, engine) for engine in instruments.partitions_of(expected.isin_id or 0)}
+        # Where there is one engine, the plain name means it.
+        return logs if len(instruments.partitions_of(0)) > 1 or self._named in logs else {LOG}
+
+    def _search(self, name: str) -> OrderSearch:
+        if name not in self._searches:
+            self._searches[name] = OrderSearch(self._session, name, self._expected[0].ext_id)
+        return self._searches[name]
+
+
+def _report(order: Order, ext_id: int) -> OrderReport:
+    return OrderReport(
+        order_id=order.order_id,
+        ext_id=ext_id,
+        isin_id=order.isin_id,
+        client_code=order.client_code,
+        side=order.side,
+        price=order.price,
+        qty=order.qty,
+        filled=order.filled,
+        state=order.state.value,
+        moment=order.moment,
+    )

@@ -95,7 +95,8 @@ class Orders(ABC, Generic[T]):
         **more: Any,
     ) -> T:
         """Replace one order, or two. The reply has the new `order_id1` and `order_id2`, or 0 for one
-        that was not placed. With no `qty` the quantities stay as they are.
+        that was not placed, in which case its `warning` says so. With no `qty` the quantities stay as they
+        are. With one, the default regime is SET_QTY, which puts back what has just traded.
         """
         given = [qty is not None, *([second.qty is not None] if second else [])]
         if regime is None:
@@ -128,11 +129,14 @@ class Orders(ABC, Generic[T]):
         base_contract: str | None = None,
         ext_id: int | None = None,
         kinds: InstrumentKind = InstrumentKind.ALL,
+        negotiated: bool | None = None,
         **more: Any,
     ) -> T:
         """Cancel the orders that match. The reply has `num_orders`; the exchange fines a zero.
 
-        With `ext_id` the exchange ignores `isin_id`, `side` and `base_contract`.
+        With `ext_id` the exchange ignores `isin_id`, `side` and `base_contract`. `negotiated` narrows it
+        to negotiated orders if True, and to ordinary ones if False. A matching order that still waits in
+        this trader ends as NotSent.
         """
         # To the exchange an empty filter means every order, so one must never come from a slip.
         if any(value in ("", 0) for value in (client, isin_id, side, base_contract, ext_id)):
@@ -144,7 +148,7 @@ class Orders(ABC, Generic[T]):
             "buy_sell": side or 3,
             "ext_id": ext_id,
             "instrument_mask": kinds,
-            "non_system": 0,
+            "non_system": 2 if negotiated is None else int(negotiated),
         }
         return self.send("DelUserOrders", **(fields | more))
 

@@ -1,6 +1,7 @@
 """How a command can end: accepted, rejected, unknown, or never sent."""
 
 import threading
+from datetime import datetime
 
 from plaza2.cgate.members import Members
 from plaza2.errors import Plaza2Error
@@ -23,6 +24,18 @@ class Reply(Record):
     @property
     def ext_id(self) -> int | None:
         return self.command.ext_id
+
+    @property
+    def warning(self) -> str | None:
+        """Says so if a move was accepted and yet no new order stands. Otherwise None."""
+        fields = self.command.fields
+        names = ("order_id", "order_id1", "order_id2") if "Move" in self.command.name else ()
+        if not (old := [str(fields[name]) for name in names if fields.get(name) and self.get(name) == 0]):
+            return None
+        return (
+            f"No new order stands in place of order {' or '.join(old)}. The exchange has cancelled the old "
+            "one, or could not move it; `plaza2 recover` shows which orders are active."
+        )
 
 
 class CommandError(Plaza2Error):
@@ -65,6 +78,9 @@ class OutcomeUnknown(CommandError):
 
     def __init__(self, command: Command, reason: str) -> None:
         self.reason = reason
+        # The dispatcher fills these in. With them `check_order` need not wait from now.
+        self.posted_at: datetime | None = None
+        self.reply_timeout = 60.0
         self.cancellation: list[Pending] = []
         if command.ext_ids:
             advice = f"Do not send it again before checking ext_id {' and '.join(map(str, command.ext_ids))}."

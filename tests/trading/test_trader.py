@@ -142,10 +142,10 @@ def test_a_thousand_orders_under_cuts_and_lost_replies_are_never_doubled_and_eac
 @pytest.mark.parametrize(("fate", "states"), [("error_after", ["active"]), ("cut_before", [])])
 def test_a_check_settles_an_unknown_outcome(library, market, fate, states):
     market.spoil_commands([fate])
-    with trading(library, market) as (session, trader):
-        with pytest.raises(OutcomeUnknown) as caught:
-            trader.add_order(**BID).result()
-        assert [found.state for found in check_order(session, caught.value.ext_id, linger=0.1)] == states
+    market.set_heartbeats(0.1)
+    with trading(library, market, reply_timeout=1) as (session, trader):
+        doubt = trader.add_order(**BID).exception()
+        assert [found.state for found in check_order(session, doubt.ext_id, doubt=doubt, linger=0)] == states
     assert posted(market, "DelUserOrders") == []
 
 

@@ -1,15 +1,15 @@
 """`plaza2 order`."""
 
 from collections.abc import Callable
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from plaza2.cli.command_sender import CommandSender, journal_option, sender_options
+from plaza2.cli.command_sender import EXIT_CODES, CommandSender, journal_option, sender_options
 from plaza2.cli.options import SECONDS, gateway_options, json_option, partition_option, stacked
-from plaza2.cli.output import print_json, print_records
+from plaza2.cli.output import print_json, print_records, printable
 from plaza2.errors import InputError
 from plaza2.scheme.enums import OrderType, Side
 from plaza2.trading.parsing import day, number, whole_number
@@ -30,6 +30,14 @@ class _Parsed(click.ParamType[Any]):
 
 
 PRICE, WHOLE = _Parsed("price", number), _Parsed("n", whole_number)
+_REGIMES = ("keep", "set", "if-equal", "less-filled")
+_REGIME_NOTES = (
+    "",
+    " Warning: regime 1 sets this quantity whatever has just traded, and so can refill the order."
+    " --regime less-filled takes off what has traded.",
+    " If any other quantity is left, the order is cancelled.",
+    " What has traded is taken off it.",
+)
 SIDE = click.Choice(Side, case_sensitive=False)
 
 instrument_options = stacked(
@@ -170,6 +178,13 @@ def cancel(
 @client_option
 @click.option("--price", type=PRICE, required=True)
 @click.option("--qty", type=WHOLE, help="The new quantity. By default what is left stays.")
+@click.option(
+    "--regime",
+    type=click.Choice([*_REGIMES, *"0123"]),
+    metavar="NAME",
+    help="What --qty means: keep (0, with no --qty), set (1, the default), if-equal (2: cancel the order "
+    "unless that much is left) or less-filled (3: take off what has traded).",
+)
 @click.option("--ext-id", type=WHOLE, help="Your number for the new order. By default one is made.")
 @iceberg_flag
 @band_flag
@@ -183,23 +198,37 @@ def move(
     client: str | None,
     price: Decimal,
     qty: int | None,
+    regime: str | None,
     ext_id: int | None,
     iceberg: bool,
     outside_band: bool,
     compliance_id: str,
 ) -> None:
     """Give an order a new price. It gets a new number too."""
-    if iceberg and qty is not None:
-        raise InputError("Only an iceberg's price can be moved. Leave out --qty.")
+    from plaza2.trading.orders import MoveRegime
+
+    regime = regime or ("keep" if qty is None else "set")
+    chosen = MoveRegime(int(regime) if regime.isdigit() else _REGIMES.index(regime))
+    if iceberg and (qty is not None or chosen):
+        raise InputError("Only an iceberg's price can be moved. Leave out --qty and --regime.")
+    if (qty is None) != (chosen is MoveRegime.KEEP_QTY):
+        raise InputError(f"--regime {regime} {'needs' if qty is None else 'does not go with'} --qty")
     isin_id, name = _instrument(sender, isin_id, symbol, price, outside_band=outside_band)
     drafts = sender.drafts(compliance_id)
     if iceberg:
         command = drafts.move_iceberg(order_id, isin_id=isin_id, price=price, ext_id=ext_id)
     else:
         command = drafts.move_order(
-            order_id, isin_id=isin_id, client=_needed(client), price=price, qty=qty, ext_id=ext_id
+            order_id,
+            isin_id=isin_id,
+            client=_needed(client),
+            price=price,
+            qty=qty,
+            ext_id=ext_id,
+            regime=chosen,
         )
-    sender.send([command], f"Move order {order_id} in {name} to {price}")
+    quantity = "" if qty is None else f", quantity {qty}.{_REGIME_NOTES[chosen]}"
+    sender.send([command], f"Move order {order_id} in {name} to {price}{quantity}")
 
 
 @order.command("cancel-all")
@@ -208,49 +237,97 @@ def move(
 @click.option("--side", type=SIDE)
 @click.option("--base-contract", metavar="CODE")
 @click.option("--ext-id", type=WHOLE)
+@click.option(
+    "--only", type=click.Choice(["ordinary", "negotiated"]), help="By default both kinds are cancelled."
+)
 @sender_options
-def cancel_all(sender: CommandSender, isin_id: int | None, symbol: str | None, **filters: Any) -> None:
+def cancel_all(
+    sender: CommandSender, isin_id: int | None, symbol: str | None, only: str | None, **filters: Any
+) -> None:
     """Cancel every order that matches. The exchange fines a mass cancel that finds nothing."""
-    if filters["ext_id"] and any((isin_id, symbol, filters["side"], filters["base_contract"])):
+    if filters["ext_id"] and any((isin_id, symbol, filters["side"], filters["base_contract"], only)):
         raise InputError(
-            "With --ext-id the exchange ignores the instrument, side and base contract. Leave them out."
+            "With --ext-id the exchange ignores the instrument, side, base contract and --only. Drop them."
         )
     if symbol is not None:
         isin_id, _ = _instrument(sender, isin_id, symbol)
     whose = f"client {filters['client']}" if filters["client"] else "EVERY client"
-    sender.send(
-        [sender.drafts().cancel_all(isin_id=isin_id, **filters)], f"Cancel the matching orders of {whose}"
-    )
+    negotiated = None if only is None else only == "negotiated"
+    command = sender.drafts().cancel_all(isin_id=isin_id, negotiated=negotiated, **filters)
+    sender.send([command], f"Cancel the matching {only or 'ordinary and negotiated'} orders of {whose}")
+
+
+def _moment(text: str) -> datetime:
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{text[:40]!r} is not a time such as 2026-03-02T10:15:00+03:00") from None
 
 
 @order.command()
 @click.option("--ext-id", type=WHOLE, required=True)
-@click.option("--timeout", type=SECONDS, metavar="S", default=60.0, show_default=True)
+@click.option(
+    "--posted-at",
+    type=_Parsed("time", _moment),
+    help="When it was posted, with the zone. By default the journal's time, or now.",
+)
+@click.option(
+    "--reply-timeout",
+    type=SECONDS,
+    metavar="S",
+    default=60.0,
+    show_default=True,
+    help="The one that it was posted with.",
+)
+@click.option("--isin-id", type=WHOLE, help="This and the next four tell it from others with its ext_id.")
+@click.option("--client", metavar="CODE")
+@click.option("--side", type=SIDE)
+@click.option("--price", type=PRICE)
+@click.option("--qty", type=WHOLE)
+@click.option(
+    "--timeout", type=SECONDS, metavar="S", help="By default, until a minute after the reply timeout."
+)
 @partition_option
 @journal_option
 @gateway_options
 @json_option
 def check(
-    gateway: "Gateway", ext_id: int, timeout: float, partition: int | None, journal: str | None, as_json: bool
+    gateway: "Gateway",
+    timeout: float | None,
+    partition: int | None,
+    journal: str | None,
+    as_json: bool,
+    **known: Any,
 ) -> None:
-    """Find out from the order log whether an order was placed."""
-    import os
+    """Find out whether an order was placed. It exits 4 if the exchange has shown neither."""
     from dataclasses import asdict
 
     from plaza2.cgate.session import Session
     from plaza2.replication.stream import partitioned
-    from plaza2.trading.inquiry import check_order
-    from plaza2.trading.journal import settle, unsettled
+    from plaza2.trading.inquiry import Unproven, check_order
+    from plaza2.trading.settling import ExpectedOrder
 
-    with Session(gateway) as session:
-        reports = check_order(
-            session, ext_id, stream=partitioned("FORTS_TRADE_REPL", partition), timeout=timeout
-        )
-    for entry in unsettled(journal) if journal and os.path.exists(journal) else ():
-        if entry.command.ext_id == ext_id:
-            settle(str(journal), entry.id, f"{len(reports)} in the order log")
+    expected = ExpectedOrder(**known)
+    ext_id, stream = (
+        expected.ext_id,
+        None if partition is None else partitioned("FORTS_TRADE_REPL", partition),
+    )
+    try:
+        with Session(gateway) as session:
+            reports = check_order(
+                session, expected, stream=stream, linger=0, timeout=timeout or ..., journal=journal
+            )
+    except Unproven as error:
+        if as_json:
+            print_json(
+                {"ext_id": ext_id, "outcome": "unknown", "missing": error.missing, "error": str(error)}
+            )
+        click.echo(f"Error: {printable(str(error))}", err=True)
+        click.get_current_context().exit(EXIT_CODES["unknown"])
     rows = [asdict(report) | {"side": report.side.name.lower()} for report in reports]
     if as_json:
         print_json({"ext_id": ext_id, "found": bool(rows), "orders": rows})
     else:
-        print_records(rows, f"No order with ext_id {ext_id} is in the exchange's log of today.")
+        print_records(
+            rows, f"No order with ext_id {ext_id} was placed: the log is complete past the reply timeout."
+        )

@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import signal
 import subprocess
 
@@ -54,7 +55,9 @@ def test_an_unknown_outcome_exits_4_is_sent_once_and_is_settled_by_the_printed_l
     result = run(f"{ADD} --price 105000 --yes --timeout 1 --journal j")
     assert (result.exit_code, len(exchange.commands())) == (4, 1)
     assert len(accepted(run("journal --journal j --json"))) == 1
-    assert accepted(run(result.stderr.split("Run: plaza2 ")[1], "--json", "--journal", "j"))["found"]
+    assert accepted(
+        run("", *shlex.split(result.stderr.split("Run: plaza2 ")[1], posix=os.name == "posix"), "--json")
+    )["found"]
     assert accepted(run("journal --journal j --json")) == []
 
 

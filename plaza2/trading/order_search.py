@@ -1,0 +1,91 @@
+"""Looking for one ext_id in one matching engine's snapshot and log of own orders."""
+
+import time
+
+from plaza2.cgate.session import Session
+from plaza2.market import account
+from plaza2.market.orders import Order, OrderTracker
+from plaza2.replication.changes import Change, Rows, Started, TableRows, time_in
+from plaza2.replication.needs import Needs
+from plaza2.replication.stream import Stream
+from plaza2.replication.subscription import Subscription
+from plaza2.replication.tables import LiveTables
+from plaza2.trading.settling import ORDER_TABLES, ExpectedOrder, LogCoverage
+
+LOG, SNAPSHOT = "FORTS_TRADE_REPL", "FORTS_USERORDERBOOK_REPL"
+NEEDS = Needs({name: f"{account.NEEDS[1].fields[name]} ext_id" for name in ORDER_TABLES}, ORDER_TABLES[1:])
+# A log that says nothing for most of this time is opened again.
+_MAX_AGE_SECONDS = 8.0
+# After this long an order counts as found although the log has not been read to its end.
+_LOG_SECONDS = 3.0
+_SNAPSHOT_TABLES = ("orders_currentday", "multileg_orders_currentday", "orders", "multileg_orders")
+
+
+class OrderSearch:
+    """Unlike an Account, it reads the log from its start, since the order may have ended long ago."""
+
+    def __init__(self, session: Session, log: str, ext_id: int) -> None:
+        self.coverage = LogCoverage()
+        self._ext_id = ext_id
+        self._started = time.monotonic()
+        self._life: int | None = None
+        self._logged, self._resting = OrderTracker([ext_id]), OrderTracker([ext_id])
+        self._snapshot_version = -1
+        self._snapshot_name = log.replace(LOG, SNAPSHOT) if log.startswith(LOG) else SNAPSHOT
+        self._snapshot = LiveTables(session, self._snapshot_name, _needs=account.NEEDS[0])
+        self._log = Subscription(
+            session, Stream(log, ORDER_TABLES), self._hear, needs=NEEDS, max_age=_MAX_AGE_SECONDS
+        )
+
+    @property
+    def is_read(self) -> bool:
+        return self._log.online and self._snapshot.online
+
+    def close(self) -> None:
+        self._log.close()
+        self._snapshot.close()
+
+    def orders(self) -> list[Order]:
+        """Those that have had the ext_id. Raises SchemeMismatch if the log cannot show them."""
+        if self._log.failure is not None:
+            raise self._log.failure
+        if self._snapshot.online and self._snapshot.version != self._snapshot_version:
+            self._read_snapshot()
+        # Half a log would show the order in a state that it has left.
+        if not self._log.online and time.monotonic() - self._started < _LOG_SECONDS:
+            return []
+        logged = self._logged.with_ext_id(self._ext_id)
+        resting = self._resting.with_ext_id(self._ext_id)
+        return logged + [order for order in resting if order.order_id not in self._logged]
+
+    def missing(self, expected: ExpectedOrder) -> list[str]:
+        """What keeps this engine from proving the order absent."""
+        reason = self.coverage.missing(expected)
+        missing = [f"{self._log.stream.name} proves nothing yet: {reason}."] if reason else []
+        # With no time of post, the order may be older than the log.
+        if expected.posted_at is None and not (
+            self._snapshot.online
+            and any(row["publication_state"] == 1 for row in self._snapshot["info"].values())
+        ):
+            missing.append(f"{self._snapshot_name} has not given a whole snapshot.")
+        return missing
+
+    def _read_snapshot(self) -> None:
+        self._snapshot_version = self._snapshot.version
+        for name in _SNAPSHOT_TABLES:
+            if rows := list(self._snapshot.get(name, {}).values()):
+                self._resting.apply(TableRows.of(rows))
+        for name in ("info", "info_currentday"):
+            for row in self._snapshot.get(name, {}).values():
+                moment = time_in(row, "moment") or time_in(row, "server_time")
+                if moment and "trades_lifenum" in row:
+                    self.coverage.anchor(name, row["trades_lifenum"], row["trades_rev"], moment)
+
+    def _hear(self, change: Change) -> None:
+        self.coverage.hear(change)
+        if isinstance(change, Started) and change.life != self._life:
+            self._life, self._logged = change.life, OrderTracker([self._ext_id])
+        elif isinstance(change, Rows):
+            for rows in change.by_table():
+                if rows.table.name.lower() in ORDER_TABLES:
+                    self._logged.apply(rows)

@@ -1,0 +1,247 @@
+"""The rule that settles an unknown outcome: which order is ours, and when a log proves that there is none.
+
+Nothing here waits or does I/O. Give a `LogCoverage` every change of an order log that was opened with its
+heartbeat. An order is found if `expected.fits(order, coverage)`, and absent if no order may fit and
+`coverage.missing(expected)` is None. Anything else is not known.
+"""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from plaza2.errors import InputError
+from plaza2.replication.changes import (
+    Change,
+    Cleared,
+    Interrupted,
+    Rows,
+    Started,
+    TableRows,
+    WentOnline,
+    time_in,
+)
+from plaza2.scheme.enums import Side
+from plaza2.trading.command import Command
+
+if TYPE_CHECKING:
+    from plaza2.market.orders import Order, OrderEvent
+
+DEFAULT_REPLY_TIMEOUT = 60.0
+ORDER_TABLES = ("orders_log", "multileg_orders_log")
+# What two clocks may differ by unnoticed, and the share of the time since the post that they may drift by.
+_SLACK = timedelta(seconds=0.5)
+_DRIFT = 1e-4
+
+
+@dataclass(frozen=True, slots=True)
+class ExpectedOrder:
+    """All that is known of an order that may have been placed. None is not known.
+
+    `posted_at` is by our clock. `client` has 3 characters, or 7 with the broker's code. `other_orders` are
+    the numbers of orders that other commands are known to have placed.
+    """
+
+    ext_id: int
+    posted_at: datetime | None = None
+    reply_timeout: float = DEFAULT_REPLY_TIMEOUT
+    isin_id: int | None = None
+    client: str | None = None
+    side: Side | None = None
+    price: Decimal | None = None
+    qty: int | None = None
+    other_orders: frozenset[int] = frozenset()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.ext_id, int) or not self.ext_id or not -(1 << 31) <= self.ext_id < 1 << 31:
+            raise InputError("An ext_id is a 32-bit number other than 0")
+        if self.posted_at is not None and (
+            self.posted_at.utcoffset() is None or not 2000 <= self.posted_at.year < 3000
+        ):
+            raise InputError("Give the time of the post with its zone, such as 2026-03-02T10:15:00+03:00")
+        if not 0 < self.reply_timeout <= 3600:
+            raise InputError("The reply timeout must be above 0 and within an hour")
+        if self.client is not None and not (0 < len(self.client) <= 3 or len(self.client) == 7):
+            raise InputError("A client's code has 3 characters, or 7 with the broker's code")
+
+    @classmethod
+    def of(cls, command: Command, posted_at: datetime | None, reply_timeout: float) -> "list[ExpectedOrder]":
+        """One for each order that the command would create."""
+        fields, expected = command.fields, []
+        client, broker = fields.get("client_code"), fields.get("broker_code") or ""
+        for n in ("1", "2") if command.name == "MoveOrder" else ("",):
+            if not command.places_orders or not fields.get(f"ext_id{n}") or fields.get(f"order_id{n}") == 0:
+                continue
+            # In the other regimes of a move the exchange works the quantity out.
+            qty = (
+                fields.get("iceberg_amount", fields.get(f"amount{n}"))
+                if fields.get("regime", 1) in (1, 2)
+                else None
+            )
+            expected.append(
+                cls(
+                    ext_id=fields[f"ext_id{n}"],
+                    posted_at=posted_at,
+                    reply_timeout=reply_timeout,
+                    isin_id=fields.get("isin_id"),
+                    client=broker + client if client and len(broker + client) == 7 else client,
+                    side=Side(fields["dir"]) if "dir" in fields else None,
+                    price=Decimal(fields[f"price{n}"]) if f"price{n}" in fields else None,
+                    qty=qty or None,
+                )
+            )
+        return expected
+
+    def fits(self, order: "Order", coverage: "LogCoverage") -> bool | None:
+        """Whether `order` is this one. None if that depends on how far the exchange's clock is behind."""
+        client = order.client_code if len(self.client or "") == 7 else order.client_code[4:]
+        if not (
+            self.ext_id in order.ext_ids
+            and self.isin_id in (None, order.isin_id)
+            and self.side in (None, order.side)
+            and self.client in (None, client, order.client_code)
+        ):
+            return False
+        # A snapshot's row bears the time of its last change, which may be long after the order was placed.
+        ages = [
+            coverage.is_after(order.moment if event.what == "found" else event.moment, self.posted_at)
+            for event in order.history
+            if self._enters(event)
+        ]
+        return True if any(ages) else None if None in ages else False
+
+    def _enters(self, event: "OrderEvent") -> bool:
+        """The order may have been moved since, so it is judged by the terms on which it entered the book."""
+        if event.what not in ("added", "moved", "found") or event.order_id in self.other_orders:
+            return False
+        # A snapshot shows only what is left.
+        enough = self.qty in (None, event.qty) or (event.what == "found" and event.qty < (self.qty or 0))
+        return enough and self.price in (None, event.price)
+
+
+class LogCoverage:
+    """The stretch of time for which one matching engine's order log has been read whole."""
+
+    def __init__(self) -> None:
+        self.online = False
+        # The latest heartbeat, by the exchange's clock.
+        self.heartbeat: datetime | None = None
+        self._made_at = datetime.now(UTC)
+        self._life: int | None = None
+        # The exchange's clock minus ours is at least this, since a heartbeat takes time to come.
+        self._skew: timedelta | None = None
+        self._has_gap = False
+        self._anchors: dict[str, tuple[int, int, datetime]] = {}
+        self._online_since: datetime | None = None
+        self._forget()
+
+    def _forget(self, floor: int = 0) -> None:
+        self._has_gap |= self._online_since is not None
+        self._online_since = None
+        # Orders' rows below this revision were cleared before they were read.
+        self._floor = floor
+        self._read_to = 0
+        self._oldest: datetime | None = None
+        self._loaded: list[TableRows] = []
+
+    def anchor(self, name: str, life: int, revision: int, moment: datetime) -> None:
+        """A snapshot's word that the log stood at `revision` at `moment`. A name holds the latest."""
+        self._anchors[name] = life, revision, moment
+
+    def hear(self, change: Change) -> None:
+        match change:
+            case Started(life=life):
+                self.online = False
+                if life != self._life:
+                    self._life, self.heartbeat = life, None
+                    self._forget()
+            case Cleared(table=table) if table in ORDER_TABLES and change.everything:
+                if self._online_since is not None and table == ORDER_TABLES[0] and not self.online:
+                    self._forget()
+            case Cleared(table=table, below=below) if table in ORDER_TABLES and not self.online:
+                if below > max(self._read_to + 1, self._floor):
+                    loaded = self._loaded
+                    self._forget(below)
+                    self._loaded = loaded
+            case Rows():
+                for rows in change.by_table():
+                    if rows.table.name.lower() in (*ORDER_TABLES, "heartbeat"):
+                        self._hear_rows(rows)
+            case WentOnline():
+                self.online = True
+                self._online_since = self._online_since or datetime.now(UTC)
+                loaded, self._loaded = self._loaded, []
+                for rows in loaded:
+                    self._note_reach(rows)
+            case Interrupted():
+                self.online = False
+
+    def _hear_rows(self, rows: TableRows) -> None:
+        is_heartbeat = rows.table.name.lower() == "heartbeat"
+        if is_heartbeat and (moment := time_in(rows.row(len(rows) - 1), "server_time")):
+            self.heartbeat = max(moment, self.heartbeat or moment)
+            if self.online:
+                skew = moment - datetime.now(UTC)
+                self._skew = skew if self._skew is None else max(skew, self._skew)
+        if self.online:
+            self._note_reach(rows)
+        else:
+            # Tables load one after another, so which rows count is known only at the end.
+            self._loaded.append(rows if is_heartbeat else rows.select(np.array([0, len(rows) - 1])))
+
+    def _note_reach(self, rows: TableRows) -> None:
+        """The tables share one count of revisions, so all that followed a row above the floor is here."""
+        revisions = rows.column("replrev")
+        self._read_to = max(self._read_to, int(revisions.max()))
+        for line in np.flatnonzero((revisions >= self._floor - 1) & (rows.column("replact") == 0))[
+            :1
+        ].tolist():
+            row = rows.row(line)
+            if moment := time_in(row, "server_time") or time_in(row, "moment"):
+                self._oldest = min(moment, self._oldest or moment)
+
+    def is_after(self, moment: datetime | None, posted_at: datetime | None) -> bool | None:
+        """Whether the exchange's `moment` can be at or after our `posted_at`. None until a live heartbeat."""
+        if moment is None or posted_at is None:
+            return True
+        earliest = posted_at - _SLACK - abs(datetime.now(UTC) - posted_at) * _DRIFT
+        if moment >= earliest:
+            return True
+        return None if self._skew is None else moment >= earliest + self._skew
+
+    def missing(self, expected: ExpectedOrder) -> str | None:
+        """What keeps the log from proving the order absent, or None. With no time of post, that is taken to
+        be when this object was made.
+        """
+        posted_at = expected.posted_at or self._made_at
+        deadline = posted_at + timedelta(seconds=expected.reply_timeout)
+        if not self.online:
+            return "it has not been read to its end"
+        if not self._reaches(posted_at) and (expected.posted_at or self._has_gap):
+            return (
+                f"it is not shown to reach back to the post at {_shown(posted_at)}, so a clean-up or a new "
+                "life may have removed the order's rows"
+            )
+        if datetime.now(UTC) < deadline:
+            return f"the command may be on its way until {_shown(deadline)}"
+        if self.heartbeat is None or self.heartbeat < deadline:
+            last = f"its last is of {_shown(self.heartbeat)}" if self.heartbeat else "it has none"
+            return f"it needs a heartbeat of {_shown(deadline)} or later, and {last}"
+        return None
+
+    def _reaches(self, posted_at: datetime) -> bool:
+        if self._online_since is not None and self._online_since <= posted_at:
+            return True
+        # A clock that is behind would make a clean-up after the post look like one before it.
+        if self._skew is not None and self._skew < -_SLACK:
+            posted_at += self._skew
+        anchored = (
+            at for life, rev, at in self._anchors.values() if life == self._life and rev >= self._floor - 1
+        )
+        return any(moment <= posted_at for moment in filter(None, (self._oldest, *anchored)))
+
+
+def _shown(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat(timespec="seconds")

@@ -1,0 +1,151 @@
+import time
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+import pytest
+
+from plaza2 import ExpectedOrder, Move, Session, Side, Trader, WaitTimeout, check_order, unsettled
+from plaza2.sim import Simulator
+from tests.mirror import TRADE, eventually, gateway
+
+WHERE = {"isin_id": 4242, "client": "A01"}
+BID = {**WHERE, "side": Side.BUY, "qty": 2, "price": Decimal(99000)}
+
+
+class Desk:
+    """A trader with a short reply timeout and a journal."""
+
+    def __init__(self, sim, session, trader, journal):
+        self.sim, self.session, self.trader, self.journal = sim, session, trader, journal
+
+    def doubt(self, fate, **terms):
+        self.sim.spoil_commands([fate])
+        return self.trader.add_order(**BID | terms, ext_id=77).exception()
+
+    def check(self, ext_id=77, **options):
+        return check_order(
+            self.session, ext_id, **{"linger": 0, "timeout": 20, "journal": self.journal} | options
+        )
+
+    def unproven(self, reason):
+        def missing():
+            with pytest.raises(WaitTimeout) as caught:
+                self.check(timeout=0.7)
+            return reason in str(caught.value)
+
+        eventually(missing)
+        assert len(unsettled(self.journal)) == 1
+
+
+@pytest.fixture
+def desk(tmp_path):
+    with (
+        Simulator(engines=2) as sim,
+        Session(gateway(sim.library, sim)) as session,
+        Trader(session, reply_timeout=1, journal=tmp_path / "j") as trader,
+    ):
+        sim.set_heartbeats(0.1)
+        yield Desk(sim, session, trader, tmp_path / "j")
+
+
+def test_a_late_order_is_found_although_the_exchanges_clock_is_past_the_timeout(desk):
+    desk.sim.heartbeat(datetime.now(UTC) + timedelta(hours=1))
+    desk.sim.spoil_commands(["delay:1.5"])
+    with Trader(desk.session, journal=desk.journal) as hasty:
+        hasty.add_order(**BID, ext_id=77)
+        hasty.close(0)
+    assert [order.state for order in desk.check()] == ["active"]
+    assert unsettled(desk.journal) == []
+
+
+def test_only_a_heartbeat_past_the_reply_timeout_proves_absence(desk):
+    desk.sim.set_heartbeats(None)
+    desk.doubt("lose_request")
+    desk.unproven("needs a heartbeat")
+    desk.sim.heartbeat()
+    assert desk.check() == []
+    assert unsettled(desk.journal) == []
+
+
+@pytest.mark.parametrize("loss", [Simulator.clean_up, lambda sim: sim.new_life(TRADE)])
+def test_a_log_that_has_lost_the_time_of_the_post_proves_nothing(desk, loss):
+    desk.doubt("error_after", price=103000)
+    loss(desk.sim)
+    desk.unproven("reach back")
+
+
+def test_a_clean_up_before_the_post_does_not_hinder_the_proof(desk):
+    desk.sim.clean_up()
+    desk.doubt("error_before")
+    assert desk.check() == []
+
+
+def test_an_order_is_found_in_the_snapshot_when_the_log_is_empty(desk):
+    desk.doubt("error_after")
+    desk.sim.publish_snapshots()
+    desk.sim.clear_deleted(TRADE, "orders_log", 1 << 40)
+    assert [(order.qty, order.state) for order in desk.check()] == [(2, "active")]
+
+
+def test_an_order_is_found_on_its_own_engine_whatever_was_named(desk):
+    desk.doubt("error_after", isin_id=4250, price=70)
+    assert [order.isin_id for order in desk.check(journal=None)] == [4250]
+    assert [order.isin_id for order in desk.check(stream="trade_match1")] == [4250]
+
+
+def test_an_order_on_other_terms_or_from_before_the_post_is_not_ours(desk):
+    desk.trader.add_order(**BID, ext_id=77).result()
+    time.sleep(0.7)
+    doubt = desk.doubt("error_before")
+    with Trader(desk.session) as other:
+        for terms in ({"client": "A02"}, {"qty": 1}, {"price": 99010}, {"isin_id": 4243}):
+            other.add_order(**BID | terms, ext_id=77).result()
+    assert desk.check(journal=None, doubt=doubt) == []
+    for client, count in (("A02", 1), ("PZ01A02", 1), ("XX99A02", 0)):
+        assert len(desk.check(ExpectedOrder(77, doubt.posted_at, 1, client=client), journal=None)) == count
+
+
+def test_an_order_that_the_journal_knows_is_not_taken_for_its_twin(desk):
+    desk.trader.add_order(**BID, ext_id=77).result()
+    desk.doubt("error_before")
+    assert desk.check() == []
+
+
+def test_an_order_is_found_when_our_clock_is_ahead_of_the_exchanges():
+    with (
+        Simulator(start=datetime(2026, 3, 2, 12)) as sim,
+        Session(gateway(sim.library, sim)) as session,
+        Trader(session) as trader,
+    ):
+        sim.set_heartbeats(0.1)
+        sim.spoil_commands(["error_after"])
+        doubt = trader.add_order(**BID).exception()
+        assert len(check_order(session, doubt.ext_id, doubt=doubt, timeout=20)) == 1
+
+
+def test_a_moved_order_is_found_by_its_first_ext_id(desk):
+    desk.doubt("error_after")
+    [first] = desk.check(journal=None)
+    moved = desk.trader.move_order(first.order_id, **WHERE, price=99010).result()
+    assert [(order.order_id, order.price) for order in desk.check()] == [(moved.order_id1, 99010)]
+
+
+def test_a_paired_move_is_settled_when_both_its_orders_are(desk):
+    first, second = (desk.trader.add_order(**BID).result().order_id for _ in range(2))
+    desk.sim.spoil_commands(["error_after"])
+    desk.trader.move_order(
+        first, **WHERE, price=99010, ext_id=1, second=Move(second, 99020, ext_id=2)
+    ).exception()
+    assert desk.check(2)
+    assert len(unsettled(desk.journal)) == 1
+    assert desk.check(1)
+    assert unsettled(desk.journal) == []
+
+
+def test_a_journal_of_the_first_release_is_settled_and_stays_readable_by_it(desk, released):
+    desk.sim.spoil_commands(["error_after"])
+    add = "order add --isin-id 4242 --client A01 --side buy --qty 2 --price 99000 --ext-id 77 --yes --lib sim"
+    assert released.plaza2(*add.split(), "--connect", desk.sim.url, "--journal", desk.journal).returncode == 4
+    assert desk.check()
+    desk.doubt("error_before")
+    assert released.plaza2("journal", "--json", "--journal", desk.journal).stdout.count('"id"') == 1
