@@ -1,4 +1,5 @@
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
@@ -149,3 +150,14 @@ def test_a_journal_of_the_first_release_is_settled_and_stays_readable_by_it(desk
     assert desk.check()
     desk.doubt("error_before")
     assert released.plaza2("journal", "--json", "--journal", desk.journal).stdout.count('"id"') == 1
+
+
+def test_a_log_that_falls_silent_is_opened_again_and_shows_the_order(desk, monkeypatch):
+    monkeypatch.setattr("plaza2.trading.order_search._MAX_AGE_SECONDS", 1.0)
+    desk.sim.set_heartbeats(None)
+    with ThreadPoolExecutor(1) as pool:
+        checking = pool.submit(desk.check, stream="trade")
+        eventually(lambda: desk.sim.listeners(TRADE))
+        desk.sim.silence(TRADE)
+        order_id = desk.trader.add_order(**BID, ext_id=77).result().order_id
+        assert [order.order_id for order in checking.result()] == [order_id]

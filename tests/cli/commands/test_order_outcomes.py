@@ -94,3 +94,16 @@ def test_a_mass_cancel_can_be_narrowed_to_one_kind(run):
         f"order cancel-all --dry-run --json {only}" for only in ("", "--only ordinary", "--only negotiated")
     )
     assert [json.loads(run(line).stdout)["fields"]["non_system"] for line in lines] == [2, 0, 1]
+
+
+@posix_signals
+def test_further_signals_abandon_the_replies_and_every_row_is_still_reported(market, tmp_path):
+    (tmp_path / "rows.csv").write_text("price,amount\n" + "99000,1\n" * 20, encoding="utf-8")
+    market.spoil_commands(["lose_reply"] * 20)
+    line = "send AddOrder isin_id=4242 client_code=A01 dir=1 type=1 --csv rows.csv --yes --json --lib sim"
+    arguments = command(*line.split(), "--connect", market.url)
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, cwd=tmp_path, env=environment()) as process:
+        eventually(market.commands)
+        eventually(lambda: process.send_signal(signal.SIGINT) or process.poll() is not None)
+        outcomes = [row["outcome"] for row in json.load(process.stdout)]
+    assert (process.returncode, len(outcomes), set(outcomes)) == (4, 20, {"unknown", "not sent"})
