@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import PROCESSES, compiled_relay
-from plaza2 import Gateway, Session, Side, Trader
+from plaza2 import Account, Gateway, OrderType, Session, Side, Trader
 from plaza2.cgate import Library, load_library
 from plaza2.cgate.abi import KEY_NAME, ffi
 from plaza2.scheme import catalogue
 from plaza2.scheme.records import pack
+from plaza2.sim import Simulator
 from tests import scripted
 
 RATE = 3000
@@ -66,6 +67,24 @@ def _percentiles(called: list[float], reached: list[float]) -> tuple[float, floa
     return float(median), float(p99)
 
 
+def _place_beside_add_order(library: Library, reached: list[float]) -> str:
+    """`place` needs an account, so both go to the simulator, in turns. No order rests."""
+    called, order = [], ORDER | {"price": Decimal(99000), "type": OrderType.IOC}
+    with Simulator() as sim, Session(Gateway(library, sim.url)) as session:
+        account = Account(session).wait_valid(30)
+        with Trader(session, rate=RATE, account=account) as trader:
+            reached.clear()
+            for send in (trader.add_order, trader.place) * 500:
+                time.sleep(0.003)
+                called.append(time.perf_counter())
+                send(**order).result()
+    plain, placed = (_percentiles(called[n::2], reached[n::2]) for n in (0, 1))
+    return (
+        f"Call to cg_pub_post with an account: place median {placed[0]:.0f} µs, p99 {placed[1]:.0f} µs, "
+        f"beside add_order at {plain[0]:.0f} and {plain[1]:.0f}"
+    )
+
+
 def figures() -> Iterator[str]:
     pipe, theirs = PROCESSES.Pipe()
     PROCESSES.Process(target=_answer, args=(theirs,), daemon=True).start()
@@ -104,9 +123,11 @@ def figures() -> Iterator[str]:
                     orders.popleft().result()
             for order in orders:
                 order.result()
+        held = (len(reached) - 1) / (reached[-1] - reached[0])
+        placing = _place_beside_add_order(library, reached)
     yield (
         f"Call to cg_pub_post: median {ours[0]:.0f} µs, p99 {ours[1]:.0f} µs, beside a bare cffi post at "
         f"{bare[0]:.0f} and {bare[1]:.0f} (target 150 and 1,000)"
     )
-    held = (len(reached) - 1) / (reached[-1] - reached[0])
+    yield placing
     yield f"{SECONDS} s at a limit of {RATE:,}/s: {held:,.0f} commands/s, reply 99 came {pipe.recv()} times"

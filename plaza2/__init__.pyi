@@ -40,5 +40,6 @@ from .trading.outcomes import (
     Rejected as Rejected,
     Reply as Reply,
 )
+from .trading.placed_order import PlacedOrder as PlacedOrder, Placing as Placing
 from .trading.settling import ExpectedOrder as ExpectedOrder
 from .trading.trader import Trader as Trader

@@ -33,7 +33,12 @@ def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "shown"),
-    [("back_office_sync", "FORTS_TRADE_REPL: "), ("order_entry", "cancelled 3"), ("late_join", "holds")],
+    [
+        ("back_office_sync", "FORTS_TRADE_REPL: "),
+        ("order_entry", "cancelled 3"),
+        ("late_join", "holds"),
+        ("quoting", "Stopped with 0 orders left"),
+    ],
 )
 def test_an_example_runs(name, shown, tmp_path):
     assert shown in run(tmp_path, ROOT / "examples" / f"{name}.py")

@@ -26,7 +26,7 @@ INTERNAL = re.compile(
     r"\.(is_cancelled_by|ExpectedOrder\.(fits|of|other_orders))\b|"
     r"\.(advance|tend|drop|members|put_entries|clear_entries|trim|fills_of|calls|children|pointer"
     r"|observers|fill_observers|log_complete_to|log_reaches"
-    r"|partitions_of|decode_usual|interpreter|subject)\b"
+    r"|is_on|partitions_of|decode_usual|interpreter|subject)\b"
 )
 
 

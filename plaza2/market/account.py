@@ -5,11 +5,12 @@ from datetime import datetime
 
 from plaza2.cgate.session import Session
 from plaza2.errors import SchemeMismatch
+from plaza2.market.callbacks import Unsubscribe, subscribe
 from plaza2.market.fills import Fill
 from plaza2.market.join import OrderJoin, order_needs
 from plaza2.market.live import Live
 from plaza2.market.orders import LOG_FIELDS, ORDER_FIELDS, Events, Order, OrderEvent, OrderState, OrderTracker
-from plaza2.market.positions import Positions
+from plaza2.market.positions import Position, Positions
 
 NEEDS = order_needs(ORDER_FIELDS, LOG_FIELDS)
 
@@ -25,6 +26,7 @@ class Account(Live):
         # For plaza2's own packages. Each is called on the polling thread, under the session's lock, once for
         # each event, after the whole matching transaction has been applied.
         self.observers: list[Callable[[Order, OrderEvent], None]] = []
+        self.partition = partition
         self._session = session
         self._untold: Events = []
         with session.lock:
@@ -81,6 +83,18 @@ class Account(Live):
         """The orders that bear this ext_id, or did before a move."""
         with self._session.lock:
             return self._tracker.with_ext_id(ext_id)
+
+    def on_order(self, function: Callable[[Order, OrderEvent], object]) -> Unsubscribe:
+        """Call `function` at each event of an order, off the polling thread. Returns what unsubscribes."""
+        return subscribe(self._session, self.observers, function)
+
+    def on_fill(self, function: Callable[[Fill], object]) -> Unsubscribe:
+        """Like `on_order`, for each fill that the account learns of from now on."""
+        return subscribe(self._session, self.positions.fill_observers, function)
+
+    def on_position(self, function: Callable[[Position], object]) -> Unsubscribe:
+        """Like `on_order`, for each position that changes."""
+        return subscribe(self._session, self.positions.observers, function)
 
     def __getitem__(self, order_id: int) -> Order:
         with self._session.lock:

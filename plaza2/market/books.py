@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from plaza2.callbacks import Callback
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, SchemeMismatch
-from plaza2.market.book import SPECTRA_SCALE, Books
+from plaza2.market.book import SPECTRA_SCALE, Book, Books
+from plaza2.market.callbacks import Unsubscribe, subscribe
 from plaza2.market.join import OrderJoin, order_needs
 from plaza2.market.live import Live
 from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows
@@ -43,6 +45,17 @@ class _LiveBooks(Books, Live):
         self._session = session
         self._lock = session.lock
         self._changed: set[int] = set()
+
+    def on_change(self, function: Callable[[Book], object]) -> Unsubscribe:
+        """Call `function` with each book that may have changed, off the polling thread. Changes that come
+        while a book's call is waiting are merged into it. Returns what unsubscribes.
+        """
+
+        def relay(callback: Callback, isin_ids: set[int]) -> None:
+            for isin_id in isin_ids:
+                callback(self[isin_id], key=isin_id)
+
+        return subscribe(self._session, self.observers, function, relay)
 
     def _note(self, isin_ids: Iterable[int]) -> None:
         if self.observers:

@@ -26,6 +26,9 @@ class Live(ABC):
     def close(self) -> None:
         """Stop following its streams."""
 
+    def is_on(self, session: Session) -> bool:
+        return self._session is session
+
     def wait_valid(self, timeout: float | None = None) -> Self:
         """Returns itself once it is valid. Raises WaitTimeout, or SchemeMismatch."""
         self._session.wait(lambda: self.valid or self.failure, timeout, f"{type(self).__name__} to catch up")

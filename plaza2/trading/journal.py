@@ -106,6 +106,14 @@ class Journal:
                     {"id": entry, "outcome": outcome, "note": note, "checked": ext_id, "orders": order_ids}
                 )
 
+    def settle_post(self, ext_id: int, posted_at: datetime, order_ids: Sequence[int]) -> None:
+        """`settle_order` for the entry that was posted with this ext_id at this time."""
+        with self._turn():
+            entries = [self._entries[key] for key in self._by_ext_id.get(ext_id, ())]
+        for entry in entries:
+            if abs((entry.time - posted_at).total_seconds()) < 1e-5:
+                self.settle_order(entry.id, ext_id, f"{len(order_ids)} in the order log", order_ids)
+
     def close(self) -> None:
         self._file.close()
 

@@ -7,18 +7,24 @@ import time
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, Plaza2Error
+from plaza2.market.account import Account
+from plaza2.market.instruments import Instruments
 from plaza2.scheme.catalogue import TRADING_COMMANDS
+from plaza2.scheme.enums import Side
 from plaza2.trading.checks import Caps, Encoder
 from plaza2.trading.command import Command
 from plaza2.trading.dispatcher import Dispatcher, Policy
 from plaza2.trading.journal import Journal
-from plaza2.trading.orders import Drafts, Orders
+from plaza2.trading.orders import Drafts, Orders, Price
 from plaza2.trading.outcomes import OutcomeUnknown, Pending
 from plaza2.trading.password_scheme import password_scheme_url
+from plaza2.trading.placed_order import PlacedOrder, Placing
+from plaza2.trading.placer import Placer
 from plaza2.trading.publisher_pair import PublisherPair
 
 MAX_RATE = 3000
@@ -29,6 +35,8 @@ class Trader(Orders[Pending]):
 
     It starts the session's thread, and waits up to `connect_timeout` for the exchange. Times are seconds.
 
+    account: the session's Account, through which `place` follows its orders.
+    instruments: the session's Instruments. With an account and without these, it loads its own.
     rate: the login's limit on order commands in a second.
     max_wait: how long an order may wait for the limit or the link before it fails unsent.
     flood_retries: how often a command is sent again after reply 99.
@@ -58,7 +66,11 @@ class Trader(Orders[Pending]):
         connect_timeout: float | None = 30.0,
         password_scheme: str | os.PathLike[str] | None = None,
         watchdog: float | None = None,
+        account: Account | None = None,
+        instruments: Instruments | None = None,
     ) -> None:
+        if any(live is not None and not live.is_on(session) for live in (account, instruments)):
+            raise InputError("The account and the instruments must be on the trader's own session")
         if watchdog is not None and not (heartbeat and watchdog > 0):
             raise InputError("A watchdog must be above 0 s, and needs `heartbeat`, which is what it stops")
         if not 1 <= rate <= MAX_RATE:
@@ -81,8 +93,20 @@ class Trader(Orders[Pending]):
         self._journal = None if journal is None else Journal(journal)
         self._opening = threading.Lock()
         self._pairs: dict[str, tuple[Dispatcher, PublisherPair]] = {}
+        self._placer: Placer | None = None
+        self._own_instruments = Instruments(session) if account is not None and instruments is None else None
         try:
             self._commands = self._open("p2mq", self._policy, {})
+            if account is not None and (listing := instruments or self._own_instruments):
+                self._placer = Placer(
+                    session,
+                    account,
+                    listing.wait_valid(connect_timeout),
+                    trader=self,
+                    drafts=self._drafts,
+                    journal=self._journal,
+                    reply_timeout=reply_timeout,
+                )
             self.alive()
         except BaseException:
             self.close()
@@ -92,6 +116,47 @@ class Trader(Orders[Pending]):
     def ready(self) -> bool:
         """Whether the channel for commands is open now. While it is not, commands wait."""
         return self._commands.ready
+
+    @property
+    def open_orders(self) -> list[PlacedOrder]:
+        """The orders given to `place` that have not ended, those that still await an answer included."""
+        return [] if self._placer is None else self._placer.open_orders
+
+    def place(
+        self,
+        symbol: str | None = None,
+        *,
+        isin_id: int | None = None,
+        client: str,
+        side: Side,
+        qty: int,
+        price: Price,
+        visible: int | None = None,
+        ext_id: int | None = None,
+        **more: Any,
+    ) -> Placing:
+        """Send an order, and follow it to its end. The future's result is a `PlacedOrder`.
+
+        It takes a `symbol` or an `isin_id`, and whatever `add_order` takes; with `visible`, `add_iceberg`.
+        Raises InputError with nothing sent. The future raises Rejected or NotSent if no order was placed. An
+        unknown outcome is settled from the log, and raised only if that has become impossible.
+        """
+        if self._placer is None:
+            raise InputError("To follow an order, `place` needs Trader(session, account=Account(session))")
+        key = isin_id if symbol is None else symbol
+        if not isinstance(key, int | str) or None not in (symbol, isin_id):
+            raise InputError("Give `place` either a symbol or an isin_id")
+        send = partial(
+            self.add_order if visible is None else partial(self.add_iceberg, visible=visible),
+            isin_id=self._placer.isin_id_of(key),
+            client=client,
+            side=side,
+            qty=qty,
+            price=price,
+            ext_id=ext_id,
+            **more,
+        )
+        return self._placer.place(send, ext_id)
 
     def alive(self) -> None:
         """Say that the strategy is running. With `watchdog`, call it from the strategy's own loop."""
@@ -123,7 +188,8 @@ class Trader(Orders[Pending]):
         ]
         try:
             while threading.current_thread() not in serving and time.monotonic() < deadline:
-                if all(dispatcher.idle for dispatcher, _ in self._pairs.values()):
+                is_idle = self._placer is None or self._placer.idle
+                if is_idle and all(dispatcher.idle for dispatcher, _ in self._pairs.values()):
                     break
                 try:
                     self._session.poll()
@@ -135,8 +201,9 @@ class Trader(Orders[Pending]):
                 dispatcher.halt()
                 dispatcher.lost()
                 self._session.members.remove(pair)
-            if self._journal is not None:
-                self._journal.close()
+            for part in (self._placer, self._own_instruments, self._journal):
+                if part is not None:
+                    part.close()
         if threading.current_thread() not in serving and not self._session.members.lock_is_held:
             self._session.members.callbacks.flush()
 

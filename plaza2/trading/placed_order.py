@@ -1,0 +1,148 @@
+"""One order as its strategy sees it: from the call that placed it to its last event."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import Future
+from decimal import Decimal
+from typing import Any
+
+from plaza2.cgate.members import Members
+from plaza2.market.fills import Fill
+from plaza2.market.orders import OrderEvent, OrderState
+from plaza2.scheme.enums import Side
+from plaza2.trading.order_driver import OrderDriver
+from plaza2.trading.orders import Price
+from plaza2.trading.waitable import Waitable
+
+
+class OrderEvents:
+    """An order's events from its first to its last, for `for` or `async for`. Each loop gets them all.
+
+    A loop raises Plaza2Error if the order can no longer be followed, as when its trader is closed.
+    """
+
+    def __init__(self, _driver: OrderDriver, _timeout: float | None) -> None:
+        self._driver = _driver
+        self._timeout = _timeout
+
+    def __iter__(self) -> Iterator[OrderEvent]:
+        for item in self._events_and_waits():
+            if isinstance(item, Future):
+                item.result(self._timeout)
+            else:
+                yield item
+
+    async def __aiter__(self) -> AsyncIterator[OrderEvent]:
+        for item in self._events_and_waits():
+            if isinstance(item, Future):
+                async with asyncio.timeout(self._timeout):
+                    await item
+            else:
+                yield item
+
+    def _events_and_waits(self) -> Iterator[OrderEvent | Waitable[None]]:
+        given = 0
+        while (item := self._driver.event_or_wait(given)) is not None:
+            given += isinstance(item, OrderEvent)
+            yield item
+
+
+class PlacedOrder:
+    """What `Trader.place` gives. It stays the same object when the order's number changes.
+
+    `move`, `cancel` and `ended` give futures of the order itself: call `result()` on one, or await it.
+    """
+
+    def __init__(self, _driver: OrderDriver) -> None:
+        self._driver = _driver
+        fields = _driver.command.fields
+        self.isin_id: int = fields["isin_id"]
+        self.side = Side(fields["dir"])
+        self.ext_id: int = fields["ext_id"]
+
+    @property
+    def order_id(self) -> int | None:
+        """Its current number. None until the exchange has given it one."""
+        return self._driver.number
+
+    @property
+    def state(self) -> OrderState:
+        """UNKNOWN until the exchange has answered. An order that was never placed is CANCELLED."""
+        return self._driver.state
+
+    @property
+    def price(self) -> Decimal:
+        order = self._driver.order
+        return Decimal(self._driver.command.fields["price"]) if order is None else order.price
+
+    @property
+    def filled(self) -> int:
+        order = self._driver.order
+        return 0 if order is None else order.filled
+
+    @property
+    def rest(self) -> int:
+        """What may still trade, the hidden part of an iceberg included."""
+        if (order := self._driver.order) is not None:
+            return order.rest
+        return 0 if self.state is OrderState.CANCELLED else self._driver.qty
+
+    @property
+    def fills(self) -> list[Fill]:
+        order = self._driver.order
+        return [] if order is None else order.fills
+
+    @property
+    def done(self) -> bool:
+        """Whether it has had its last event."""
+        return self._driver.done
+
+    @property
+    def ended(self) -> "Waitable[PlacedOrder]":
+        """Completes after its last event."""
+        return self._driver.ended
+
+    def wait(self, timeout: float | None = None) -> "PlacedOrder":
+        """Block until its last event. Raises TimeoutError after `timeout` seconds."""
+        return self.ended.result(timeout)
+
+    def events(self, timeout: float | None = None) -> OrderEvents:
+        """Every event, past and future. Waiting over `timeout` seconds for one raises TimeoutError."""
+        return OrderEvents(self._driver, timeout)
+
+    def move(self, price: Price, *, qty: int | None = None, **more: Any) -> "Waitable[PlacedOrder]":
+        """Give it another price. The future completes when the log shows the move.
+
+        `qty` is the new size in all, what has been filled included, so a move never refills the order.
+        Moves go one at a time, in order. Raises InputError; the future raises a CommandError.
+        """
+        return self._driver.move(price, qty, more)
+
+    def cancel(self) -> "Waitable[PlacedOrder]":
+        """The future completes when the log shows that the order has ended, in whatever way.
+
+        It may be called any number of times, and on an order that has ended. The future raises
+        Rejected, NotSent or OutcomeUnknown only if the order may still stand.
+        """
+        return self._driver.cancel()
+
+    def __repr__(self) -> str:
+        return (
+            f"PlacedOrder({self.order_id}, {self.side.name} {self.isin_id} at {self.price}, "
+            f"{self.state}, filled={self.filled}, rest={self.rest})"
+        )
+
+
+class Placing(Waitable[PlacedOrder]):
+    """An order on its way. Block on `result()`, or `await` it. `order` is there from the start.
+
+    `cancel()` succeeds only while the command has not been posted. `order.cancel()` works at any time.
+    """
+
+    def __init__(self, _driver: OrderDriver, _members: Members) -> None:
+        super().__init__(_members)
+        self.order: PlacedOrder = _driver.placed
+        self._pending = _driver.entry.pending
+
+    def cancel(self) -> bool:
+        return self._pending.cancel() and super().cancel()
