@@ -1,0 +1,1 @@
+"""The back office's four views: trades, positions, money and instruments."""

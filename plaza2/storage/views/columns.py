@@ -1,0 +1,101 @@
+"""The columns of each view, in order, with their logical types. They are the same on both databases."""
+
+from collections.abc import Mapping
+
+from plaza2.scheme.types import parse_type
+from plaza2.storage.columns import Columns
+
+TRADES, POSITIONS, MONEY = "plaza2_trades", "plaza2_positions", "plaza2_money"
+INSTRUMENTS = "plaza2_instruments"
+
+_INTEGER, _LONG, _TEXT, _TIME = map(parse_type, ("i4", "i8", "c255", "t"))
+_PRICE, _AMOUNT = parse_type("d26.5"), parse_type("d26.2")
+
+VIEW_COLUMNS: Mapping[str, Columns] = {
+    TRADES: {
+        "sess_id": _INTEGER,
+        "id_deal": _LONG,
+        "moment": _TIME,
+        "client_code": _TEXT,
+        "isin_id": _INTEGER,
+        "symbol": _TEXT,
+        "side": _TEXT,
+        "qty": _LONG,
+        "price": _PRICE,
+        "fee": _AMOUNT,
+        "fee_is_final": _INTEGER,
+        "initial_fee": _AMOUNT,
+        "exchange_fee": _AMOUNT,
+        "clearing_fee": _AMOUNT,
+        "order_id": _LONG,
+        "ext_id": _INTEGER,
+        "comment": _TEXT,
+        "kind": _TEXT,
+        "id_deal_multileg": _LONG,
+        "login": _TEXT,
+        "xstatus": _LONG,
+    },
+    POSITIONS: {
+        "sess_id": _INTEGER,
+        "date_clr": _TIME,
+        "client_code": _TEXT,
+        "isin_id": _INTEGER,
+        "symbol": _TEXT,
+        "kind": _TEXT,
+        "qty_beg": _LONG,
+        "qty": _LONG,
+        "qty_executed": _LONG,
+        "vm": _AMOUNT,
+        "premium": _AMOUNT,
+        "fee": _AMOUNT,
+        "exchange_fee": _AMOUNT,
+        "clearing_fee": _AMOUNT,
+        "negotiated_fee": _AMOUNT,
+        "execution_fee": _AMOUNT,
+        "settlement_price": _PRICE,
+    },
+    MONEY: {
+        "sess_id": _INTEGER,
+        "date_clr": _TIME,
+        "client_code": _TEXT,
+        "level": _TEXT,
+        "amount_beg": _AMOUNT,
+        "pay": _AMOUNT,
+        "vm": _AMOUNT,
+        "premium": _AMOUNT,
+        "fee": _AMOUNT,
+        "other": _AMOUNT,
+        "amount_end": _AMOUNT,
+        "fee_fut": _AMOUNT,
+        "fee_opt": _AMOUNT,
+        "charges": _AMOUNT,
+        "go": _AMOUNT,
+        "free": _AMOUNT,
+        "collateral_beg": _AMOUNT,
+        "collateral_end": _AMOUNT,
+        "vm_mtm": _AMOUNT,
+        "premium_mtm": _AMOUNT,
+        "fee_fut_mtm": _AMOUNT,
+        "fee_opt_mtm": _AMOUNT,
+        "charges_mtm": _AMOUNT,
+    },
+    INSTRUMENTS: {
+        "isin_id": _INTEGER,
+        "symbol": _TEXT,
+        "short_symbol": _TEXT,
+        "name": _TEXT,
+        "kind": _TEXT,
+        "base_contract": _TEXT,
+        "expiry": _TIME,
+        "last_trade_date": _TIME,
+        "price_step": _PRICE,
+        "step_value": _PRICE,
+        "lot_volume": _INTEGER,
+        "option_kind": _TEXT,
+        "strike": _PRICE,
+        "underlying_isin_id": _INTEGER,
+        "exercise_style": _TEXT,
+        "margin_style": _TEXT,
+        "last_sess_id": _INTEGER,
+    },
+}
