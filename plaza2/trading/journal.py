@@ -80,7 +80,7 @@ class Journal:
         """The entry's id and time, once its line is on the disk. Raises Unsettled as `refuse_repeat` does."""
         entry = secrets.token_hex(8)
         line = {"id": entry, "command": command.name, "fields": command.shown_fields}
-        with self._turn():
+        with self._locked():
             self._refuse_repeat(command)
             moment = self._write(line | {"reply_timeout": reply_timeout})
             self._in_flight.add(entry)
@@ -94,12 +94,12 @@ class Journal:
     def outcome(self, entry: str, outcome: str, **details: Any) -> None:
         """A crash may lose this line, which only leaves the command to be checked."""
         self._in_flight.discard(entry)
-        with self._turn():
+        with self._locked():
             self._write({"id": entry, "outcome": outcome, **details})
 
     def settle_order(self, entry: str, ext_id: int, note: str, order_ids: Sequence[int]) -> None:
         """One order of the entry is found or absent. The entry is settled once all its orders are."""
-        with self._turn():
+        with self._locked():
             if known := self._entries.get(entry):
                 outcome = "settled" if {*known.checked, ext_id} >= {*known.command.ext_ids} else "unknown"
                 self._write(
@@ -108,7 +108,7 @@ class Journal:
 
     def settle_post(self, ext_id: int, posted_at: datetime, order_ids: Sequence[int]) -> None:
         """`settle_order` for the entry that was posted with this ext_id at this time."""
-        with self._turn():
+        with self._locked():
             entries = [self._entries[key] for key in self._by_ext_id.get(ext_id, ())]
         for entry in entries:
             if abs((entry.time - posted_at).total_seconds()) < 1e-5:
@@ -127,7 +127,7 @@ class Journal:
                     raise Unsettled(self.path, ext_id)
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _locked(self) -> Iterator[None]:
         with self._threads, _locked(self._file, self.path):
             self._catch_up()
             yield

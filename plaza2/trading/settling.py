@@ -129,6 +129,8 @@ class LogCoverage:
         # The latest heartbeat, by the exchange's clock.
         self.heartbeat: datetime | None = None
         self._made_at = datetime.now(UTC)
+        # By our clock: when the log last showed that it was whole, by a live heartbeat or by ONLINE.
+        self._heard_at = self._made_at
         self._life: int | None = None
         # The exchange's clock minus ours is at least this, since a heartbeat takes time to come.
         self._skew: timedelta | None = None
@@ -170,7 +172,7 @@ class LogCoverage:
                     if rows.table.name.lower() in (*ORDER_TABLES, "heartbeat"):
                         self._hear_rows(rows)
             case WentOnline():
-                self.online = True
+                self.online, self._heard_at = True, datetime.now(UTC)
                 self._online_since = self._online_since or datetime.now(UTC)
                 loaded, self._loaded = self._loaded, []
                 for rows in loaded:
@@ -183,7 +185,8 @@ class LogCoverage:
         if is_heartbeat and (moment := time_in(rows.row(len(rows) - 1), "server_time")):
             self.heartbeat = max(moment, self.heartbeat or moment)
             if self.online:
-                skew = moment - datetime.now(UTC)
+                self._heard_at = datetime.now(UTC)
+                skew = moment - self._heard_at
                 self._skew = skew if self._skew is None else max(skew, self._skew)
         if self.online:
             self._note_reach(rows)
@@ -226,9 +229,13 @@ class LogCoverage:
             )
         if datetime.now(UTC) < deadline:
             return f"the command may be on its way until {_shown(deadline)}"
-        if self.heartbeat is None or self.heartbeat < deadline:
+        # If the exchange's clock is ahead, a heartbeat from before the deadline may bear a later time.
+        needed = deadline + (self._skew if self._skew is not None and self._skew > _SLACK else timedelta())
+        if self.heartbeat is None or self.heartbeat < needed:
             last = f"its last is of {_shown(self.heartbeat)}" if self.heartbeat else "it has none"
-            return f"it needs a heartbeat of {_shown(deadline)} or later, and {last}"
+            return f"it needs a heartbeat of {_shown(needed)} or later, and {last}"
+        if self._heard_at < deadline:
+            return f"it has been silent since {_shown(self._heard_at)}"
         return None
 
     def _reaches(self, posted_at: datetime) -> bool:

@@ -3,17 +3,23 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
 from plaza2 import ExpectedOrder, Move, Session, Side, Trader, WaitTimeout, check_order, unsettled
+from plaza2.replication.changes import Rows, Started, WentOnline
+from plaza2.scheme import catalogue
+from plaza2.scheme.model import Scheme
+from plaza2.scheme.records import pack
 from plaza2.sim import Simulator
+from plaza2.trading.settling import LogCoverage
 from tests.mirror import TRADE, eventually, gateway
 
 WHERE = {"isin_id": 4242, "client": "A01"}
 BID = {**WHERE, "side": Side.BUY, "qty": 2, "price": Decimal(99000)}
 
 
-class Desk:
+class Scene:
     """A trader with a short reply timeout and a journal."""
 
     def __init__(self, sim, session, trader, journal):
@@ -39,77 +45,89 @@ class Desk:
 
 
 @pytest.fixture
-def desk(tmp_path):
+def scene(tmp_path):
     with (
         Simulator(engines=2) as sim,
         Session(gateway(sim.library, sim)) as session,
         Trader(session, reply_timeout=1, journal=tmp_path / "j") as trader,
     ):
         sim.set_heartbeats(0.1)
-        yield Desk(sim, session, trader, tmp_path / "j")
+        yield Scene(sim, session, trader, tmp_path / "j")
 
 
-def test_a_late_order_is_found_although_the_exchanges_clock_is_past_the_timeout(desk):
-    desk.sim.heartbeat(datetime.now(UTC) + timedelta(hours=1))
-    desk.sim.spoil_commands(["delay:1.5"])
-    with Trader(desk.session, journal=desk.journal) as hasty:
+def test_a_late_order_is_found_although_the_exchanges_clock_is_past_the_timeout(scene):
+    scene.sim.heartbeat(datetime.now(UTC) + timedelta(hours=1))
+    scene.sim.spoil_commands(["delay:1.5"])
+    with Trader(scene.session, journal=scene.journal) as hasty:
         hasty.add_order(**BID, ext_id=77)
         hasty.close(0)
-    assert [order.state for order in desk.check()] == ["active"]
-    assert unsettled(desk.journal) == []
+    assert [order.state for order in scene.check()] == ["active"]
+    assert unsettled(scene.journal) == []
 
 
-def test_only_a_heartbeat_past_the_reply_timeout_proves_absence(desk):
-    desk.sim.set_heartbeats(None)
-    desk.doubt("lose_request")
-    desk.unproven("needs a heartbeat")
-    desk.sim.heartbeat()
-    assert desk.check() == []
-    assert unsettled(desk.journal) == []
+def test_only_a_heartbeat_past_the_reply_timeout_proves_absence(scene):
+    scene.sim.set_heartbeats(None)
+    scene.doubt("lose_request")
+    scene.unproven("needs a heartbeat")
+    scene.sim.heartbeat()
+    assert scene.check() == []
+    assert unsettled(scene.journal) == []
+
+
+def test_a_heartbeat_from_a_clock_that_is_ahead_does_not_vouch_for_a_silent_log():
+    coverage, now = LogCoverage(), datetime.now(UTC)
+    scheme = Scheme("S", (catalogue.stream_scheme(TRADE).by_name["heartbeat"],))
+    beat = pack(scheme.messages[0], {"server_time": (now + timedelta(hours=1)).replace(microsecond=0)})
+    for change in (Started(scheme, 1, frozenset()), Rows(scheme, beat, np.zeros(1, np.uint16), {}, [1])):
+        coverage.hear(change)
+    coverage.hear(WentOnline())
+    expected = ExpectedOrder(77, datetime.now(UTC), reply_timeout=0.01)
+    time.sleep(0.02)
+    assert "silent" in coverage.missing(expected)
 
 
 @pytest.mark.parametrize("loss", [Simulator.clean_up, lambda sim: sim.new_life(TRADE)])
-def test_a_log_that_has_lost_the_time_of_the_post_proves_nothing(desk, loss):
-    desk.doubt("error_after", price=103000)
-    loss(desk.sim)
-    desk.unproven("reach back")
+def test_a_log_that_has_lost_the_time_of_the_post_proves_nothing(scene, loss):
+    scene.doubt("error_after", price=103000)
+    loss(scene.sim)
+    scene.unproven("reach back")
 
 
-def test_a_clean_up_before_the_post_does_not_hinder_the_proof(desk):
-    desk.sim.clean_up()
-    desk.doubt("error_before")
-    assert desk.check() == []
+def test_a_clean_up_before_the_post_does_not_hinder_the_proof(scene):
+    scene.sim.clean_up()
+    scene.doubt("error_before")
+    assert scene.check() == []
 
 
-def test_an_order_is_found_in_the_snapshot_when_the_log_is_empty(desk):
-    desk.doubt("error_after")
-    desk.sim.publish_snapshots()
-    desk.sim.clear_deleted(TRADE, "orders_log", 1 << 40)
-    assert [(order.qty, order.state) for order in desk.check()] == [(2, "active")]
+def test_an_order_is_found_in_the_snapshot_when_the_log_is_empty(scene):
+    scene.doubt("error_after")
+    scene.sim.publish_snapshots()
+    scene.sim.clear_deleted(TRADE, "orders_log", 1 << 40)
+    assert [(order.qty, order.state) for order in scene.check()] == [(2, "active")]
 
 
-def test_an_order_is_found_on_its_own_engine_whatever_was_named(desk):
-    desk.doubt("error_after", isin_id=4250, price=70)
-    assert [order.isin_id for order in desk.check(journal=None)] == [4250]
-    assert [order.isin_id for order in desk.check(stream="trade_match1")] == [4250]
+def test_an_order_is_found_on_its_own_engine_whatever_was_named(scene):
+    scene.doubt("error_after", isin_id=4250, price=70)
+    assert [order.isin_id for order in scene.check(journal=None)] == [4250]
+    assert [order.isin_id for order in scene.check(stream="trade_match1")] == [4250]
 
 
-def test_an_order_on_other_terms_or_from_before_the_post_is_not_ours(desk):
-    desk.trader.add_order(**BID, ext_id=77).result()
+def test_an_order_on_other_terms_or_from_before_the_post_is_not_ours(scene):
+    scene.trader.add_order(**BID, ext_id=77).result()
     time.sleep(0.7)
-    doubt = desk.doubt("error_before")
-    with Trader(desk.session) as other:
+    doubt = scene.doubt("error_before")
+    with Trader(scene.session) as other:
         for terms in ({"client": "A02"}, {"qty": 1}, {"price": 99010}, {"isin_id": 4243}):
             other.add_order(**BID | terms, ext_id=77).result()
-    assert desk.check(journal=None, doubt=doubt) == []
+    assert scene.check(journal=None, doubt=doubt) == []
     for client, count in (("A02", 1), ("PZ01A02", 1), ("XX99A02", 0)):
-        assert len(desk.check(ExpectedOrder(77, doubt.posted_at, 1, client=client), journal=None)) == count
+        assert len(scene.check(ExpectedOrder(77, doubt.posted_at, 1, client=client), journal=None)) == count
 
 
-def test_an_order_that_the_journal_knows_is_not_taken_for_its_twin(desk):
-    desk.trader.add_order(**BID, ext_id=77).result()
-    desk.doubt("error_before")
-    assert desk.check() == []
+def test_an_order_that_the_journal_knows_is_not_taken_for_its_twin(scene):
+    scene.trader.add_order(**BID, ext_id=77).result()
+    scene.doubt("error_before")
+    assert scene.check() == []
 
 
 def test_an_order_is_found_when_our_clock_is_ahead_of_the_exchanges():
@@ -124,40 +142,42 @@ def test_an_order_is_found_when_our_clock_is_ahead_of_the_exchanges():
         assert len(check_order(session, doubt.ext_id, doubt=doubt, timeout=20)) == 1
 
 
-def test_a_moved_order_is_found_by_its_first_ext_id(desk):
-    desk.doubt("error_after")
-    [first] = desk.check(journal=None)
-    moved = desk.trader.move_order(first.order_id, **WHERE, price=99010).result()
-    assert [(order.order_id, order.price) for order in desk.check()] == [(moved.order_id1, 99010)]
+def test_a_moved_order_is_found_by_its_first_ext_id(scene):
+    scene.doubt("error_after")
+    [first] = scene.check(journal=None)
+    moved = scene.trader.move_order(first.order_id, **WHERE, price=99010).result()
+    assert [(order.order_id, order.price) for order in scene.check()] == [(moved.order_id1, 99010)]
 
 
-def test_a_paired_move_is_settled_when_both_its_orders_are(desk):
-    first, second = (desk.trader.add_order(**BID).result().order_id for _ in range(2))
-    desk.sim.spoil_commands(["error_after"])
-    desk.trader.move_order(
+def test_a_paired_move_is_settled_when_both_its_orders_are(scene):
+    first, second = (scene.trader.add_order(**BID).result().order_id for _ in range(2))
+    scene.sim.spoil_commands(["error_after"])
+    scene.trader.move_order(
         first, **WHERE, price=99010, ext_id=1, second=Move(second, 99020, ext_id=2)
     ).exception()
-    assert desk.check(2)
-    assert len(unsettled(desk.journal)) == 1
-    assert desk.check(1)
-    assert unsettled(desk.journal) == []
+    assert scene.check(2)
+    assert len(unsettled(scene.journal)) == 1
+    assert scene.check(1)
+    assert unsettled(scene.journal) == []
 
 
-def test_a_journal_of_the_first_release_is_settled_and_stays_readable_by_it(desk, released):
-    desk.sim.spoil_commands(["error_after"])
+def test_a_journal_of_the_first_release_is_settled_and_stays_readable_by_it(scene, released):
+    scene.sim.spoil_commands(["error_after"])
     add = "order add --isin-id 4242 --client A01 --side buy --qty 2 --price 99000 --ext-id 77 --yes --lib sim"
-    assert released.plaza2(*add.split(), "--connect", desk.sim.url, "--journal", desk.journal).returncode == 4
-    assert desk.check()
-    desk.doubt("error_before")
-    assert released.plaza2("journal", "--json", "--journal", desk.journal).stdout.count('"id"') == 1
+    assert (
+        released.plaza2(*add.split(), "--connect", scene.sim.url, "--journal", scene.journal).returncode == 4
+    )
+    assert scene.check()
+    scene.doubt("error_before")
+    assert released.plaza2("journal", "--json", "--journal", scene.journal).stdout.count('"id"') == 1
 
 
-def test_a_log_that_falls_silent_is_opened_again_and_shows_the_order(desk, monkeypatch):
+def test_a_log_that_falls_silent_is_opened_again_and_shows_the_order(scene, monkeypatch):
     monkeypatch.setattr("plaza2.trading.order_search._MAX_AGE_SECONDS", 1.0)
-    desk.sim.set_heartbeats(None)
+    scene.sim.set_heartbeats(None)
     with ThreadPoolExecutor(1) as pool:
-        checking = pool.submit(desk.check, stream="trade")
-        eventually(lambda: desk.sim.listeners(TRADE))
-        desk.sim.silence(TRADE)
-        order_id = desk.trader.add_order(**BID, ext_id=77).result().order_id
+        checking = pool.submit(scene.check, stream="trade")
+        eventually(lambda: scene.sim.listeners(TRADE))
+        scene.sim.silence(TRADE)
+        order_id = scene.trader.add_order(**BID, ext_id=77).result().order_id
         assert [order.order_id for order in checking.result()] == [order_id]
