@@ -17,6 +17,8 @@ from plaza2.scheme.enums import PrivateAction, Status
 
 # The own log lacks other firms' rows. Where one of those may have had the mark, this much quiet will do.
 QUIET_SECONDS = 0.1
+# Likewise in a log that has shown neither the mark nor a moment.
+UNMARKED_QUIET_SECONDS = 1.0
 # A reopening that brings nothing after rows that have waited this long shows that they are all there is.
 STALE_SECONDS = 5.0
 # A log that comes online is not inside a transaction that is this old, even if the clocks differ.
@@ -45,6 +47,7 @@ class TransactionGate:
         self._unexamined = False
         self._added_at = 0.0
         self._may_be_whole = False
+        self._shows_ends = False
 
     @property
     def holds_earlier_rows(self) -> bool:
@@ -57,6 +60,10 @@ class TransactionGate:
         self._ended = min(self._ended, self._base)
 
     def add(self, rows: TableRows, places: NDArray[np.int64]) -> None:
+        if not self._shows_ends:
+            self._shows_ends = bool(
+                (rows.column("xstatus") & _LAST_REC).any() or time_in(rows.row(0), "moment")
+            )
         self._held.append(_Part(rows, places + self._base))
         self._unexamined, self._added_at = True, time.monotonic()
 
@@ -79,12 +86,15 @@ class TransactionGate:
             whole, self._held = self._split()
             self._may_be_whole = self._own and bool(self._held) and not _must_go_on(self._last())
         self._unexamined = False
-        if self._held and self._may_be_whole and (self._is_quiet() or self._is_anothers()):
+        if self._held and self._passes_for_whole():
             whole, self._held = whole + self._held, []
         return [part.rows for part in whole]
 
-    def _is_quiet(self) -> bool:
-        return time.monotonic() - self._added_at > QUIET_SECONDS
+    def _passes_for_whole(self) -> bool:
+        quiet = time.monotonic() - self._added_at
+        if self._may_be_whole:
+            return quiet > QUIET_SECONDS or self._is_anothers()
+        return not self._shows_ends and quiet > UNMARKED_QUIET_SECONDS
 
     def _is_anothers(self) -> bool:
         """Another firm's order has met ours. The mark is most likely on its row, and a fill must not wait."""

@@ -7,6 +7,7 @@ from datetime import datetime
 import pytest
 
 from plaza2 import Account, AggregatedBooks, OrderLogBooks, Session, SysEvent, WaitTimeout, wait_for_event
+from plaza2.scheme.enums import Status
 from plaza2.scheme.values import EXCHANGE_ZONE
 from tests.mirror import (
     PATIENCE,
@@ -101,7 +102,7 @@ def test_wait_names_a_field_that_the_events_lack(sim):
 
 def test_only_session_data_ready_ends_the_old_orders_and_the_clearing(night, relay, sim):
     def order(number, sess_id):
-        values = {"isin_id": 1, "dir": 1, "price": number, "sess_id": sess_id}
+        values = {"isin_id": 1, "dir": 1, "price": number, "sess_id": sess_id, "xstatus": Status.LAST_REC}
         for stream, side in ((ORDLOG, "public"), (TRADE, "private")):
             values |= {f"{side}_order_id": number, f"{side}_action": 1, f"{side}_amount_rest": 1}
             sim.commit(stream, [("orders_log", values)])
