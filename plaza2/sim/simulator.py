@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
+from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Self, cast
@@ -30,7 +31,8 @@ class Simulator:
     that falls more than `backlog` messages behind is failed.
 
     `spectra` is the version whose schemes and trading day it plays: "9.0", "9.3" or "9.9". The exchange's
-    clock is the real one, unless it is given a `start`. A time with no zone is Moscow's.
+    clock is the real one, unless it is given a `start`. A time with no zone is Moscow's. With a `start`,
+    it also lists two options and a future that expire on the next two weekdays.
 
     With `engines=2` the instrument 4250 trades on matching engine 2, and its rows are in the `_MATCH2`
     streams. The plain names are engine 1's.
@@ -257,12 +259,40 @@ class Simulator:
         self._order("clear_deleted", stream, table, below, in_transaction)
 
     def clean_up(self) -> None:
-        """The night: resting orders expire, and the TRADE, ORDLOG and DEALS streams are cleared."""
+        """The night: resting orders expire, and the TRADE, ORDLOG, DEALS and FEE streams are cleared."""
         self._order("clean_up")
 
     def clearing(self) -> None:
-        """A new trading session: day orders end unannounced, and multi-day ones get new numbers."""
+        """Fill FORTS_CLR_REPL, and begin a new trading session.
+
+        Day orders end unannounced, and multi-day ones get new numbers.
+        """
         self._order("clearing")
+
+    def clearing_style(
+        self, *, replace: str = "updates", event_session: str = "ending", negative_fees: bool = False
+    ) -> None:
+        """Choose among the readings of what is not known about FORTS_CLR_REPL. Each call sets all three.
+
+        A clearing replaces the last by "updates", a "clean_up" or a "new_life". Its event 3 has the sess_id
+        of the "ending" session or of the "coming" one. Raises InputError for any other word.
+        """
+        self._order("clearing_style", replace, event_session, negative_fees)
+
+    def correct_clearing(self, isin_id: int, settlement_price: Decimal | int | str) -> None:
+        """Publish the last clearing again with another price, and the margin and money that follow from it.
+
+        Raises InputError if there has been no clearing, or it has no such instrument.
+        """
+        self._order("correct_clearing", isin_id, settlement_price)
+
+    def trades(self) -> list[dict[str, Any]]:
+        """The last 20,000 own sides of deals, as the clearing house has them. A spread is its two legs.
+
+        Each has `sess_id`, `id_deal`, `client_code`, `isin_id`, `symbol`, `side` ("buy" or "sell"), `qty`,
+        `price`, and the adjusted `fee`.
+        """
+        return cast(list[dict[str, Any]], self._order("trades"))
 
     def start_day(self, halfway: bool = False) -> None:
         """A new calendar day: positions and orders are recorded as they stand. The logs are kept.
@@ -274,7 +304,7 @@ class Simulator:
     def expire(self, isin_id: int, closing_deals: bool = True) -> None:
         """A contract expires: its orders are cancelled, and its rows leave FORTS_POS_REPL.
 
-        With `closing_deals`, the clearing house first closes each position. The reference data still list it.
+        With `closing_deals`, the clearing house first closes each position. Later sessions do not list it.
         """
         self._order("expire", isin_id, closing_deals)
 

@@ -4,11 +4,10 @@ from collections import defaultdict
 from dataclasses import dataclass
 from decimal import Decimal
 
-from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENTS, Instrument
+from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENT_MONEY, CLIENTS, Instrument
 from plaza2.sim.market.matching import Deal
 from plaza2.sim.market.row_writer import PART, POS, RowWriter
 
-_CLIENT_MONEY = Decimal(25_000_000)
 _BROKER_TYPE, _CLIENT_TYPE = 1, 2
 
 
@@ -61,7 +60,7 @@ class Accounts:
             for account in (order.account, BROKER_ACCOUNT) if own else (order.account,):
                 self._positions[account].setdefault(deal.instrument, Position()).take(deal, change)
                 if own:
-                    self._fees[account] += deal.instrument.fee * deal.amount
+                    self._fees[account] += deal.fee
                     self._write_position(account, deal.instrument)
                     self._write_money(account)
 
@@ -113,7 +112,7 @@ class Accounts:
 
     def _write_money(self, account: str) -> None:
         clients = list(CLIENTS) if account == BROKER_ACCOUNT else [account]
-        money = _CLIENT_MONEY * len(clients)
+        money = CLIENT_MONEY * len(clients)
         blocked = sum(
             abs(position.quantity) * instrument.margin
             for client in clients

@@ -1,7 +1,7 @@
 """The invented instruments and accounts of the simulated market."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, time, timedelta
 from decimal import Decimal
 
 from plaza2.scheme.values import EXCHANGE_ZONE
@@ -11,12 +11,15 @@ LOGIN = "simuser"
 # The firm whose login this is. Its orders and positions are "own"; the other firm is the rest of the market.
 BROKER = "PZ01"
 BROKER_ACCOUNT = f"{BROKER}000"
+CLEARING_FIRM_ACCOUNT = f"{BROKER[:2]}00000"
+SETTLEMENT_ACCOUNT = "90417"
 BROKER_NAME = "Брокер «Речной причал»"
 CLIENTS = {
     f"{BROKER}A01": "ООО «Северный ветер»",
     f"{BROKER}A02": "Blue Heron Fund",
     f"{BROKER}007": "АО «Тихая гавань»",
 }
+CLIENT_MONEY = Decimal(25_000_000)
 OUTSIDERS = ("XX99001", "XX99002", "XX99003", "XX99004")
 
 
@@ -115,3 +118,33 @@ INSTRUMENTS = (
     _option(5001, "VG100000BC5", 100_000, 3400, put=False),
     _option(5002, "VG100000BO5", 100_000, 2150, put=True),
 )
+
+
+def short_lived(start: datetime) -> tuple[Instrument, ...]:
+    """A future that ends on the second weekday after `start`, and two options on it that end on the first.
+
+    The call is in the money, and the put is not.
+    """
+    days = (start.date() + timedelta(days=ahead) for ahead in range(1, 5))
+    first, second, *_ = (
+        datetime.combine(day, time(18, 50), EXCHANGE_ZONE) for day in days if day.weekday() < 5
+    )
+    isin, strike = f"{_CEDAR.code}-{second.day}.{second.month}.{second:%y}", Decimal(27_000)
+    future = Instrument(4270, isin, "CDW", f"Фьючерс {isin}", _CEDAR, second, Decimal(28_600), Decimal(2500))
+    options = (
+        Instrument(
+            isin_id=isin_id,
+            isin=f"{_CEDAR.code}-{second.month}.{second:%y}M{first:%d%m%y}{letter}A{strike}",
+            short_isin=f"CDW{strike}{letter}",
+            name=f"Опцион {word} {strike} на {isin}",
+            contract=_CEDAR,
+            expiry=first,
+            price=Decimal(price),
+            limit=Decimal(200),
+            future=future,
+            strike=strike,
+            put=letter == "P",
+        )
+        for isin_id, letter, word, price in ((5003, "C", "колл", 1900), (5004, "P", "пут", 300))
+    )
+    return future, *options

@@ -84,13 +84,6 @@ def write_deal(writer: RowWriter, deal: Deal, open_interest: int, spread: Deal |
     _write_deal(writer, "deal", deal, values)
 
 
-def write_closing_deal(writer: RowWriter, deal: Deal) -> None:
-    kind = Status.OPTION_LAPSE if deal.instrument.future else Status.FUTURES_EXECUTION
-    _write_deal(
-        writer, "deal", deal, _deal_values(writer, deal, Status.NON_QUOTE | Status.CLEARING_TRADE | kind)
-    )
-
-
 def write_spread_deal(writer: RowWriter, deal: Deal) -> None:
     near, far = deal.legs
     values = _deal_values(writer, deal, Status.STRATEGY) | {
@@ -128,7 +121,7 @@ def _deal_values(writer: RowWriter, deal: Deal, flags: int) -> dict[str, Any]:
     for side, order in (("buy", deal.buyer), ("sell", deal.seller)):
         role = Status.ACTIVE_SIDE if order is deal.active else Status.PASSIVE_SIDE
         values[f"public_order_id_{side}"] = deal.public_ids[side == "sell"]
-        values[f"xstatus_{side}"] = _TYPE_FLAGS[order.type] | role | flags
+        values[f"xstatus_{side}"] = deal.clearing_flags or _TYPE_FLAGS[order.type] | role | flags
         # The other firm's side of a deal stays blank.
         if order.account in CLIENTS:
             values[f"private_order_id_{side}"] = order.id
@@ -136,5 +129,5 @@ def _deal_values(writer: RowWriter, deal: Deal, flags: int) -> dict[str, Any]:
             values[f"login_{side}"] = LOGIN
             values[f"ext_id_{side}"] = order.ext_id
             values[f"comment_{side}"] = order.comment
-            values[f"fee_{side}"] = deal.instrument.fee * deal.amount
+            values[f"fee_{side}"] = deal.fee
     return values

@@ -3,6 +3,7 @@
 import itertools
 import random
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
@@ -59,6 +60,13 @@ class Deal(NamedTuple):
     public_ids: tuple[int, int]
     # A deal in a spread is settled as a deal in each leg.
     legs: tuple["Deal", ...] = ()
+    # The `xstatus` of a deal that the clearing house made.
+    clearing_flags: int = 0
+
+    @property
+    def fee(self) -> Decimal:
+        """The estimate for each side that goes with the deal."""
+        return Decimal(0) if self.clearing_flags else self.instrument.fee * self.amount
 
 
 class Shown(NamedTuple):
@@ -96,6 +104,10 @@ class Book:
         self.fixed_price: Decimal | None = None
         self.orders: dict[int, Order] = {}
         self._queues: dict[Side, dict[Decimal, deque[Order]]] = {Side.BUY: {}, Side.SELL: {}}
+
+    @property
+    def clearing_price(self) -> Decimal:
+        return self.settlement_price if self.fixed_price is None else self.fixed_price
 
     def add(self, order: Order) -> None:
         self.orders[order.id] = order
@@ -137,8 +149,13 @@ class Book:
 
 
 class Engine:
-    def __init__(self, seed: int = 0, first_order_id: int = 1_900_000_000_001) -> None:
-        self.books = {instrument: Book(instrument.price) for instrument in INSTRUMENTS}
+    def __init__(
+        self,
+        seed: int = 0,
+        first_order_id: int = 1_900_000_000_001,
+        instruments: Iterable[Instrument] = INSTRUMENTS,
+    ) -> None:
+        self.books = {instrument: Book(instrument.price) for instrument in instruments}
         self.expired: set[Instrument] = set()
         self._random = random.Random(seed)
         self._order_ids = itertools.count(first_order_id)
@@ -202,14 +219,16 @@ class Engine:
         ended = [order for order in self.resting if order.instrument in self.expired]
         return [event for order in ended for event in self.cancel(order, Status.BULK_DELETE_OPERATION)]
 
-    def closing_deal(self, instrument: Instrument, account: str, held: int) -> Deal:
-        """The clearing house's deal that closes a position. No order stands behind it."""
-        price = self.books[instrument].last_price
-        accounts = (OUTSIDERS[0], account) if held > 0 else (account, OUTSIDERS[0])
+    def clearing_deal(
+        self, instrument: Instrument, account: str, change: int, price: Decimal, kind: int
+    ) -> Deal:
+        """The clearing house's deal that changes a position. No order stands behind it."""
+        accounts = (OUTSIDERS[0], account) if change < 0 else (account, OUTSIDERS[0])
         buyer, seller = (
             Order(instrument, code, side, price, 0) for code, side in zip(accounts, Side, strict=True)
         )
-        return Deal(next(self._deal_ids), instrument, price, abs(held), buyer, seller, buyer, (0, 0))
+        deal = Deal(next(self._deal_ids), instrument, price, abs(change), buyer, seller, buyer, (0, 0))
+        return deal._replace(clearing_flags=Status.NON_QUOTE | Status.CLEARING_TRADE | kind)
 
     def band(self, instrument: Instrument) -> tuple[Decimal, Decimal]:
         """The lowest and the highest price that an order may have."""

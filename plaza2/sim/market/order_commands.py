@@ -9,7 +9,7 @@ from typing import Any
 
 from plaza2.scheme.enums import OrderType, Side, Status
 from plaza2.scheme.values import EXCHANGE_ZONE
-from plaza2.sim.market.listing import BROKER, CLIENTS, INSTRUMENTS, Instrument
+from plaza2.sim.market.listing import BROKER, CLIENTS, Instrument
 from plaza2.sim.market.matching import Order
 from plaza2.sim.market.trading_day import Market
 
@@ -56,7 +56,7 @@ class OrderCommands:
         self._cancel(orders, Status.COD_BULK_DELETE_OPERATION)
 
     def _draft(self, fields: Fields, amount: int) -> Order:
-        instrument, account = _instrument(fields), _account(fields["client_code"])
+        instrument, account = _instrument(self._engine.books, fields), _account(fields["client_code"])
         _require(fields["dir"] in (1, 2) and fields["type"] in (1, 2, 3, 4), 35, "Bad side or order type")
         _require(amount > 0, 53, "Bad quantity")
         _require(not re.search("[\0-\x1f\x7f\x98]", fields["comment"]), 4180, "Bad character in the comment")
@@ -107,7 +107,7 @@ class OrderCommands:
 
     def _find(self, fields: Fields, order_id: int, code: int) -> Order:
         """Only the iceberg commands, which name no client, take the number of a visible part."""
-        orders = self._engine.books[_instrument(fields)].orders
+        orders = self._engine.books[_instrument(self._engine.books, fields)].orders
         if "client_code" in fields:
             order, account = orders.get(order_id), _account(fields["client_code"])
             found = [order] if order and order.account == account else []
@@ -152,7 +152,7 @@ class OrderCommands:
         _require(
             regime in (0, 1, 2, 3) and fields["order_id1"] != fields["order_id2"], 35, "Bad regime or orders"
         )
-        _require(not _instrument(fields).legs, 37, "A spread's order cannot be moved")
+        _require(not _instrument(self._engine.books, fields).legs, 37, "A spread's order cannot be moved")
         pairs, cancel_both = [], False
         for n in "12" if fields["order_id2"] else "1":
             old, asked = self._find(fields, fields[f"order_id{n}"], 50), fields[f"amount{n}"]
@@ -172,7 +172,7 @@ class OrderCommands:
         return {f"order_id{n}": new.id for n, (_, new) in enumerate(pairs, 1)}
 
     def _move_iceberg(self, fields: Fields) -> Fields:
-        _require(not _instrument(fields).legs, 37, "A spread's order cannot be moved")
+        _require(not _instrument(self._engine.books, fields).legs, 37, "A spread's order cannot be moved")
         old = self._find(fields, fields["order_id"], 50)
         new = replace(old, price=self._price(old.instrument, fields["price"]), ext_id=fields["ext_id"])
         self._replace([(old, new)], fields)
@@ -219,8 +219,8 @@ def _expiry(text: str, now: datetime) -> datetime | None:
     return expiry
 
 
-def _instrument(fields: Fields) -> Instrument:
-    found = [item for item in INSTRUMENTS if item.isin_id == fields["isin_id"]]
+def _instrument(listed: Iterable[Instrument], fields: Fields) -> Instrument:
+    found = [item for item in listed if item.isin_id == fields["isin_id"]]
     _require(found, 4098, "No such instrument in this session")
     return found[0]
 

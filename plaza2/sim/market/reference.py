@@ -10,7 +10,6 @@ from plaza2.sim.market.listing import (
     BROKER_NAME,
     CLIENTS,
     CONTRACTS,
-    INSTRUMENTS,
     Instrument,
 )
 from plaza2.sim.market.matching import Book
@@ -25,42 +24,60 @@ def write_reference(
     writer: RowWriter,
     books: Mapping[Instrument, Book],
     session: Mapping[str, Any],
+    last_sessions: Mapping[Instrument, int],
     only: Container[str] | None = None,
 ) -> None:
-    """For the writer's session, in all tables or `only` some. Those that name no session are rewritten."""
+    """For the writer's session, in all tables or `only` some. Those that name no session are rewritten.
+
+    `last_sessions` has the session in which each expired instrument was last listed.
+    """
     counts: Counter[str] = Counter()
 
-    def write(table: str, **values: Any) -> None:
+    def write(table: str, of: Instrument | None = None, **values: Any) -> None:
         if only is not None and table not in only:
             return
         counts[table] += 1
         by_session = table.endswith("sess_contents") or "sess_id" in values
         # Sessions take turns at two sets of rows, so the one before is kept and no more.
         key = (counts[table], writer.sess_id % 2 * by_session)
-        writer.write(REFDATA, table, {"sess_id": writer.sess_id, **values}, key=key)
+        gone_for = writer.sess_id - last_sessions[of] if of in last_sessions else 0
+        if not gone_for:
+            writer.write(REFDATA, table, {"sess_id": writer.sess_id, **values}, key=key)
+        elif only is None and gone_for <= 1 + by_session:
+            writer.write(REFDATA, table, {"replact": 1}, key=key)
 
     for contract in CONTRACTS:
         base = {"base_contract_id": contract.id, "base_contract_code": contract.code, "name": contract.name}
         base["section_id"] = contract.id
         write("fut_vcb", **base, curr="RUB")
-        if any(item.future and item.contract is contract for item in INSTRUMENTS):
+        if any(item.future and item.contract is contract for item in books):
             write("opt_vcb", **base, curr="RUB", settlement_currency="RUB")
         write("instr2matching_map", base_contract_id=contract.id, matching_id=writer.engine_of(contract))
-    for item in INSTRUMENTS:
+    for item in books:
         if item.future:
-            write("opt_sess_contents", **_terms(item, books[item]), **_option_terms(item, item.future))
+            write("opt_sess_contents", item, **_terms(item, books[item]), **_option_terms(item, item.future))
         else:
             for table in ("fut_sess_contents", "fut_instruments"):
-                write(table, **_terms(item, books[item]), **_future_terms(item))
+                write(table, item, **_terms(item, books[item]), **_future_terms(item))
         # To buy a spread is to sell its near leg and buy its far one.
         for order, (leg, ratio) in enumerate(zip(item.legs, (-1, 1), strict=False), 1):
             link = {"isin_id": item.isin_id, "isin_id_leg": leg.isin_id}
-            write("multileg_dict", **link, sess_id=writer.sess_id, qty_ratio=ratio, leg_order_no=order)
+            write("multileg_dict", item, **link, sess_id=writer.sess_id, qty_ratio=ratio, leg_order_no=order)
     # The options on one future make one series, which holds their price step.
-    for future in dict.fromkeys(item.future for item in INSTRUMENTS if item.future):
+    options = sorted((item for item in books if item.future), key=lambda item: last_sessions.get(item, 2**31))
+    longest_lived = {item.future: item for item in options}
+    for future in dict.fromkeys(item.future for item in books if item.future):
+        option = longest_lived[future]
         steps = {"min_step": future.contract.step, "step_price": future.contract.step_price}
         series = {"series_id": future.isin_id, "underlying_id": future.isin_id}
-        write("sess_option_series", **series, **steps, sess_id=writer.sess_id, expiration_date=future.expiry)
+        write(
+            "sess_option_series",
+            option,
+            **series,
+            **steps,
+            sess_id=writer.sess_id,
+            expiration_date=option.expiry,
+        )
     write("dealer", client_code=BROKER_ACCOUNT, name=BROKER_NAME)
     for code, name in CLIENTS.items():
         write("investor", client_code=code, name=name)
@@ -77,7 +94,7 @@ def _terms(item: Instrument, book: Book) -> dict[str, Any]:
         "base_contract_code": item.contract.code,
         "settlement_price_open": book.settlement_price_open,
         "settlement_price": book.settlement_price,
-        "settlement_price_clr": book.settlement_price if book.fixed_price is None else book.fixed_price,
+        "settlement_price_clr": book.clearing_price,
         "roundto": len(str(item.contract.step).partition(".")[2]),
         "last_trade_date": item.expiry,
         "state": InstrumentState.TRADING,

@@ -1,11 +1,11 @@
 """The rows that one event in the market produces, sent as one transaction for each stream."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from plaza2.sim.market.clock import Clock
-from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Contract
+from plaza2.sim.market.listing import FIRST_SESSION_ID, Contract, Instrument
 from plaza2.sim.server.streams import Change, Streams
 
 TRADE = "FORTS_TRADE_REPL"
@@ -19,6 +19,7 @@ ORDBOOK = "FORTS_ORDBOOK_REPL"
 USERORDERBOOK = "FORTS_USERORDERBOOK_REPL"
 GROUPS = "FORTS_SECURITYGROUPSTATE_REPL"
 CLR = "FORTS_CLR_REPL"
+FEE = "FORTS_FEE_REPL"
 AGGR = {depth: f"FORTS_AGGR{depth}_REPL" for depth in (5, 20, 50)}
 
 
@@ -28,11 +29,11 @@ class RowWriter:
     So one set of values serves a private table and its anonymous twin, and outlives a changed scheme.
     """
 
-    def __init__(self, streams: Streams, clock: Clock) -> None:
+    def __init__(self, streams: Streams, clock: Clock, instruments: Iterable[Instrument]) -> None:
         self._streams, self._clock = streams, clock
         self._changes: defaultdict[str, list[Change]] = defaultdict(list)
         self.sess_id = FIRST_SESSION_ID
-        self._engines = {item.isin_id: self.engine_of(item.contract) for item in INSTRUMENTS}
+        self._engines = {item.isin_id: self.engine_of(item.contract) for item in instruments}
         self.read_clock()
 
     def engine_of(self, contract: Contract) -> int:

@@ -39,6 +39,8 @@ class Schedule(NamedTuple):
     clearing: Acts
     # Whether an event that comes again in a session has a new row, or takes the place of the last.
     events_repeat: bool
+    # Whether what a clearing finds is paid only in the next day's settlement session.
+    pays_later: bool
 
 
 # The events that a real server sends and no manual lists.
@@ -70,6 +72,7 @@ _WITH_TWO_CLEARINGS = Schedule(
     ),
     clearing=(*_CLOSE, *_NEXT_EVENING),
     events_repeat=False,
+    pays_later=False,
 )
 
 _LIMITS: Acts = (18, 6, 13, 8)
@@ -90,6 +93,7 @@ _WITH_ONE_SESSION = Schedule(
     ),
     clearing=(Act.FIX_PRICES, *_CLOSE, *_NEXT_DAY, Act.OPEN),
     events_repeat=True,
+    pays_later=True,
 )
 
 SCHEDULES = {"9.0": _WITH_TWO_CLEARINGS, "9.3": _WITH_ONE_SESSION, "9.9": _WITH_ONE_SESSION}

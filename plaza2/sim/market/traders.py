@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from plaza2.scheme.enums import OrderType, Side
 from plaza2.sim.market.accounts import Accounts
-from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS, OUTSIDERS, Instrument
+from plaza2.sim.market.listing import CLIENTS, OUTSIDERS, Instrument
 from plaza2.sim.market.matching import Engine, Event, Order
 
 MOST_RESTING_ORDERS = 80
@@ -16,20 +16,21 @@ _LARGE_POSITION = 60
 _USERS_CLIENT = next(iter(CLIENTS))
 _ACCOUNTS = (*CLIENTS, *OUTSIDERS)
 _COMMENTS = ("", "", "", "hedge", "ребаланс", "по звонку")
-# The first future is the busiest.
-_WEIGHTS = (5, *(1 for _ in INSTRUMENTS[1:]))
 
 
 class Traders:
     def __init__(self, engine: Engine, accounts: Accounts, seed: int) -> None:
         self._engine, self._accounts = engine, accounts
         self._random = random.Random(seed)
+        self._instruments = tuple(engine.books)
+        # The first future is the busiest.
+        self._weights = (5, *(1 for _ in self._instruments[1:]))
         # Far above what a person would type, and within an i4.
         self._ext_ids = (1_000_000 + number % 1_000_000 for number in itertools.count())
 
     def act(self) -> list[Event]:
         chance = self._random
-        (instrument,) = chance.choices(INSTRUMENTS, _WEIGHTS)
+        (instrument,) = chance.choices(self._instruments, self._weights)
         if instrument in self._engine.expired:
             return []
         resting = [order for order in self._engine.books[instrument].orders.values() if not order.is_users]
@@ -53,6 +54,10 @@ class Traders:
     def quote(self, instrument: Instrument, side: Side, steps_away: int) -> list[Event]:
         """A resting order from the other firm."""
         return self._place(instrument, self._random.choice(OUTSIDERS), side, steps_away, OrderType.DAY)
+
+    def take(self, instrument: Instrument, account: str, side: Side) -> list[Event]:
+        """An order that trades at once with a quote."""
+        return self._place(instrument, account, side, -4, OrderType.IOC)
 
     def _price(self, instrument: Instrument, side: Side, steps_away: int) -> Decimal:
         step, last = instrument.contract.step, self._engine.books[instrument].last_price

@@ -4,6 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Container
 from datetime import timedelta
+from decimal import Decimal
 from typing import Any
 
 from plaza2.errors import InputError
@@ -11,12 +12,15 @@ from plaza2.scheme.catalogue import LOG_STREAMS
 from plaza2.scheme.enums import GroupState, GroupType, SessionState, Side, Status, SysEvent
 from plaza2.sim.market import logs
 from plaza2.sim.market.accounts import Accounts
+from plaza2.sim.market.clearing_house import Clearing, ClearingHouse
+from plaza2.sim.market.clearing_stream import ClearingStream
 from plaza2.sim.market.clock import Clock
-from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS
+from plaza2.sim.market.fees import write_adjusted_fee
+from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS, Instrument, short_lived
 from plaza2.sim.market.matching import Deal, Engine, Event, Order
 from plaza2.sim.market.quotes import Quotes
 from plaza2.sim.market.reference import write_reference
-from plaza2.sim.market.row_writer import AGGR, CLR, COMMON, GROUPS, PART, POS, REFDATA, TRADE, RowWriter
+from plaza2.sim.market.row_writer import AGGR, CLR, COMMON, FEE, GROUPS, PART, POS, REFDATA, TRADE, RowWriter
 from plaza2.sim.market.schedule import SCHEDULES, UNDOCUMENTED_EVENTS, Act, Acts, acts_by_step, session_times
 from plaza2.sim.market.snapshots import Snapshots
 from plaza2.sim.market.traders import Traders
@@ -28,7 +32,7 @@ _HISTORY_STEPS = 120
 _HEARTBEAT_STEPS = 100
 # Two minutes at the default rate.
 _SNAPSHOT_STEPS = 2400
-_FED_STREAMS = (*LOG_STREAMS, *AGGR.values(), COMMON, POS, PART, REFDATA, GROUPS)
+_FED_STREAMS = (*LOG_STREAMS, *AGGR.values(), COMMON, POS, PART, REFDATA, GROUPS, FEE)
 
 
 class Market:
@@ -37,8 +41,9 @@ class Market:
     def __init__(
         self, streams: Streams, seed: int, clock: Clock | None = None, whole_days: bool = False
     ) -> None:
-        self.engine = Engine(seed)
         self.clock = clock or Clock()
+        self._short_lived = short_lived(self.clock.now()) if self.clock.is_set else ()
+        self.engine = Engine(seed, instruments=(*INSTRUMENTS, *self._short_lived))
         self.schedule = SCHEDULES[streams.spectra]
         self._acts_by_step = acts_by_step(self.schedule, STEPS_A_DAY) if whole_days else {}
         self.is_open = True
@@ -47,7 +52,11 @@ class Market:
         self._carried: list[Order] = []
         self._announced: Counter[int] = Counter()
         self._streams = streams
-        self._writer = RowWriter(streams, self.clock)
+        self._writer = RowWriter(streams, self.clock, self.engine.books)
+        self.house = ClearingHouse(self.engine.books, self.schedule.pays_later)
+        self.results = ClearingStream(streams)
+        # The session in which each expired instrument was last listed.
+        self._last_sessions: dict[Instrument, int] = {}
         self._accounts = Accounts(self._writer)
         self._traders = Traders(self.engine, self._accounts, seed)
         self._quotes = {item: Quotes(self._writer, item, book) for item, book in self.engine.books.items()}
@@ -101,7 +110,10 @@ class Market:
 
     def _settle(self, deal: Deal, spread: Deal | None) -> None:
         self._accounts.settle(deal)
-        self._quotes[deal.instrument].count(deal, sets_price=spread is None)
+        self.house.register(deal, self._writer.sess_id, is_leg=spread is not None)
+        write_adjusted_fee(self._writer, deal, spread)
+        if not deal.clearing_flags:
+            self._quotes[deal.instrument].count(deal, sets_price=spread is None)
         logs.write_deal(self._writer, deal, self._accounts.open_interest(deal.instrument), spread)
 
     def clean_up(self) -> None:
@@ -112,16 +124,59 @@ class Market:
         self.perform((Act.NIGHT,))
 
     def expire(self, isin_id: int, closing_deals: bool) -> None:
-        instrument = next((item for item in INSTRUMENTS if item.isin_id == isin_id), None)
+        instrument = next((item for item in self.engine.books if item.isin_id == isin_id), None)
         if instrument is None:
             raise InputError(f"The simulator has no instrument {isin_id}; `plaza2 instruments` lists them")
-        self.publish(self.engine.expire(instrument))
+        self._expire(instrument, closing_deals)
+
+    def _expire(self, item: Instrument, closing_deals: bool = True, exercised: bool = False) -> None:
+        """A future is closed at its price. An option is closed at 0, and if `exercised` becomes a future."""
+        self.publish(self.engine.expire(item))
+        self._last_sessions = dict.fromkeys(self.engine.expired, self._writer.sess_id) | self._last_sessions
         self._carried = [order for order in self._carried if order.instrument not in self.engine.expired]
-        for client in CLIENTS if closing_deals else ():
-            if held := self._accounts.held(client, instrument):
-                logs.write_closing_deal(self._writer, self.engine.closing_deal(instrument, client, held))
-        self._accounts.remove(instrument)
+        book = self.engine.books[item]
+        if book.fixed_price is None:
+            book.fixed_price = book.last_price
+        price, kind = book.fixed_price, Status.EXPIRATION | Status.FUTURES_EXECUTION
+        if item.future:
+            price, kind = Decimal(0), Status.EXEC if exercised else Status.EXPIRATION | Status.OPTION_LAPSE
+        for client in CLIENTS:
+            if not (held := self._accounts.held(client, item)):
+                continue
+            if closing_deals:
+                self._settle(self.engine.clearing_deal(item, client, -held, price, kind), None)
+            if item.future and exercised:
+                change = -held if item.put else held
+                self._settle(self.engine.clearing_deal(item.future, client, change, item.strike, kind), None)
+            self.house.close(client, item, price, executed=abs(held) if exercised or not item.future else 0)
+        self._accounts.remove(item)
         self._writer.commit()
+
+    def _expire_those_due(self) -> None:
+        """Options go first, since they may turn into a future that ends with them."""
+        for item in reversed(self._short_lived):
+            if item.expiry <= self._writer.now and item not in self.engine.expired:
+                future = item.future if item.future not in self.engine.expired else None
+                gain = self.engine.books[future].clearing_price - item.strike if future else 0
+                self._expire(item, exercised=gain < 0 if item.put else gain > 0)
+
+    def _clear(self) -> None:
+        sess_id = self._writer.sess_id
+        prices = {
+            item: book.clearing_price
+            for item, book in self.engine.books.items()
+            if not item.legs and self._last_sessions.get(item, sess_id) == sess_id
+        }
+        self._publish_clearing(self.house.clear(sess_id, self._writer.now, prices))
+
+    def correct_clearing(self, isin_id: int, price: Decimal) -> None:
+        self._writer.read_clock()
+        self._publish_clearing(self.house.correct(isin_id, price))
+
+    def _publish_clearing(self, clearing: Clearing) -> None:
+        self.results.publish(clearing)
+        is_coming = self.results.style.event_session == "coming"
+        self._announce(SysEvent.CLEARING_DATA_READY, clearing.sess_id + is_coming)
 
     def standing(self) -> dict[str, Any]:
         orders = [
@@ -163,6 +218,8 @@ class Market:
                 case Act.NIGHT:
                     self._streams.clear_logs()
                     self.start_day()
+                case SysEvent.CLEARING_DATA_READY:
+                    self._clear()
                 case _:
                     self._announce(act)
             self._writer.commit()
@@ -170,6 +227,7 @@ class Market:
     def _end_session(self) -> None:
         """The logs say nothing of the orders that end with it."""
         self._carried += self.engine.end_session()
+        self._expire_those_due()
         self._write_quotes()
         if self.clock.is_set:
             self._write_reference({"session"}, SessionState.ENDED)
@@ -204,8 +262,13 @@ class Market:
         self.snapshots.publish()
 
     def _seed_books(self) -> None:
-        for instrument, side, steps_away in itertools.product(INSTRUMENTS, Side, (1, 3)):
+        for instrument, side, steps_away in itertools.product(self.engine.books, Side, (1, 3)):
             self.publish(self._traders.quote(instrument, side, steps_away))
+        # However little the crowd trades, there are positions to expire.
+        for instrument, (client, side) in itertools.product(
+            self._short_lived, zip(CLIENTS, Side, strict=False)
+        ):
+            self.publish(self._traders.take(instrument, client, side))
 
     def _write_quotes(self) -> None:
         for instrument, quotes in self._quotes.items():
@@ -223,20 +286,20 @@ class Market:
             times |= {"begin": midnight, "end": midnight + timedelta(days=1)}
             state = SessionState.RUNNING
         session = {**times, "state": state, "eve_on": "eve_begin" in times}
-        write_reference(self._writer, self.engine.books, session, only)
+        write_reference(self._writer, self.engine.books, session, self._last_sessions, only)
 
     def _write_group_state(self) -> None:
         state = GroupState.ALLOWED if self.is_open else GroupState.FORBIDDEN
         status = {"security_group_id": 1, "type": GroupType(1), "state": state, "moment": self._writer.now}
         self._writer.write(GROUPS, "security_group_state", status, key=1)
 
-    def _announce(self, kind: int) -> None:
+    def _announce(self, kind: int, sess_id: int | None = None) -> None:
         writer = self._writer
         # Each session writes over the rows of the one before, so the table does not grow.
         self._announced[kind] += self.schedule.events_repeat
         event = {
             "event_id": next(self._event_ids),
-            "sess_id": writer.sess_id,
+            "sess_id": sess_id or writer.sess_id,
             "event_type": kind,
             "message": UNDOCUMENTED_EVENTS.get(kind) or SysEvent(kind).name.lower(),
             "server_time": writer.now,

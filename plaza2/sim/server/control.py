@@ -5,11 +5,13 @@ import itertools
 import math
 from collections.abc import Iterable
 from datetime import datetime, timedelta
+from decimal import Decimal, InvalidOperation
 from typing import Any, Self
 
 from plaza2.errors import InputError
 from plaza2.scheme.catalogue import LOG_STREAMS
 from plaza2.sim.market.calendar import Calendar
+from plaza2.sim.market.clearing_stream import Style
 from plaza2.sim.market.clock import Clock, exchange_time
 from plaza2.sim.market.order_commands import OrderCommands
 from plaza2.sim.market.trading_day import Market
@@ -239,6 +241,19 @@ class Server:
 
     def clearing(self) -> None:
         self._running_market().clearing()
+
+    def clearing_style(self, replace: str, event_session: str, negative_fees: bool) -> None:
+        self._running_market().results.style = Style(replace, event_session, negative_fees)
+
+    def correct_clearing(self, isin_id: int, settlement_price: Decimal | int | str) -> None:
+        try:
+            price = Decimal(str(settlement_price))
+        except InvalidOperation:
+            raise InputError(f"A settlement price is a number, not {settlement_price!r}") from None
+        self._running_market().correct_clearing(isin_id, price)
+
+    def trades(self) -> list[dict[str, Any]]:
+        return list(self._running_market().house.trades)
 
     def start_day(self, halfway: bool = False) -> None:
         self._running_market().start_day(halfway)

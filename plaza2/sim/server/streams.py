@@ -228,9 +228,9 @@ class Streams:
         stream.new_life(number, next(peers, SharedRevisions()), keep_rows, flags, online)
 
     def clear_logs(self) -> None:
-        """Drop every row of the order and deal logs, as the exchange does at night."""
+        """Drop every row of the order and deal logs and of their fees, as the exchange does at night."""
         for stream in self._streams.values():
-            if stream.name.startswith(catalogue.LOG_STREAMS):
+            if stream.name.startswith((*catalogue.LOG_STREAMS, "FORTS_FEE_REPL")):
                 for name, table in stream.tables.items():
                     stream.clear(name, stream.reached(table) + 1)
 

@@ -1,0 +1,154 @@
+"""The clearing house's books: what each session's deals come to. It knows nothing of streams."""
+
+from collections import defaultdict, deque
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from plaza2.errors import InputError
+from plaza2.sim.market.fees import adjusted_fee
+from plaza2.sim.market.listing import CLIENT_MONEY, CLIENTS, Instrument
+from plaza2.sim.market.matching import Deal
+
+_TRADES_KEPT = 20_000
+# The last client pays this in during every session.
+_DEPOSIT = Decimal("1000.10")
+_NONE = Decimal(0)
+
+
+@dataclass
+class Holding:
+    """One client's session in one instrument. `paid` is the roubles of purchases less those of sales."""
+
+    opening: int = 0
+    closing: int = 0
+    executed: int = 0
+    paid: Decimal = _NONE
+    exchange_fee: Decimal = _NONE
+    clearing_fee: Decimal = _NONE
+    execution_fee: Decimal = _NONE
+
+
+class Obligations(NamedTuple):
+    """What a clearing finds that a client has gained and owes. Fees are positive."""
+
+    vm: Decimal = _NONE
+    fee_fut: Decimal = _NONE
+    fee_opt: Decimal = _NONE
+
+
+class Money(NamedTuple):
+    opening: Decimal
+    deposit: Decimal
+    paid: Obligations
+    found: Obligations
+    margin: Decimal
+
+    @property
+    def closing(self) -> Decimal:
+        return self.opening + self.deposit + self.paid.vm - self.paid.fee_fut - self.paid.fee_opt
+
+
+@dataclass
+class Clearing:
+    """One session's results. With `pays_later`, a session pays what the clearing before it found."""
+
+    sess_id: int
+    moment: datetime
+    pays_later: bool
+    old_prices: Mapping[Instrument, Decimal]
+    prices: dict[Instrument, Decimal]
+    holdings: Mapping[tuple[str, Instrument], Holding] = field(default_factory=dict)
+    old_money: Mapping[str, Money] = field(default_factory=dict)
+
+    def vm(self, client: str, item: Instrument) -> Decimal:
+        held = self.holdings[client, item]
+        before = held.opening * item.roubles(self.old_prices[item])
+        return held.closing * item.roubles(self.prices[item]) - before - held.paid
+
+    def money(self, client: str) -> Money:
+        vm = margin = _NONE
+        fees = {False: _NONE, True: _NONE}
+        for (owner, item), held in self.holdings.items():
+            if owner == client:
+                vm += self.vm(client, item)
+                margin += abs(held.closing) * item.margin
+                fees[item.future is not None] += held.exchange_fee + held.clearing_fee + held.execution_fee
+        found, old = Obligations(vm, fees[False], fees[True]), self.old_money.get(client)
+        due = old.found if old else Obligations()
+        return Money(
+            opening=old.closing if old else CLIENT_MONEY,
+            deposit=_DEPOSIT if client == list(CLIENTS)[-1] else _NONE,
+            paid=due if self.pays_later else found,
+            found=found,
+            margin=margin,
+        )
+
+
+class ClearingHouse:
+    def __init__(self, instruments: Collection[Instrument], pays_later: bool) -> None:
+        self._first_prices = {item: item.price for item in instruments}
+        self._pays_later = pays_later
+        self._holdings: defaultdict[tuple[str, Instrument], Holding] = defaultdict(Holding)
+        self.trades: deque[dict[str, Any]] = deque(maxlen=_TRADES_KEPT)
+        self.last: Clearing | None = None
+
+    def register(self, deal: Deal, sess_id: int, is_leg: bool = False) -> None:
+        item = deal.instrument
+        for order, change in ((deal.buyer, deal.amount), (deal.seller, -deal.amount)):
+            if order.account in CLIENTS:
+                held, fee = self._holdings[order.account, item], adjusted_fee(deal, order, is_leg)
+                held.closing += change
+                held.paid += change * item.roubles(deal.price)
+                held.exchange_fee += fee.exchange
+                held.clearing_fee += fee.clearing
+                self.trades.append(
+                    {
+                        "sess_id": sess_id,
+                        "id_deal": deal.id,
+                        "client_code": order.account,
+                        "isin_id": item.isin_id,
+                        "symbol": item.isin,
+                        "side": "buy" if change > 0 else "sell",
+                        "qty": deal.amount,
+                        "price": deal.price,
+                        "fee": fee.total,
+                    }
+                )
+
+    def close(self, client: str, item: Instrument, price: Decimal, executed: int) -> None:
+        """A contract has ended. What no deal has closed is closed at `price`."""
+        held = self._holdings[client, item]
+        held.paid -= held.closing * item.roubles(price)
+        held.closing, held.executed, held.execution_fee = 0, executed, executed * item.fee
+
+    def clear(self, sess_id: int, moment: datetime, prices: dict[Instrument, Decimal]) -> Clearing:
+        last, holdings = self.last, dict(self._holdings)
+        self.last = Clearing(
+            sess_id=sess_id,
+            moment=moment,
+            pays_later=self._pays_later,
+            old_prices=last.prices if last else self._first_prices,
+            prices=prices,
+            holdings=holdings,
+            old_money={client: last.money(client) for client in CLIENTS} if last else {},
+        )
+        still_open = {
+            key: Holding(held.closing, held.closing) for key, held in holdings.items() if held.closing
+        }
+        self._holdings = defaultdict(Holding, still_open)
+        return self.last
+
+    def correct(self, isin_id: int, price: Decimal) -> Clearing:
+        if self.last is None:
+            raise InputError("There has been no clearing to correct; call clearing() or play a day first")
+        item = next((item for item in self.last.prices if item.isin_id == isin_id), None)
+        if item is None:
+            known = ", ".join(str(item.isin_id) for item in self.last.prices)
+            raise InputError(f"The last clearing has no settlement price for {isin_id}; it has {known}")
+        if not (price.is_finite() and abs(price) < 10**8 and price == round(price, 5)):
+            raise InputError(f"A settlement price has at most 8 digits and 5 decimals, unlike {price}")
+        self.last.prices[item] = price
+        return self.last
