@@ -290,7 +290,7 @@ class Simulator:
         """The last 20,000 own sides of deals, as the clearing house has them. A spread is its two legs.
 
         Each has `sess_id`, `id_deal`, `client_code`, `isin_id`, `symbol`, `side` ("buy" or "sell"), `qty`,
-        `price`, and the adjusted `fee`.
+        `price`, and `fee`, which is the adjusted one if there is one.
         """
         return cast(list[dict[str, Any]], self._order("trades"))
 

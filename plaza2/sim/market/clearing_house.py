@@ -114,7 +114,7 @@ class ClearingHouse:
                         "side": "buy" if change > 0 else "sell",
                         "qty": deal.amount,
                         "price": deal.price,
-                        "fee": fee.total,
+                        "fee": deal.fee if deal.clearing_flags else fee.total,
                     }
                 )
 

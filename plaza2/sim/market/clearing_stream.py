@@ -56,7 +56,7 @@ class ClearingStream:
             self._ids, self._life = {}, stream.life
         for name, table in tables.items():
             old, new = self._ids.get(name, {}), {key: values for to, key, values in rows if to == name}
-            ids = self._ids[name] = {key: old.pop(key, None) or table.new_id() for key in new}
+            ids = self._ids[name] = {key: old.pop(key, 0) or table.new_id() for key in new}
             changes = [{**values, "replid": ids[key]} for key, values in new.items()]
             changes += [{"replid": gone, "replact": 1} for gone in old.values()]
             if changes:

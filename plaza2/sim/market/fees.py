@@ -21,7 +21,8 @@ class Fee(NamedTuple):
 
 def adjusted_fee(deal: Deal, order: Order, is_leg: bool) -> Fee:
     """The order that rested pays nothing. The other pays the estimate, or half of it in a spread's leg."""
-    total = round(deal.fee / (1 + is_leg), 2) if order is deal.active else Decimal(0)
+    pays = order is deal.active and not deal.clearing_flags
+    total = round(deal.fee / (1 + is_leg), 2) if pays else Decimal(0)
     clearing = round(total * _CLEARING_SHARE, 2)
     return Fee(total - clearing, clearing)
 

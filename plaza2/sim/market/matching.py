@@ -65,8 +65,10 @@ class Deal(NamedTuple):
 
     @property
     def fee(self) -> Decimal:
-        """The estimate for each side that goes with the deal."""
-        return Decimal(0) if self.clearing_flags else self.instrument.fee * self.amount
+        """The estimate for each side that goes with the deal. The clearing charges only for an execution."""
+        execution = Status.EXEC if self.instrument.future else Status.FUTURES_EXECUTION
+        is_free = self.clearing_flags and not self.clearing_flags & execution
+        return Decimal(0) if is_free else self.instrument.fee * self.amount
 
 
 class Shown(NamedTuple):

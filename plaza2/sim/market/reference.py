@@ -33,14 +33,14 @@ def write_reference(
     """
     counts: Counter[str] = Counter()
 
-    def write(table: str, of: Instrument | None = None, **values: Any) -> None:
+    def write(table: str, of: Instrument | None = None, /, **values: Any) -> None:
         if only is not None and table not in only:
             return
         counts[table] += 1
         by_session = table.endswith("sess_contents") or "sess_id" in values
         # Sessions take turns at two sets of rows, so the one before is kept and no more.
         key = (counts[table], writer.sess_id % 2 * by_session)
-        gone_for = writer.sess_id - last_sessions[of] if of in last_sessions else 0
+        gone_for = writer.sess_id - last_sessions[of] if of and of in last_sessions else 0
         if not gone_for:
             writer.write(REFDATA, table, {"sess_id": writer.sess_id, **values}, key=key)
         elif only is None and gone_for <= 1 + by_session:

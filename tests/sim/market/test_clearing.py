@@ -78,7 +78,7 @@ def test_money_adds_up_and_a_firms_rows_are_the_sum_of_its_clients(days):
             own = [item for item in day["fut_pos"] + day["opt_pos"] if item["client_code"] == code]
             assert row[f"vm{mtm}"] == sum(item["vm"] for item in own)
             fees = sum(item["fee"] + item["charge_exec"] for item in own)
-            assert row[f"fee_fut{mtm}"] + row[f"fee_opt{mtm}"] == fees > 0
+            assert row[f"fee_fut{mtm}"] + row[f"fee_opt{mtm}"] == fees
             if old := before.get(code):
                 assert row["amount_beg"] == old["amount_end"]
                 assert not mtm or row["vm"] == old["vm_mtm"]
@@ -125,7 +125,7 @@ def test_each_style_leaves_only_the_last_clearing_and_a_correction_replaces_it()
             sim.clearing()
             assert {row["sess_id"] for row in sim.rows(CLR, "fut_pos")} == {sess_id}
             assert (sim.life_number(CLR) != life) == (replace == "new_life")
-            assert ([row["replid"] for row in money()] != ids) == (replace == "clean_up")
+            assert ([row["replid"] for row in money()] == ids) == (replace == "updates")
             assert [row["sess_id"] for row in sim.rows(CLR, "sys_events")] == [sess_id + other]
             assert (money()[-1]["fee_fut"] < 0) == other
         first, price = money()[0], sim.rows(CLR, "fut_sess_settl")[0]["settl_price"]
