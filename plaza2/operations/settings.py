@@ -80,8 +80,9 @@ db = "sqlite:///plaza2.db"
 # The program key stays out of this file: set PLAZA2_KEY, or name a file that holds it.
 # key_file = '/etc/plaza2/key'
 
-# More tables whose cleared rows are kept. Own orders and deals are kept by default.
-# archive = ["clr_money_clearing"]
+# More tables whose cleared rows are kept. Own orders and deals, clearings, fees and the terms of
+# instruments are kept by default.
+# archive = ["deals_deal"]
 
 # Prometheus metrics and /health, on 127.0.0.1.
 # metrics = "9464"

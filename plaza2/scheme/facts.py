@@ -1,7 +1,7 @@
 """What each stream, table and command of SPECTRA is, as plain data. Other code asks `catalogue` about it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from plaza2.scheme.enums import SysEvent
 
@@ -13,6 +13,57 @@ _AUCTION = frozenset(
 )
 _CLEARING = frozenset({SysEvent.CLEARING_DATA_READY})
 _ORDINARY = frozenset(SysEvent) - _AUCTION - _CLEARING
+
+
+@dataclass(frozen=True)
+class Filing:
+    """How the history keeps a table whose rows the exchange overwrites: the last row under each key."""
+
+    key: tuple[str, ...]
+    # More fields of the key, which a version may lack.
+    also: tuple[str, ...] = ()
+    # It is filed with the other tables of a clearing, once they are whole. If it has no sess_id, it gets one.
+    of_clearing: bool = False
+    # Its sess_id is sure to be the clearing's.
+    dates: bool = False
+    # Every clearing has rows in it.
+    never_empty: bool = False
+    # The field that holds what the day began with, which tells another day from a correction.
+    opening: str = ""
+
+
+_POSITIONS = Filing(("sess_id", "client_code", "isin_id"), ("account_type",), of_clearing=True, dates=True)
+_ACCOUNT_POSITIONS = Filing(("sess_id", "settlement_account", "isin_id"), of_clearing=True, dates=True)
+_CLEARING_TABLES = {
+    "money_clearing": Filing(
+        ("sess_id", "client_code"), ("asset_type",), of_clearing=True, never_empty=True, opening="amount_beg"
+    ),
+    "money_clearing_sa": Filing(
+        ("sess_id", "settlement_account"), ("asset_type",), of_clearing=True, opening="amount_beg"
+    ),
+    "pledge_details": Filing(
+        ("sess_id", "client_code", "pledge_name"), of_clearing=True, opening="xamount_beg"
+    ),
+    "clr_rate": Filing(("sess_id", "rate_id"), ("moment", "signs"), of_clearing=True),
+    "fut_pos": _POSITIONS,
+    "opt_pos": _POSITIONS,
+    "fut_pos_sa": _ACCOUNT_POSITIONS,
+    "opt_pos_sa": _ACCOUNT_POSITIONS,
+    "fut_sess_settl": Filing(("sess_id", "isin_id"), of_clearing=True, dates=True, never_empty=True),
+    "opt_sess_settl": Filing(("sess_id", "isin_id"), of_clearing=True, dates=True),
+    "option_series_settl": Filing(("sess_id", "isin_id"), ("isin",), of_clearing=True, dates=True),
+}
+_FEE_TABLES = {"adjusted_fee": Filing(("id_deal",)), "penalty": Filing(("id_deal",), ("id_deal_multileg",))}
+_TERMS_TABLES = {
+    "fut_sess_contents": Filing(("sess_id", "isin_id")),
+    "opt_sess_contents": Filing(("sess_id", "isin_id")),
+    "fut_instruments": Filing(("isin_id",)),
+    "sess_option_series": Filing(("sess_id", "series_id")),
+    "session": Filing(("sess_id",)),
+    "fut_vcb": Filing(("base_contract_code",), ("base_contract_id",)),
+    "opt_vcb": Filing(("base_contract_code",), ("base_contract_id",)),
+    "multileg_dict": Filing(("sess_id", "isin_id", "isin_id_leg")),
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +80,8 @@ class StreamFacts:
     from_zero: bool = False
     # The tables that have an archive unless the user says otherwise.
     archived: tuple[str, ...] = ()
+    # These have one too, but it is filled while their rows are still in the mirror.
+    filed: Mapping[str, Filing] = field(default_factory=dict)
     # The sync events that it carries, if its scheme has the table for them and the version sends them.
     # For an event that no manual describes this says nothing.
     events: frozenset[SysEvent] = _ORDINARY
@@ -76,7 +129,7 @@ STREAMS: Mapping[str, StreamFacts] = {
     ),
     "FORTS_ORDLOG_REPL": StreamFacts(log=True, partitioned=True, events=_ORDINARY | _AUCTION),
     "FORTS_DEALS_REPL": StreamFacts(log=True, partitioned=True, events=_ORDINARY | _AUCTION),
-    "FORTS_FEE_REPL": StreamFacts(partitioned=True),
+    "FORTS_FEE_REPL": StreamFacts(partitioned=True, filed=_FEE_TABLES),
     "FORTS_FEERATE_REPL": StreamFacts(),
     "FORTS_BROKER_FEE_REPL": StreamFacts(),
     "FORTS_BROKER_FEE_PARAMS_REPL": StreamFacts(),
@@ -89,9 +142,9 @@ STREAMS: Mapping[str, StreamFacts] = {
     "FORTS_POS_REPL": StreamFacts(partitioned=True, from_zero=True),
     "FORTS_PART_REPL": StreamFacts(from_zero=True),
     "FORTS_PROHIBITION_REPL": StreamFacts(),
-    "FORTS_REFDATA_REPL": StreamFacts(events=_ORDINARY | _AUCTION),
+    "FORTS_REFDATA_REPL": StreamFacts(filed=_TERMS_TABLES, events=_ORDINARY | _AUCTION),
     "FORTS_MM_REPL": StreamFacts(),
-    "FORTS_CLR_REPL": StreamFacts(events=_CLEARING),
+    "FORTS_CLR_REPL": StreamFacts(filed=_CLEARING_TABLES, events=_CLEARING),
     "RTS_INDEX_REPL": StreamFacts(from_zero=True),
     "FORTS_VM_REPL": StreamFacts(partitioned=True, from_zero=True),
     "FORTS_VOLAT_REPL": StreamFacts(partitioned=True, from_zero=True),

@@ -122,6 +122,8 @@ class Ledger:
             added_in(2, "seal", BIG_INTEGER),
             # JSON: what is needed to tell whether anything was lost across a new life.
             added_in(2, "continuity", sa.Text),
+            # JSON: what is needed to tell when a clearing is whole.
+            added_in(2, "clearing", sa.Text),
         )
         self.tables = sa.Table(
             "plaza2_tables",
@@ -153,6 +155,15 @@ class Ledger:
             added_in(2, "lifenum", BIG_INTEGER),
             added_in(2, "span_from", MOMENT),
             added_in(2, "span_to", MOMENT),
+        )
+        # Since format 2. It has a row only for a clearing that has arrived whole.
+        self.clearings = sa.Table(
+            "plaza2_clearings",
+            metadata,
+            sa.Column("sess_id", BIG_INTEGER, primary_key=True, autoincrement=False),
+            # When it was last filed, and how many times it has changed since it first was.
+            sa.Column("filed_at", MOMENT, nullable=False),
+            sa.Column("changes", sa.Integer, nullable=False),
         )
 
     def exists(self, connection: sa.Connection) -> bool:

@@ -10,6 +10,7 @@ from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.scheme import catalogue
 from plaza2.scheme.facts import HEARTBEAT
 from plaza2.storage.backend import Backend
+from plaza2.storage.history.clearing_watch import ClearingWatch
 from plaza2.storage.history.continuity import Continuity
 from plaza2.storage.own_tables import TableState, now
 
@@ -25,6 +26,7 @@ class StreamState:
         self.life: int | None = None
         self.complete_to: datetime | None = None
         self.seen = Continuity()
+        self.clearing = ClearingWatch()
         self.tables: dict[str, TableState] = {}
         self._saved: dict[str, TableState] = {}
         self._backend = backend
@@ -36,6 +38,7 @@ class StreamState:
         row = connection.execute(sa.select(ledger.streams).where(ledger.streams.c.stream == name)).one()
         self.life, self.complete_to, self.problem = row.lifenum, row.complete_to, row.problem
         self.seen = Continuity.parse(row.continuity)
+        self.clearing = ClearingWatch.parse(row.clearing)
 
     def checkpoint(self) -> Checkpoint:
         revisions = {table.source: table.revision for table in self.tables.values()}
@@ -62,4 +65,5 @@ class StreamState:
             "complete_to": self.complete_to,
             "lag_seconds": proven and round((now() - proven).total_seconds(), 3),
             "continuity": str(self.seen),
+            "clearing": self.clearing.as_text(),
         }

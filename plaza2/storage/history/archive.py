@@ -12,6 +12,8 @@ from plaza2.storage.own_tables import BIG_INTEGER, MOMENT, added_in
 
 # Why a row left the mirror: a clean-up; a new life, or a reload that no longer had it.
 EXPIRED, RESET = "expired", "reset"
+# A row that was copied while in the mirror; a hidden copy of one, kept while its correction is in doubt.
+FILED, SET_ASIDE = "filed", "set_aside"
 # What a person has ruled about an archived row. It overrides `archive_replaced_by`.
 HIDDEN, RESTORED = "hidden", "restored"
 
@@ -70,11 +72,20 @@ def stands(alias: str) -> str:
 
 def history_query(mirror: str, archive: str, columns: list[str], key: Identity) -> str:
     """The mirror, and each standing row of the archive with no later copy. `mirror` and `archive` are SQL."""
+    # OFFSET makes PostgreSQL look each row up in the archive's index, where it might hash the whole archive.
     same = key.match("later", "old")
     names = ", ".join(map(quote, columns))
     return (
         f"SELECT {names} FROM {mirror} UNION ALL SELECT {names} FROM {archive} old "
         f"WHERE {stands('old')} AND NOT EXISTS (SELECT 1 FROM {mirror} later WHERE {same}) "
         f"AND NOT EXISTS (SELECT 1 FROM {archive} later WHERE later.archive_id > old.archive_id "
-        f"AND {stands('later')} AND {same})"
+        f"AND {stands('later')} AND {same} LIMIT 1 OFFSET 0)"
     )
+
+
+def session_indexes(columns: Collection[str]) -> list[list[str]]:
+    """The indexes of an archive that find a session's rows, and a client's among them."""
+    if "sess_id" not in columns:
+        return []
+    clients = [name for name in ("client_code", "code_buy", "code_sell") if name in columns]
+    return [["sess_id", name] for name in clients] or [["sess_id"]]

@@ -8,6 +8,7 @@ from plaza2.scheme import catalogue
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
 from plaza2.storage.history.continuity import Continuity, Stop, moment_of
+from plaza2.storage.history.filing import moves_rows
 from plaza2.storage.notice_writer import NoticeWriter
 from plaza2.storage.own_tables import GAP, TableState, now
 
@@ -68,7 +69,7 @@ class GapFinder:
                 self._report(state.name, cause, since, moment_of(seen.first_moment))
 
     def _matters(self, state: TableState) -> bool:
-        return not catalogue.table_facts(state.source).service if self._is_log else state.archived
+        return not catalogue.table_facts(state.source).service if self._is_log else moves_rows(state)
 
     def _report(self, table: str, cause: str, since: datetime | None, until: datetime | None = None) -> str:
         until = until or now()

@@ -14,6 +14,7 @@ from plaza2.scheme.types import Kind
 from plaza2.storage.backend import Backend
 from plaza2.storage.history.archive import RESET
 from plaza2.storage.history.continuity import Continuity, Day, Stop
+from plaza2.storage.history.filing import moves_rows
 from plaza2.storage.history.removal import remove
 from plaza2.storage.migrations.definitions import mirror_table, repair
 from plaza2.storage.own_tables import TableState
@@ -75,7 +76,7 @@ def void(backend: Backend, state: TableState, old: int | None, new: int, *, is_l
         # The table may be outside the selection, where nothing else has looked at it.
         repair(backend, state)
         backend.ledger.save_columns(backend.connection, state)
-        if state.archived and has_days(state, is_log=is_log):
+        if moves_rows(state) and has_days(state, is_log=is_log):
             archive = backend.sql_name(f"{state.name}_archive")
             floor = backend.run(f"SELECT coalesce(max(archive_id), 0) FROM {archive}").scalar_one()
         mirror = mirror_table(backend.schema, state.name, state.columns)

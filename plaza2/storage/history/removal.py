@@ -5,6 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from plaza2.storage.backend import Backend
+from plaza2.storage.history.filing import moves_rows
 from plaza2.storage.migrations.definitions import archive_table
 from plaza2.storage.own_tables import BIG_INTEGER, MOMENT, TableState, now
 
@@ -22,7 +23,7 @@ def remove(
 
     With `replaced_by`, a life number, they leave the history too.
     """
-    if state.archived:
+    if moves_rows(state):
         marks: dict[str, sa.ColumnElement[Any]] = {
             "archive_lifenum": sa.literal(life, BIG_INTEGER),
             "archived_at": sa.literal(now(), MOMENT),

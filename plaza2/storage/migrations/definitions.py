@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 
 import sqlalchemy as sa
@@ -16,7 +16,8 @@ from plaza2.storage.backend import Backend
 from plaza2.storage.columns import Columns, column_type, quote, sql_type, stored_fields, table_name, widest
 from plaza2.storage.database import MAX_NAME_BYTES
 from plaza2.storage.errors import SchemeConflict
-from plaza2.storage.history.archive import archive_columns, history_query, identity
+from plaza2.storage.history.archive import archive_columns, history_query, identity, session_indexes
+from plaza2.storage.history.filing import filed_query, filing_of, kept_columns, key_of
 from plaza2.storage.own_tables import TableState
 
 log = logging.getLogger("plaza2.storage")
@@ -67,9 +68,8 @@ def define(
             sql_name = table_name(stream.name, name)
             if owner := ledger.owner(connection, sql_name):
                 raise SchemeConflict(f"{owner} already fills {sql_name}. Leave {table.name} out of the sync.")
-            states[name] = TableState(
-                sql_name, table.name, archived=name in catalogue.stream_facts(stream.name).archived
-            )
+            facts = catalogue.stream_facts(stream.name)
+            states[name] = TableState(sql_name, table.name, archived=name in (*facts.archived, *facts.filed))
         state = states[name]
         state.source = table.name
         state.archived = archive.get(state.name, state.archived)
@@ -92,7 +92,12 @@ def repair(backend: Backend, state: TableState) -> None:
     _fit(backend, state, None)
 
 
-def _fit(backend: Backend, state: TableState, table: Message | None) -> None:
+def renew(backend: Backend, state: TableState) -> None:
+    """Repair the table, and make its view and indexes as they are made today."""
+    _fit(backend, state, None, anew=True)
+
+
+def _fit(backend: Backend, state: TableState, table: Message | None, *, anew: bool = False) -> None:
     name, archive, view = state.name, f"{state.name}_archive", f"{state.name}_history"
     in_mirror, in_archive = backend.column_names(name), _archive_column_names(backend, state)
     if in_mirror and not state.columns:
@@ -103,11 +108,12 @@ def _fit(backend: Backend, state: TableState, table: Message | None) -> None:
     old = _surviving(state.columns, {*in_mirror, *in_archive})
     state.columns = new = old if table is None else _merge(backend, old, table, present)
     widened = {column: new[column] for column, kind in old.items() if new[column] != kind}
+    kept = kept_columns(state)
 
     def change() -> None:
         _alter(backend, mirror_table(backend.schema, name, new), in_mirror, old, widened)
         if in_archive or state.archived:
-            _alter(backend, archive_table(backend.schema, name, new), in_archive, old, widened)
+            _alter(backend, archive_table(backend.schema, name, kept), in_archive, old, widened)
 
     if not (in_archive or state.archived):
         change()
@@ -117,16 +123,27 @@ def _fit(backend: Backend, state: TableState, table: Message | None) -> None:
             raise _name_taken(view, f"give --no-archive {name}")
         change()
         return
-    complete = set(new) <= set(in_mirror) & set(in_archive)
-    if complete and not widened and backend.column_names(view) == list(new):
-        return
-    key = identity(state.source, new)
-    query = history_query(backend.sql_name(name), backend.sql_name(archive), list(new), key)
-    backend.redefine_view(view, list(new), query, change)
-    _index(backend, archive_table(backend.schema, name, new), key.indexed)
+    complete = set(new) <= set(in_mirror) and set(kept) <= set(in_archive)
+    if anew or widened or not complete or backend.column_names(view) != list(kept):
+        _make_history(backend, state, change)
+
+
+def _make_history(backend: Backend, state: TableState, change: Callable[[], None]) -> None:
+    """Make the `change` to the tables, then the view over them and the indexes that it needs."""
+    name, kept, filing = state.name, kept_columns(state), filing_of(state)
+    archive, key = archive_table(backend.schema, name, kept), identity(state.source, kept)
+    if filing is None:
+        indexed = key.indexed
+        query = history_query(backend.sql_name(name), backend.table_sql(archive), list(kept), key)
+    else:
+        indexed, _ = key_of(state, filing)
+        query = filed_query(backend.table_sql(archive), list(kept))
+    backend.redefine_view(f"{name}_history", list(kept), query, change)
+    for columns in [indexed] if indexed[0] == "sess_id" else [indexed, *session_indexes(kept)]:
+        _index(backend, archive, columns)
     if key.is_log:
         # SQLite has no hash join, and PostgreSQL makes none while it believes the night's empty mirror.
-        _index(backend, mirror_table(backend.schema, name, new), key.indexed)
+        _index(backend, mirror_table(backend.schema, name, kept), key.indexed)
 
 
 def _name_taken(name: str, otherwise: str) -> SchemeConflict:
@@ -145,7 +162,7 @@ def _archive_column_names(backend: Backend, state: TableState) -> list[str]:
 
 def _is_strangers_view(backend: Backend, name: str) -> bool:
     definition = backend.view_definition(name)
-    return definition is not None and "later.archive_id" not in definition
+    return definition is not None and not ("later.archive_id" in definition or "archive_ruling" in definition)
 
 
 def _retired_name(column: str, columns: Columns) -> str:

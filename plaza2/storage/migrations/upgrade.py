@@ -8,7 +8,10 @@ import sqlalchemy as sa
 
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import quote
-from plaza2.storage.history.archive import archive_columns, history_query, identity
+from plaza2.storage.history.archive import archive_columns
+from plaza2.storage.history.clearing_watch import ClearingWatch
+from plaza2.storage.history.clearings import Clearings, catch_up
+from plaza2.storage.history.filing import Filer, filing_of, kept_columns
 from plaza2.storage.migrations import definitions
 from plaza2.storage.migrations.past_lives import PastLives
 from plaza2.storage.own_tables import FORMAT_VERSION, TableState, now
@@ -46,6 +49,7 @@ def upgrade(backend: Backend) -> None:
 def _to_format_2(backend: Backend) -> None:
     ledger, connection = backend.ledger, backend.connection
     connection.execute(ledger.notices.update().values(acknowledged_at=now()))
+    ledger.clearings.create(connection, checkfirst=True)
     streams = ledger.streams
     for stream, life in connection.execute(sa.select(streams.c.stream, streams.c.lifenum)).all():
         states = ledger.load_tables(connection, stream)
@@ -53,9 +57,35 @@ def _to_format_2(backend: Backend) -> None:
         for state in archived:
             _add_columns(backend, f"{state.name}_archive", archive_columns(), 2)
             _renew_view(backend, state)
+        watch = _begin_filing(backend, stream, states, life or 0)
         if life is not None:
-            seen = PastLives(backend, stream, states, archived).judge(life)
-            connection.execute(streams.update().where(streams.c.stream == stream), {"continuity": str(seen)})
+            moved = [state for state in archived if filing_of(state) is None]
+            seen = PastLives(backend, stream, states, moved).judge(life)
+            values = {"continuity": str(seen), "clearing": watch.as_text()}
+            connection.execute(streams.update().where(streams.c.stream == stream), values)
+
+
+def _begin_filing(backend: Backend, stream: str, states: list[TableState], life: int) -> ClearingWatch:
+    """Turn on the archives that format 1 did not keep, and file what the mirror has before it can go."""
+    watch = ClearingWatch()
+    present = {state.source.lower(): state for state in states if backend.column_names(state.name)}
+    for state in filter(filing_of, present.values()):
+        if _has_archive(backend, state):
+            definitions.repair(backend, state)
+            if set(kept_columns(state)) <= set(backend.column_names(f"{state.name}_archive")):
+                Filer(backend, state, life).adopt()
+        elif any(backend.column_names(f"{state.name}_{ending}") for ending in ("archive", "history")):
+            log.warning("%s gets no history: you have a table or view of the name that it needs", state.name)
+        else:
+            state.archived = True
+            definitions.repair(backend, state)
+        backend.ledger.save_definition(backend.connection, stream, state)
+        catch_up(backend, state, life, watch)
+    # A table has `cleared_below` once a snapshot of it has ended.
+    watch.torn = watch.pending and any(state.cleared_below is None for state in present.values())
+    if watch.pending and not watch.torn:
+        Clearings(backend, watch, present, life).judge_snapshot(routine=False)
+    return watch
 
 
 # What each format needs besides the new columns of our own tables.
@@ -83,9 +113,5 @@ def _renew_view(backend: Backend, state: TableState) -> None:
         return
     if "later.archive_id" not in inspector.get_view_definition(view, backend.schema):
         return
-    definitions.repair(backend, state)
+    definitions.renew(backend, state)
     backend.ledger.save_columns(backend.connection, state)
-    columns = list(state.columns)
-    mirror, archive = backend.sql_name(state.name), backend.sql_name(f"{state.name}_archive")
-    query = history_query(mirror, archive, columns, identity(state.source, columns))
-    backend.redefine_view(view, columns, query, lambda: None)

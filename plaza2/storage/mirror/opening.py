@@ -1,12 +1,13 @@
 """One opening of a stream: its snapshot, going online, and the rows after that."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from plaza2.replication.changes import Cleared, Rows
 from plaza2.scheme.facts import HEARTBEAT
 from plaza2.scheme.model import Message
 from plaza2.storage.backend import Backend
 from plaza2.storage.history import life_change
+from plaza2.storage.history.clearings import Clearings, cut_after_events
 from plaza2.storage.history.gaps import GapFinder
 from plaza2.storage.history.taken_back import TakenBack
 from plaza2.storage.mirror.reload import StagedReload
@@ -33,6 +34,8 @@ class Opening:
         self._writers: dict[str, TableWriter | StagedReload] = {}
         self._gaps = GapFinder(backend, state.stream.name, notices)
         self._taken_back = TakenBack(backend, notices, life)
+        self._clearings: Clearings | None = None
+        self._routine = False
 
     def begin(
         self, chosen: Mapping[str, Message], *, resumed: Collection[str], skipped: int, fast: bool
@@ -44,6 +47,12 @@ class Opening:
             if name not in chosen and state.stream.wants(name):
                 # The server no longer has it, and may refuse an opening that names it.
                 table.revision = 0
+        self._routine = state.phase == "online"
+        if any(filing.of_clearing for filing in state.facts.filed.values()):
+            tables = dict(zip(chosen, self.tables, strict=True))
+            if state.life is not None and state.life != self._life:
+                Clearings(backend, state.clearing, tables, state.life).judge_before_loss()
+            self._clearings = Clearings(backend, state.clearing, tables, self._life)
         # A log's old life is void at once. Positions and limits are better old than missing.
         if not state.facts.from_zero:
             self._enter_life()
@@ -64,8 +73,11 @@ class Opening:
             kind = StagedReload if staged and name not in resumed else TableWriter
             self._writers[name] = kind(backend, table, message, self._life, fast=fast)
 
-    def write(self, rows: Rows) -> int:
+    def write(self, parts: Sequence[Rows]) -> int:
         """Returns the number of rows in the chosen tables."""
+        return sum(map(self._write, cut_after_events(parts) if self._clearings else [Rows.join(parts)]))
+
+    def _write(self, rows: Rows) -> int:
         state, parts, count = self._state, list(rows.by_table()), 0
         if state.life == self._life:
             state.seen.follow(parts, is_log=state.facts.log, online=self._online)
@@ -75,6 +87,8 @@ class Opening:
                     self._notices.add(writer.state.name, UNREADABLE, detail)
                 self._taken_back.follow(writer.state, part)
                 count += len(part)
+        if self._clearings:
+            self._clearings.follow(parts, online=self._online)
         return count
 
     def clear(self, change: Cleared) -> None:
@@ -84,6 +98,8 @@ class Opening:
         if writer := self._writers.get(change.table):
             if not (self._online or self._witnessed) and state.life == self._life:
                 self._gaps.judge_clean_up(writer.state, change, state.seen, state.complete_to)
+            if self._clearings and writer.state.row_count and change.below > writer.state.revision:
+                self._clearings.judge_before_loss()
             writer.clear(change)
 
     def go_online(self) -> None:
@@ -97,6 +113,8 @@ class Opening:
                     self._taken_back.doubt(table)
             table.cleared_below, table.reload_pending = table.cleared_below or 0, False
         self._gaps.finish(self.tables, self._state.seen)
+        if self._clearings:
+            self._clearings.judge_snapshot(routine=self._routine)
         self._online = True
 
     def settle(self) -> None:
@@ -110,6 +128,8 @@ class Opening:
         for table in life_change.replace_new_days(self._backend, state, self._writers, self._life):
             self._taken_back.doubt(table)
         self._taken_back.report(state.tables.values())
+        if self._clearings:
+            self._clearings.judge_commit()
 
     def end(self) -> None:
         self.settle()

@@ -10,6 +10,7 @@ from plaza2.scheme.model import Message
 from plaza2.storage.backend import Backend, upsert_clause
 from plaza2.storage.columns import quote, stored_fields
 from plaza2.storage.history.archive import EXPIRED, RESET, identity
+from plaza2.storage.history.filing import filer_of
 from plaza2.storage.history.removal import remove
 from plaza2.storage.migrations.definitions import mirror_table, private_name
 from plaza2.storage.mirror.table import TableWriter
@@ -54,6 +55,8 @@ class StagedReload:
         """
         withdrawn = self._remove_absent()
         self._copy_changed()
+        if filer := filer_of(self._backend, self.state, self._life):
+            filer.file()
         self._backend.run(f"DROP TABLE {self._staged.name}")
         state, progress = self.state, self._progress
         state.revision, state.cleared_below = progress.revision, progress.cleared_below

@@ -9,6 +9,7 @@ from itertools import groupby
 from plaza2.replication.changes import Change, Cleared, Interrupted, Proven, Rows, Started, WentOnline
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.storage.backend import Backend
+from plaza2.storage.history.clearings import catch_up
 from plaza2.storage.migrations import definitions
 from plaza2.storage.mirror.inspection import Inspector
 from plaza2.storage.mirror.opening import Opening
@@ -83,9 +84,7 @@ class Mirror:
         with self._transaction({"last_commit": now()} if has_data else {}):
             for kind, group in groupby(changes, type):
                 if kind is Rows:
-                    count += self._opening.write(
-                        Rows.join([rows for rows in group if isinstance(rows, Rows)])
-                    )
+                    count += self._opening.write([rows for rows in group if isinstance(rows, Rows)])
                 else:
                     for change in group:
                         self._control(change)
@@ -141,7 +140,10 @@ class Mirror:
         backend, state, options = self._backend, self._state, self._options
         record_source(backend, options.source)
         chosen = {name: table for name, table in change.scheme.by_name.items() if self._stream.wants(name)}
+        unarchived = [name for name in chosen if name in state.tables and not state.tables[name].archived]
         definitions.define(backend, self._stream, state.tables, chosen, options.archive)
+        for name in unarchived:
+            catch_up(backend, state.tables[name], state.life or 0, state.clearing)
         # A definition is saved with the progress so far, which the rest of this commit may undo.
         state.mark_saved(chosen)
         opening = Opening(backend, state, self._notices, life=change.life, witnessed=change.witnessed)

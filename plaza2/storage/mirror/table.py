@@ -6,6 +6,7 @@ from plaza2.replication.changes import Cleared, TableRows
 from plaza2.scheme.model import Message
 from plaza2.storage.backend import Backend
 from plaza2.storage.history.archive import EXPIRED
+from plaza2.storage.history.filing import filer_of, runs
 from plaza2.storage.history.removal import remove
 from plaza2.storage.migrations.definitions import mirror_table
 from plaza2.storage.mirror import tally
@@ -36,9 +37,20 @@ class TableWriter:
         self._life = life
         table = mirror_table(backend.schema, state.name, state.columns) if into is None else into
         self._loader = Loader(backend, table, state.columns, message, fast=fast)
+        self._filer = filer_of(backend, state, life) if into is None else None
 
     def write(self, rows: TableRows) -> list[str]:
         """Returns a sentence about each value that became NULL."""
+        if self._filer is None:
+            return self._load(rows)
+        unreadable = []
+        for run in runs(rows, self._filer.filing):
+            unreadable += self._load(run)
+            if len(live := run.column("replid")[run.column("replact") == 0]):
+                self._filer.file(tally.having_keys(self._backend, live))
+        return unreadable
+
+    def _load(self, rows: TableRows) -> list[str]:
         before, after, unreadable = self._loader.apply(rows)
         revisions, state = rows.column("replrev"), self.state
         if state.row_count is not None and state.row_checksum is not None:

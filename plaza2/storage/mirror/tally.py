@@ -50,11 +50,16 @@ def measure(backend: Backend, table: str, where: str = "true") -> Tally:
 
 def of_keys(backend: Backend, table: str, keys: NDArray[np.int64]) -> Tally:
     """Of the rows that have these replIDs."""
+    return measure(backend, table, having_keys(backend, keys))
+
+
+def having_keys(backend: Backend, keys: NDArray[np.int64]) -> str:
+    """SQL for a row having one of these replIDs."""
     listed = str(keys.tolist())[1:-1]
     if backend.schema is None:
-        return measure(backend, table, f"replid IN (SELECT value FROM json_each('[{listed}]'))")
+        return f"replid IN (SELECT value FROM json_each('[{listed}]'))"
     # The subquery keeps the planner from weighing each key.
-    return measure(backend, table, f"replid = ANY(CAST((SELECT '{{{listed}}}'::bigint[]) AS bigint[]))")
+    return f"replid = ANY(CAST((SELECT '{{{listed}}}'::bigint[]) AS bigint[]))"
 
 
 def pause_for(state: TableState) -> float:
