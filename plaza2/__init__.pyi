@@ -1,5 +1,7 @@
 # The public names. Each is loaded when it is first used.
 
+from .backoffice.export import export_history as export_history, trim_history as trim_history
+from .backoffice.export.results import ExportResult as ExportResult, TrimResult as TrimResult
 from .backoffice.waiting import wait_in_mirror as wait_in_mirror
 from .cgate.gateway import Gateway as Gateway
 from .cgate.session import Session as Session

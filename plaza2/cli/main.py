@@ -9,6 +9,7 @@ from plaza2.cli.commands.book import book
 from plaza2.cli.commands.completion import completion
 from plaza2.cli.commands.demo import demo
 from plaza2.cli.commands.doctor import doctor
+from plaza2.cli.commands.export import export
 from plaza2.cli.commands.feed import feed
 from plaza2.cli.commands.history import history
 from plaza2.cli.commands.init import init
@@ -29,6 +30,7 @@ from plaza2.cli.commands.sim import sim
 from plaza2.cli.commands.status import status
 from plaza2.cli.commands.sync import sync
 from plaza2.cli.commands.tail import tail
+from plaza2.cli.commands.trim import trim
 from plaza2.cli.commands.verify import verify
 from plaza2.cli.commands.wait import wait
 from plaza2.cli.config import commands_of, config_option
@@ -43,6 +45,7 @@ BAD_INPUT = 2
 _SECTIONS: dict[str, list[click.Command]] = {
     "Getting started": [demo, sim, init, doctor, scheme, completion],
     "Replication": [sync, status, notices, history, retire, verify, resync, wait, tail, record, replay],
+    "The back office": [export, trim],
     "Orders": [order, send, journal, password, router],
     "The market": [recover, book, instruments, feed],
 }

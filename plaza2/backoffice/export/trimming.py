@@ -1,0 +1,184 @@
+"""Deleting old sessions from the archives, each in the transaction that finds it whole in the export."""
+
+from collections.abc import Callable
+from functools import partial
+
+from plaza2.backoffice.export.arrow_rows import Rows
+from plaza2.backoffice.export.exporting import tell_progress
+from plaza2.backoffice.export.folder import Folder
+from plaza2.backoffice.export.relations import Contents, Relation
+from plaza2.backoffice.export.results import OnProgress, TrimmedSession, TrimResult
+from plaza2.backoffice.trimmed import TrimRecord, record_trimmed, trimmed_sessions
+from plaza2.backoffice.write_access import write_access
+from plaza2.scheme.types import Kind, parse_type
+from plaza2.storage.database import Database
+from plaza2.storage.history.archive import archive_columns
+from plaza2.storage.own_tables import BIG_INTEGER, now
+from plaza2.storage.reader import reading
+
+
+class _Refused(Exception):
+    """The session stays, and its transaction is rolled back."""
+
+
+def trim(
+    folder: Folder,
+    database: Database,
+    before: int | None,
+    keep: int | None,
+    *,
+    dry_run: bool,
+    on_progress: OnProgress,
+) -> TrimResult:
+    with reading(database) as backend:
+        contents = Contents(backend)
+        held = sorted(contents.sessions - set(trimmed_sessions(backend)))
+        finished = [sess_id for sess_id in held if sess_id <= contents.last_finished]
+    chosen = finished[:-keep] if keep else [n for n in held if before is not None and n < before]
+    result = TrimResult()
+    for done, sess_id in enumerate(chosen):
+        tell = partial(tell_progress, on_progress, f"Comparing session {sess_id}", done, len(chosen))
+        tell(0)
+        try:
+            if sess_id not in finished:
+                raise _Refused("it is not finished")
+            if result.refused:
+                # An earlier session's views may rest on this one's terms.
+                raise _Refused(f"session {min(result.refused)} must go first")
+            following = next((n for n in held if n > sess_id), sess_id)
+            with reading(database) if dry_run else write_access(database) as backend:
+                session = _Session(folder, Contents(backend), sess_id, following, tell)
+                outcome = session.rehearse() if dry_run else session.trim()
+            result.trimmed.append(outcome)
+        except _Refused as reason:
+            result.refused[sess_id] = str(reason)
+    return result
+
+
+class _Session:
+    def __init__(
+        self, folder: Folder, contents: Contents, sess_id: int, following: int, tell: Callable[[int], None]
+    ) -> None:
+        self._folder = folder
+        self._contents = contents
+        self._backend = contents.backend
+        self._sess_id = sess_id
+        self._following = following
+        self._tell = tell
+        self._in_mirror: dict[str, int] = {}
+        # Rows that are found by their deals must go while the deals are there.
+        histories = (history for history in contents.histories if history.has_sessions)
+        self._histories = sorted(histories, key=lambda history: not history.follows_deals)
+
+    def rehearse(self) -> TrimmedSession:
+        files = self._compare()
+        rows = sum(
+            self._contents.count(history.archive, self._doomed(history)) for history in self._histories
+        )
+        return TrimmedSession(self._sess_id, rows, sum(self._unshown(files).values()))
+
+    def trim(self) -> TrimmedSession:
+        backend = self._backend
+        # On SQLite the transaction holds the whole file. Here the mirrors stay open to the sync: a row that
+        # reaches one after the comparison is not deleted, just as if it had come after the trim.
+        if backend.connection.dialect.name == "postgresql" and self._histories:
+            archives = ", ".join(backend.sql_name(history.archive) for history in self._histories)
+            backend.run(f"LOCK TABLE {archives} IN SHARE ROW EXCLUSIVE MODE")
+        if self._sess_id in trimmed_sessions(backend):
+            raise _Refused("another trim has just taken it")
+        files = self._compare()
+        unshown, days, rows = self._unshown(files), self._days(), 0
+        for history in self._histories:
+            if unshown[history.name]:
+                self._set_aside(history)
+        for history in self._histories:
+            statement = f"DELETE FROM {backend.sql_name(history.archive)} AS t WHERE {self._doomed(history)}"
+            rows += backend.run(statement).rowcount
+        whole = {history.name for history in self._histories if not history.is_reference}
+        record = TrimRecord(
+            folder=str(self._folder.path),
+            trimmed_at=now().isoformat(timespec="seconds"),
+            files=files,
+            emptied=[name for name in files if name in whole and not self._in_mirror[name]],
+            first_day=min(days, default=None),
+            last_day=max(days, default=None),
+        )
+        record_trimmed(backend, self._sess_id, record)
+        return TrimmedSession(self._sess_id, rows, sum(unshown.values()))
+
+    def _of_session(self, relation: Relation) -> str:
+        return self._contents.condition(relation, self._sess_id)
+
+    def _compare(self) -> dict[str, int]:
+        """The rows of each table and view that has any, once the export is found to hold exactly those."""
+        self._contents.require_loaded()
+        for history in self._histories:
+            live = self._contents.count(history.name, self._of_session(history))
+            self._in_mirror[history.name] = live
+            # Any other mirror may keep a row of an old session for ever.
+            if (
+                live
+                and (history.is_trading or history.follows_deals)
+                and not self._contents.is_retired(history)
+            ):
+                raise _Refused(f"the exchange has not cleared it from {history.name} yet")
+        files = {}
+        for relation in (*self._histories, *(view for view in self._contents.views if view.has_sessions)):
+            path = self._folder.file(relation.name, self._sess_id)
+            count = self._contents.rows(relation, self._sess_id, self._tell).found_in(path)
+            if count is None:
+                problem = "differs from the database" if path.exists() else "is missing"
+                raise _Refused(f"{path} {problem}. Run `plaza2 export` first")
+            if count:
+                files[relation.name] = count
+        return files
+
+    def _doomed(self, history: Relation) -> str:
+        """SQL for the archive's row `t` being deleted.
+
+        Of reference data only an instrument's terms go, and only if the next session has its own. So every
+        instrument keeps its last terms, and no session loses the latest ones before it.
+        """
+        if not history.is_reference:
+            return self._of_session(history)
+        if "isin_id" not in history.columns or self._following == self._sess_id:
+            return "1 = 0"
+        terms = self._backend.sql_name(history.source)
+        renewed = f"SELECT isin_id FROM {terms} WHERE sess_id = {self._following:d}"
+        return f"{self._of_session(history)} AND t.isin_id IN ({renewed})"
+
+    def _unshown(self, files: dict[str, int]) -> dict[str, int]:
+        """How many of each archive's rows are not in its history: those hidden, taken back or superseded."""
+        found, count = {}, self._contents.count
+        for history in self._histories:
+            held = count(history.archive, self._of_session(history)) + self._in_mirror[history.name]
+            stays = history.is_reference and not count(history.archive, self._doomed(history))
+            found[history.name] = 0 if stays else max(0, held - files.get(history.name, 0))
+        return found
+
+    def _set_aside(self, history: Relation) -> None:
+        """Keep the session's whole archive, with the columns that say why a row is not in the history."""
+        marks = {
+            column.name: parse_type("i8" if column.type is BIG_INTEGER else "c64")
+            for column in archive_columns()
+        }
+        columns = {**marks, **history.columns}
+        rows = Rows(self._backend, history.archive, columns, self._of_session(history), self._tell)
+        path = self._folder.archive_file(history.name, self._sess_id)
+        with self._folder.replacing(path) as draft:
+            rows.write(draft)
+        if rows.found_in(path) is None:
+            raise _Refused(f"{path} does not read back as it was written. Check the disk")
+
+    def _days(self) -> list[str]:
+        days = []
+        for history in self._histories:
+            if (
+                history.is_trading
+                and "moment" in history.columns
+                and history.columns["moment"].kind is Kind.TIME
+            ):
+                table = self._backend.sql_name(history.archive)
+                query = f"SELECT min(moment), max(moment) FROM {table} t WHERE {self._of_session(history)}"
+                days += [str(moment)[:10] for moment in self._backend.run(query).one() if moment]
+        return days
