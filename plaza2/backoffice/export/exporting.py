@@ -124,7 +124,7 @@ class _Export:
         if lacking:
             warn(
                 f"This folder lacks files of the trimmed sessions {_listed(lacking)}, and the database "
-                f"cannot give them again. Copy them from {self._trimmed[lacking[-1]].folder} or from its backup."
+                f"cannot give them again. Copy them from {self._trimmed[lacking[-1]].folder}."
             )
 
     def _check_forgotten(self, relations: list[Relation]) -> None:
