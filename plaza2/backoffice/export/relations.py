@@ -11,6 +11,7 @@ from plaza2.scheme.facts import DEAL_KEY
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import Columns
 from plaza2.storage.errors import StorageError
+from plaza2.storage.history.filing import filing_of, kept_columns
 from plaza2.storage.views.columns import VIEW_COLUMNS
 
 # Where a row is filed whose session is not known. The exchange gives no session this number.
@@ -25,6 +26,8 @@ class Relation:
     columns: Columns
     stream: str | None = None
     table: str = ""
+    # A filed history is its archive alone.
+    shows_mirror: bool = False
 
     @property
     def is_view(self) -> bool:
@@ -37,6 +40,11 @@ class Relation:
     @property
     def archive(self) -> str:
         return f"{self.name}_archive"
+
+    @property
+    def tables(self) -> list[str]:
+        """Those whose rows the history shows."""
+        return [self.name, self.archive] if self.shows_mirror else [self.archive]
 
     @property
     def follows_deals(self) -> bool:
@@ -72,7 +80,7 @@ class Contents:
         self.backend = backend
         self._streams = stream_rows(backend)
         self.histories = [
-            Relation(state.name, state.columns, stream, state.source)
+            Relation(state.name, kept_columns(state), stream, state.source, filing_of(state) is None)
             for stream in sorted(self._streams)
             for state in sorted(backend.ledger.load_tables(backend.connection, stream), key=lambda s: s.name)
             if "archive_ruling" in backend.column_names(f"{state.name}_archive")
@@ -84,7 +92,7 @@ class Contents:
     @cached_property
     def _sessions_by_table(self) -> dict[str, set[int]]:
         return {
-            history.name: self._sessions_in(history.name) | self._sessions_in(history.archive)
+            history.name: set().union(*map(self._sessions_in, history.tables))
             for history in self.histories
             if "sess_id" in history.columns
         }
@@ -134,7 +142,7 @@ class Contents:
             self.backend.sql_name(name)
             for history in self.histories
             if history.holds_deals and {"sess_id", "id_deal"} <= set(history.columns)
-            for name in (history.name, history.archive)
+            for name in history.tables
         ]
         # After a failure the exchange may give a number out again, and then the later deal has it.
         terms = [

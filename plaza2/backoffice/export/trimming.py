@@ -113,14 +113,12 @@ class _Session:
         """The rows of each table and view that has any, once the export is found to hold exactly those."""
         self._contents.require_loaded()
         for history in self._histories:
-            live = self._contents.count(history.name, self._of_session(history))
+            live = (
+                self._contents.count(history.name, self._of_session(history)) if history.shows_mirror else 0
+            )
             self._in_mirror[history.name] = live
             # Any other mirror may keep a row of an old session for ever.
-            if (
-                live
-                and (history.is_trading or history.follows_deals)
-                and not self._contents.is_retired(history)
-            ):
+            if live and history.is_trading and not self._contents.is_retired(history):
                 raise _Refused(f"the exchange has not cleared it from {history.name} yet")
         files = {}
         for relation in (*self._histories, *(view for view in self._contents.views if view.has_sessions)):
