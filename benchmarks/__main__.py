@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SECTIONS = ("sync", "orders", "books", "feeds")
+SECTIONS = ("sync", "orders", "books", "feeds", "history")
 
 
 def main(chosen: list[str]) -> None:
