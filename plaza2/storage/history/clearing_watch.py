@@ -16,6 +16,8 @@ class ClearingWatch:
     written_at: float = 0.0
     # Whether something has come that has not been judged yet.
     pending: bool = False
+    # A snapshot's event was found to be older than some rows, so only another event will do.
+    overtaken: bool = False
     # A snapshot has brought rows and has not ended, so the mirror is no state that the exchange ever had.
     torn: bool = False
 

@@ -83,6 +83,7 @@ class Clearings:
         self._life = life
         # Whether rows have come online since the last commit.
         self._fresh = False
+        self._states = tables
         self._events = tables.get(EVENTS)
         self._tables = {
             name: Filer(backend, table, life)
@@ -93,8 +94,16 @@ class Clearings:
         # The tables whose sess_id is the clearing's.
         self._dating = [n for n, filer in self._tables.items() if filer.filing.dates and not filer.is_undated]
 
+    def news(self, parts: Sequence[TableRows]) -> list[TableRows]:
+        """Of rows that are about to be written, those that are not a table's last one sent again."""
+        found = []
+        for part in parts:
+            if state := self._states.get(part.table.name.lower()):
+                found.append(part.select(np.flatnonzero(part.column("replrev") != state.revision)))
+        return [part for part in found if len(part)]
+
     def follow(self, parts: Sequence[TableRows], *, online: bool) -> None:
-        """These rows have been written."""
+        """This news has been written."""
         for part in parts:
             if (name := part.table.name.lower()) in self._tables:
                 self._watch.torn |= not online
@@ -117,7 +126,9 @@ class Clearings:
         quiet = time.time() - watch.written_at >= QUIET_SECONDS
         if event is not None and self._follows_all(event, contents):
             self._file(contents, announced=True)
-        elif quiet or not (event or (routine and self._expects_event())):
+            return
+        watch.overtaken |= event is not None
+        if quiet or not (watch.overtaken or (routine and self._expects_event())):
             self._judge_unannounced(contents, quiet=quiet)
 
     def judge_commit(self) -> None:
@@ -128,7 +139,7 @@ class Clearings:
 
     def judge_before_loss(self) -> None:
         """A table is about to be emptied, so a new clearing can wait for its event no longer."""
-        if self._watch.pending and not self._watch.torn:
+        if self._watch.pending and not (self._watch.torn or self._watch.overtaken):
             contents = self._contents()
             session = self._session(contents)
             has_undated = any(self._tables[name].is_undated for name in contents)
@@ -136,7 +147,8 @@ class Clearings:
                 self._judge_unannounced(contents, quiet=False)
 
     def _expects_event(self) -> bool:
-        return self._events is not None and (self._watch.announced or self._watch.session is None)
+        watch = self._watch
+        return self._events is not None and (watch.announced or watch.overtaken or watch.session is None)
 
     def _take_event(self) -> tuple[int | None, int] | None:
         """The session and revision of the last event 3, unless it has been acted on before."""
@@ -150,7 +162,8 @@ class Clearings:
         if row is None or [self._life, *row] == self._watch.event:
             return None
         self._watch.event = [self._life, *row]
-        return row[1], row[2]
+        _, session, revision = row
+        return session, revision
 
     def _contents(self) -> dict[str, _Contents]:
         found = {}
@@ -159,7 +172,7 @@ class Clearings:
             mirror = self._backend.sql_name(filer.state.name)
             row = self._backend.run(f"SELECT min(replrev), max(replrev), {sessions} FROM {mirror}").one()
             if row[0] is not None:
-                found[name] = _Contents(*row)
+                found[name] = _Contents._make(row)
         return found
 
     def _sessions(self, contents: Mapping[str, _Contents]) -> set[int]:
@@ -250,7 +263,8 @@ class Clearings:
                 filer.drop_aside(session)
             self._record(session, changed=self._file_tables(session, contents) > 0)
             watch.session = session
-        watch.announced, watch.written, watch.pending = announced, [], False
+        watch.announced, watch.written = announced, []
+        watch.pending = watch.overtaken = False
 
     def _file_tables(self, session: int, contents: Mapping[str, _Contents]) -> int:
         # The clean-up of the day before may come after the event.

@@ -81,6 +81,7 @@ class Opening:
         state, parts, count = self._state, list(rows.by_table()), 0
         if state.life == self._life:
             state.seen.follow(parts, is_log=state.facts.log, online=self._online)
+        news = self._clearings.news(parts) if self._clearings else []
         for part in parts:
             if writer := self._writers.get(part.table.name.lower()):
                 for detail in writer.write(part):
@@ -88,7 +89,7 @@ class Opening:
                 self._taken_back.follow(writer.state, part)
                 count += len(part)
         if self._clearings:
-            self._clearings.follow(parts, online=self._online)
+            self._clearings.follow(news, online=self._online)
         return count
 
     def clear(self, change: Cleared) -> None:

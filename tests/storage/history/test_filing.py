@@ -93,9 +93,18 @@ def test_an_event_that_we_missed_does_not_vouch_for_the_next_days_money(sqlite_u
     with exchange(sqlite_url) as played:
         first, second = played.replace(clearing(1), "updates"), played.replace(clearing(2), "updates")
         played.play_unseen(*first, second[0])
+        played.play_unseen()
         assert_filed(sqlite_url)
         played.play_unseen(*second[1:])
     assert_filed(sqlite_url, clearing(2))
+
+
+def test_a_last_row_that_a_reopening_sends_again_is_not_the_next_days_money(sqlite_url):
+    with exchange(sqlite_url) as played:
+        first, second = (played.replace(clearing(session), "updates") for session in (1, 2))
+        played.play_unseen(*first)
+        played.play_unseen(first[0][-1:], *second[1:3])
+    assert_filed(sqlite_url, clearing(1))
 
 
 def test_two_clearings_in_one_batch_are_both_filed(sqlite_url):

@@ -47,9 +47,10 @@ def test_a_running_sync_adds_new_tables_and_fields(relay, sim, db_url):
         sim.clear_deleted(TRADE, "user_deal", 2)
         sim.set_scheme(TRADE, {"novel": fields, "user_deal": [*SERVICE, ("x", "c5"), ("id_deal", "i8")]})
         sim.commit(TRADE, [("user_deal", {"id_deal": 3, "x": "new"}), ("novel", {"id_deal": 9})])
-        eventually(lambda: values(db_url) == [None, None, "new"])
+        # The last row comes again on reopening, now with the new field.
+        eventually(lambda: values(db_url) == [None, "", "new"])
         sim.clear_deleted(TRADE, "user_deal", 4)
-        eventually(lambda: values(db_url, table=ARCHIVE) == [None, None, "new"])
+        eventually(lambda: values(db_url, table=ARCHIVE) == [None, "", "new"])
     assert values(db_url, "id_deal", "trade_novel") == [9]
 
 
@@ -112,7 +113,7 @@ def test_an_incompatible_change_stops_only_its_stream_and_the_printed_remedy_wor
     [problem] = column(db_url, f"SELECT problem FROM plaza2_streams WHERE stream = '{TRADE}'")
     follow_remedy(db_url, problem)
     sync_once(sim.library, sim, db_url, "trade")
-    assert (values(db_url), values(db_url, "x_old")) == ([None, "new"], [5, None])
+    assert (values(db_url), values(db_url, "x_old")) == (["", "new"], [5, None])
 
 
 def test_the_remedy_works_twice_and_old_values_reach_the_archive(db_url):
