@@ -1,0 +1,122 @@
+"""The queries of plaza2_positions and plaza2_money."""
+
+from plaza2.storage.views.columns import MONEY, POSITIONS, VIEW_COLUMNS
+from plaza2.storage.views.instruments import symbol_of
+from plaza2.storage.views.sources import DECIMAL, INTEGER, TEXT, TIME, Source, Sources, first_of
+
+POSITION_TABLES, MONEY_TABLE = "clr_(fut|opt)_pos", "clr_money_clearing"
+_FEES = {
+    "fee": "fee",
+    "exchange_fee": "fee_ex",
+    "clearing_fee": "fee_cc",
+    "negotiated_fee": "sbor_nosys",
+    "execution_fee": "charge_exec",
+}
+_AS_SENT = (
+    *("amount_beg", "vm", "premium", "amount_end", "fee_fut", "fee_opt", "charges", "go", "free"),
+    *("vm_mtm", "premium_mtm", "fee_fut_mtm", "fee_opt_mtm", "charges_mtm"),
+)
+
+
+def clearing_date(sources: Sources, sess_id: str) -> str:
+    """SQL for the date of a session's clearing, or else for the end of the session."""
+    dated = [(source, "date_clr") for source in sources.find("clr_(fut|opt)_sess_settl", "sess_id")]
+    dated += [(source, "end") for source in sources.find("refdata_session", "sess_id")]
+    return first_of(
+        sources.look_up(source, source.get("x", column, TIME), "sess_id", f"x.sess_id = {sess_id}")
+        for source, column in dated
+    )
+
+
+def positions_query(sources: Sources) -> str:
+    tables = [one for one in sources.find(POSITION_TABLES, "sess_id", "isin_id") if one.has("client_code", TEXT)]
+    return sources.union(VIEW_COLUMNS[POSITIONS], [_positions(sources, table) for table in tables])
+
+
+def _positions(sources: Sources, table: Source) -> str:
+    def number(name: str) -> str:
+        return table.get("t", name, INTEGER)
+
+    is_option = "_opt_" in table.name
+    prices, price = ("clr_opt_sess_settl", "theor_price") if is_option else ("clr_fut_sess_settl", "settl_price")
+    same = "x.isin_id = t.isin_id AND x.sess_id = t.sess_id"
+    values = {
+        "sess_id": "t.sess_id",
+        "date_clr": clearing_date(sources, "t.sess_id"),
+        "client_code": "t.client_code",
+        "isin_id": "t.isin_id",
+        "symbol": first_of([f"nullif({table.get('t', 'isin', TEXT)}, '')", symbol_of(sources, "t")]),
+        "kind": "'option'" if is_option else "'future'",
+        "qty_beg": number("xpos_beg"),
+        "qty": number("xpos_end"),
+        "qty_executed": f"coalesce(nullif({number('xpos_exec')}, 0), {number('pos_exec')}, 0)",
+        "vm": table.get("t", "vm", DECIMAL),
+        "premium": table.get("t", "premium", DECIMAL),
+        "settlement_price": first_of(
+            sources.look_up(source, source.get("x", price, DECIMAL), "isin_id", same)
+            for source in sources.find(prices, "sess_id", "isin_id")
+        ),
+    } | {name: sources.cost(table.get("t", field, DECIMAL)) for name, field in _FEES.items()}
+    # A firm's row repeats the sum of its clients' rows.
+    is_firm = (
+        f"coalesce({number('account_type')}, 0) <> 2 "
+        "AND (length(t.client_code) < 7 OR substr(t.client_code, 5) = '000')"
+    )
+    return sources.select(VIEW_COLUMNS[POSITIONS], values, f"FROM {table.sql} t WHERE NOT ({is_firm})")
+
+
+def money_query(sources: Sources) -> str:
+    table = next((one for one in sources.find(MONEY_TABLE) if one.has("client_code", TEXT)), None)
+    if table is None:
+        return sources.union(VIEW_COLUMNS[MONEY], [])
+
+    def exact(name: str) -> str:
+        return f"coalesce({sources.exact(f'a.{name}')}, 0)"
+
+    fees = [exact(name) for name in ("fee_fut", "fee_opt", "charges")]
+    before_fees = " + ".join(exact(name) for name in ("amount_beg", "pay", "vm", "premium"))
+    workings = (
+        f"SELECT a.*, {before_fees} - {sources.exact('a.amount_end')} AS taken, {' + '.join(fees)} AS stated, "
+        f"{' + '.join(f'abs({fee})' for fee in fees)} AS unsigned FROM ({_accounts(sources, table)}) a"
+    )
+    # Where the fees explain the balance, it shows their sign, and so tells a refund from a cost.
+    fee = "(CASE WHEN abs(m.taken) = abs(m.stated) THEN m.taken ELSE m.unsigned END)"
+    values = {
+        name: f"m.{name}"
+        for name in ("sess_id", "client_code", "pay", "collateral_beg", "collateral_end", *_AS_SENT)
+    } | {
+        "date_clr": first_of([clearing_date(sources, "m.sess_id"), "m.date_clr"]),
+        "level": (
+            "CASE WHEN substr(m.client_code, 3) IN ('', '00000') THEN 'member' "
+            "WHEN substr(m.client_code, 5) IN ('', '000') THEN 'firm' ELSE 'client' END"
+        ),
+        "fee": sources.amount(fee),
+        "other": sources.amount(f"({fee} - m.taken)"),
+    }
+    return sources.select(VIEW_COLUMNS[MONEY], values, f"FROM ({workings}) m")
+
+
+def _accounts(sources: Sources, table: Source) -> str:
+    """A row for each session and account. Under 9.0 the exchange sends two: roubles and collateral."""
+
+    def of_asset(asset_type: int, sql: str) -> str:
+        return f"max(CASE WHEN coalesce({table.get('t', 'asset_type', INTEGER)}, 0) = {asset_type} THEN {sql} END)"
+
+    def amount(name: str) -> str:
+        return table.get("t", name, DECIMAL)
+
+    values = {name: of_asset(0, amount(name)) for name in _AS_SENT} | {
+        "pay": of_asset(0, first_of([amount("pay"), amount("in_out_netto")])),
+        "collateral_beg": of_asset(1, amount("amount_beg")),
+        "collateral_end": of_asset(1, amount("amount_end")),
+        "date_clr": f"max({table.get('t', 'date_money_clearing', TIME)})",
+    }
+    if table.has("sess_id", INTEGER):
+        sess_id, groups = "t.sess_id", "t.sess_id, t.client_code"
+    else:
+        # A mirror holds one clearing, and the other tables say whose it is.
+        siblings = sources.find("clr_(fut|opt)_(pos|sess_settl)", "sess_id")
+        latest = [f"(SELECT max(x.sess_id) FROM {source.sql} x)" for source in siblings]
+        sess_id, groups = first_of([*latest, table.get("t", "sess_id", INTEGER)]), "t.client_code"
+    listed = ", ".join(f"{sql} AS {name}" for name, sql in values.items())
+    return f"SELECT {sess_id} AS sess_id, t.client_code, {listed} FROM {table.sql} t GROUP BY {groups}"

@@ -1,0 +1,132 @@
+"""The tables that the views read, and the SQL that differs between the databases."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from plaza2.scheme.types import FieldType, Kind, parse_type
+from plaza2.storage.backend import Backend
+from plaza2.storage.columns import Columns, quote
+
+_NUMBERS = {Kind.INTEGER, Kind.DECIMAL}
+_SESS_ID = parse_type("i4")
+# A field of another kind is read as missing, since the database could not compare or cast it.
+INTEGER, DECIMAL, TEXT, TIME = Kind.INTEGER, Kind.DECIMAL, Kind.TEXT, Kind.TIME
+_POSTGRES_TYPES = {INTEGER: "BIGINT", DECIMAL: "NUMERIC", TEXT: "VARCHAR", TIME: "TIMESTAMP"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A mirrored table. `relation` is its history, or the mirror if it has none."""
+
+    name: str
+    stream: str
+    relation: str
+    sql: str
+    columns: Columns
+    is_postgres: bool
+
+    @property
+    def has_history(self) -> bool:
+        return self.relation != self.name
+
+    def has(self, column: str, kind: Kind) -> bool:
+        found = self.columns.get(column)
+        return found is not None and (found.kind is kind or {found.kind, kind} == _NUMBERS)
+
+    def get(self, alias: str, column: str, kind: Kind) -> str:
+        """SQL for a column, which is NULL if the scheme has never had it."""
+        if not self.has(column, kind):
+            return f"CAST(NULL AS {_POSTGRES_TYPES[kind]})" if self.is_postgres else "NULL"
+        sql = f"{alias}.{quote(column)}"
+        return f"CAST({sql} AS BIGINT)" if kind is INTEGER and self.columns[column].kind is not kind else sql
+
+
+class Sources:
+    """What one database has now. It remembers what it was asked for."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.is_postgres = backend.schema is not None
+        # The tables whose rows are looked up one at a time, each with the column that finds them.
+        self.lookups: set[tuple[str, str]] = set()
+        self.used: set[str] = set()
+        self._backend = backend
+        tables = backend.ledger.tables
+        query = sa.select(tables.c.name, tables.c.stream, tables.c.columns, tables.c.archived)
+        self._known = {row.name: row for row in backend.connection.execute(query)}
+        self._found: dict[str, Source | None] = {}
+
+    def find(self, pattern: str, *keys: str) -> list[Source]:
+        """The tables whose names match, in order of name, if they have the integer columns `keys`."""
+        names = sorted(name for name in self._known if re.fullmatch(pattern, name))
+        found = [source for name in names if (source := self._source(name))]
+        found = [source for source in found if all(source.has(key, INTEGER) for key in keys)]
+        self.used.update(source.name for source in found)
+        return found
+
+    def _source(self, name: str) -> Source | None:
+        if name not in self._found:
+            backend, row = self._backend, self._known[name]
+            types = {column: parse_type(kind) for column, kind in json.loads(row._mapping["columns"]).items()}
+            relation = f"{name}_history" if self._has_history(name) else name
+            # A clearing's history has a sess_id even where its mirror has none.
+            types.setdefault("sess_id", _SESS_ID)
+            columns = {column: types[column] for column in backend.column_names(relation) if column in types}
+            source = Source(name, row.stream, relation, backend.sql_name(relation), columns, self.is_postgres)
+            self._found[name] = source if columns else None
+        return self._found[name]
+
+    def _has_history(self, name: str) -> bool:
+        """Somebody else's object of that name is not one."""
+        return "archive_id" in (self._backend.view_definition(f"{name}_history") or "")
+
+    def look_up(self, source: Source, value: str, by: str, condition: str) -> str:
+        """SQL for `value` in the row `x` that meets `condition`, which an index on the column `by` finds.
+
+        A join would make SQLite read the whole of a history. It searches one only for a plain subquery.
+        """
+        self.lookups.add((source.name, by))
+        return f"(SELECT {value} FROM {source.sql} x WHERE {condition} LIMIT 1)"
+
+    def select(self, columns: Columns, values: Mapping[str, str], rest: str) -> str:
+        """A SELECT of all `columns`. Their types never change, so a view can be replaced under its users."""
+        listed = (
+            f"{self._typed(values.get(name, 'NULL'), kind)} AS {quote(name)}" for name, kind in columns.items()
+        )
+        return f"SELECT {', '.join(listed)} {rest}"
+
+    def union(self, columns: Columns, selects: list[str]) -> str:
+        return " UNION ALL ".join(selects) or self.select(columns, {}, "WHERE 1 = 0")
+
+    def _typed(self, sql: str, kind: FieldType) -> str:
+        if not self.is_postgres:
+            return sql
+        small = kind.kind is INTEGER and kind.size == 4
+        return f"CAST({sql} AS {'INTEGER' if small else _POSTGRES_TYPES[kind.kind]})"
+
+    def cost(self, amount: str) -> str:
+        """The manuals do not say which sign a clearing gives to fees."""
+        return f"abs({amount})" if self.is_postgres else f"ltrim({amount}, '-')"
+
+    def exact(self, amount: str) -> str:
+        """An amount of money in a form that adds up exactly. On SQLite that is kopecks."""
+        if self.is_postgres:
+            return amount
+        whole = f"substr({amount}, 1, instr({amount} || '.', '.') - 1)"
+        fraction = f"substr(substr({amount}, instr({amount} || '.', '.') + 1) || '00', 1, 2)"
+        return f"CAST({whole} || {fraction} AS INTEGER)"
+
+    def amount(self, exact: str) -> str:
+        """The reverse of `exact`."""
+        if self.is_postgres:
+            return f"round({exact}, 2)"
+        text = f"printf('%d.%02d', abs({exact}) / 100, abs({exact}) % 100)"
+        return f"CASE WHEN {exact} < 0 THEN '-' || {text} WHEN {exact} >= 0 THEN {text} END"
+
+
+def first_of(values: Iterable[str]) -> str:
+    listed = list(values)
+    return f"coalesce({', '.join(listed)})" if len(listed) > 1 else next(iter(listed), "NULL")
