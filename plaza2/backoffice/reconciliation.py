@@ -1,6 +1,7 @@
 """Comparing a session's own trades with its clearing."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal, localcontext
 from typing import Any
@@ -100,7 +101,7 @@ def reconcile(db: str, sess_id: int, *, db_schema: str | None = None) -> Reconci
     return Reconciliation(sess_id, len(keys), tuple(differences), doubts)
 
 
-def _session(backend: Backend, sources: Sources, name: str, sess_id: int) -> Any:
+def _session(backend: Backend, sources: Sources, name: str, sess_id: int) -> Iterator[dict[str, Any]]:
     view = view_table(sources, name)
     return view_rows(backend, name, sa.select(view).where(view.c.sess_id == sess_id))
 
@@ -126,7 +127,8 @@ def _compare(row: dict[str, Any], dealt: _Dealt) -> _Found:
     traded = sum(qty for kind, qty in dealt.qty.items() if kind not in closing)
     closed = sum(qty for kind, qty in dealt.qty.items() if kind in closing)
     executed = abs(row["qty_executed"])
-    ends = _closing_positions(opening + traded, closed, executed, row["kind"] == "option" and not dealt.qty[EXERCISE])
+    only_lapsed = row["kind"] == "option" and EXERCISE not in dealt.qty
+    ends = _closing_positions(opening + traded, closed, executed, only_lapsed)
     if row["qty"] not in ends:
         detail = f"opened with {opening}, traded {traded:+}"
         detail += f", expiry or exercise deals {closed:+}" * bool(closed)
@@ -134,7 +136,7 @@ def _compare(row: dict[str, Any], dealt: _Dealt) -> _Found:
         found.append(("position", ends[0] if ends else opening + traded + closed, row["qty"], detail))
     if not _fees_agree(row, dealt):
         detail = f"{dealt.estimated} of our fees are still estimates" if dealt.estimated else "our fees are final"
-        found.append(("fee", dealt.trading_fees, row["fee"], detail if any(dealt.qty.values()) or dealt.trading_fees else "we have no fee for it"))
+        found.append(("fee", dealt.trading_fees, row["fee"], detail if dealt.qty else "we have no trades"))
     return found
 
 

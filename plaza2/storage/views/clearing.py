@@ -53,7 +53,7 @@ def _positions(sources: Sources, table: Source) -> str:
         "vm": table.get("t", "vm", DECIMAL),
         "premium": table.get("t", "premium", DECIMAL),
         "settlement_price": first_of(
-            sources.look_up(source, source.get("x", price, DECIMAL), "isin_id", same)
+            sources.look_up(source, source.get("x", price, DECIMAL), "sess_id", same)
             for source in sources.find(prices, "sess_id", "isin_id")
         ),
     } | {name: sources.cost(table.get("t", field, DECIMAL)) for name, field in _FEES.items()}

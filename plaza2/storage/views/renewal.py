@@ -112,18 +112,16 @@ def _remaking(backend: Backend, name: str, query: str, lookups: set[tuple[str, s
     def remake() -> None:
         for table, column in sorted(lookups):
             _index(backend, table, column)
-            if "archive_id" in backend.column_names(f"{table}_archive"):
-                _index(backend, f"{table}_archive", column)
         backend.redefine_view(name, list(VIEW_COLUMNS[name]), query, lambda: None)
 
     return remake
 
 
 def _index(backend: Backend, table: str, column: str) -> None:
-    """Let rows be found by `column`, and among those by their session."""
+    """Let rows be found by `column`, and among those by session and instrument."""
     query, name = (_POSTGRES_LEADING, backend.sql_name(table)) if backend.schema else (_SQLITE_LEADING, table)
     present = backend.column_names(table)
     if column in present and column not in backend.connection.scalars(query, {"name": name}).all():
-        columns = ", ".join(quote(one) for one in dict.fromkeys([column, "sess_id"]) if one in present)
+        columns = ", ".join(quote(one) for one in dict.fromkeys([column, "sess_id", "isin_id"]) if one in present)
         index = quote(private_name("lookup", f"{table}.{column}"))
         backend.run(f"CREATE INDEX IF NOT EXISTS {index} ON {backend.sql_name(table)} ({columns})")

@@ -33,6 +33,11 @@ class Source:
     def has_history(self) -> bool:
         return self.relation != self.name
 
+    @property
+    def searched(self) -> str:
+        """The table that needs an index if rows are looked up."""
+        return f"{self.name}_archive" if self.has_history else self.name
+
     def has(self, column: str, kind: Kind) -> bool:
         found = self.columns.get(column)
         return found is not None and (found.kind is kind or {found.kind, kind} == _NUMBERS)
@@ -71,7 +76,7 @@ class Sources:
         if name not in self._found:
             backend, row = self._backend, self._known[name]
             types = {column: parse_type(kind) for column, kind in json.loads(row._mapping["columns"]).items()}
-            relation = f"{name}_history" if self._has_history(name) else name
+            relation = f"{name}_history" if self._has_history(name, row.archived) else name
             # A clearing's history has a sess_id even where its mirror has none.
             types.setdefault("sess_id", _SESS_ID)
             columns = {column: types[column] for column in backend.column_names(relation) if column in types}
@@ -79,16 +84,19 @@ class Sources:
             self._found[name] = source if columns else None
         return self._found[name]
 
-    def _has_history(self, name: str) -> bool:
-        """Somebody else's object of that name is not one."""
-        return "archive_id" in (self._backend.view_definition(f"{name}_history") or "")
+    def _has_history(self, name: str, archived: bool) -> bool:
+        """Somebody else's object of that name is not one. With the archive off, only the history of deals
+        still shows the mirror's rows.
+        """
+        definition = self._backend.view_definition(f"{name}_history") or ""
+        return "archive_ruling" in definition and (archived or name.endswith("_user_deal"))
 
     def look_up(self, source: Source, value: str, by: str, condition: str) -> str:
         """SQL for `value` in the row `x` that meets `condition`, which an index on the column `by` finds.
 
         A join would make SQLite read the whole of a history. It searches one only for a plain subquery.
         """
-        self.lookups.add((source.name, by))
+        self.lookups.add((source.searched, by))
         return f"(SELECT {value} FROM {source.sql} x WHERE {condition} LIMIT 1)"
 
     def select(self, columns: Columns, values: Mapping[str, str], rest: str) -> str:

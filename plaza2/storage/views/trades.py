@@ -78,7 +78,7 @@ def _own_side(sources: Sources, deals: Source, side: str, earlier: list[Source])
     }
     conditions = [f"t.code_{side} <> ''"]
     for other in earlier:
-        sources.lookups.add((other.name, "id_deal"))
+        sources.lookups.add((other.searched, "id_deal"))
         same = " AND ".join(f"x.{name} = t.{name}" for name in ("id_deal", "sess_id", "isin_id"))
         conditions.append(f"NOT EXISTS (SELECT 1 FROM {other.sql} x WHERE {same})")
     return sources.select(_OF_THE_DEAL, values, f"FROM {deals.sql} t WHERE {' AND '.join(conditions)}")

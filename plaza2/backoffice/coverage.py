@@ -1,0 +1,271 @@
+"""What is not proven about a span of trades or of clearings. Each doubt is a sentence for a person."""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from itertools import pairwise
+from typing import Any
+
+import sqlalchemy as sa
+
+from plaza2.backoffice.status import present_time, stream_rows
+from plaza2.backoffice.trimmed import trimmed_sessions
+from plaza2.backoffice.view_reader import exchange_time
+from plaza2.scheme.values import EXCHANGE_ZONE
+from plaza2.storage.backend import Backend
+from plaza2.storage.history.continuity import Continuity, moment_of
+from plaza2.storage.own_tables import GAP, TableState
+from plaza2.storage.views.clearing import clearing_date
+from plaza2.storage.views.sources import TIME, Source, Sources
+from plaza2.storage.views.trades import DEALS, FEES
+
+TRADE, CLR = "FORTS_TRADE_REPL", "FORTS_CLR_REPL"
+# A span with no end reaches the present, and a proof this recent counts as one of the present.
+RECENT = timedelta(seconds=60)
+# The New Year's holidays may lie between a session's evening and its day.
+LONGEST_SESSION = timedelta(days=14)
+# The streams of one sync stop within this of one another.
+_TOGETHER = timedelta(seconds=1)
+_DAY = timedelta(days=1)
+_CLEARING_TABLES = {"positions": ("clr_fut_pos", "clr_opt_pos"), "money": ("clr_money_clearing",)}
+
+
+@dataclass(frozen=True)
+class Span:
+    """A session, a time from `since` up to but not including `until`, both, or everything."""
+
+    sess_id: int | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+
+    def meets(self, start: datetime | None, end: datetime | None) -> bool:
+        """Whether the two times may overlap. None is an end that is not known."""
+        return not ((self.until and start and start >= self.until) or (self.since and end and end < self.since))
+
+
+class Coverage:
+    def __init__(self, backend: Backend, sources: Sources) -> None:
+        self._backend, self._sources = backend, sources
+        self._streams = stream_rows(backend)
+        self._present = present_time(backend)
+        self._trimmed = trimmed_sessions(backend)
+        # When each whole clearing was filed. An earlier format has no such record.
+        self._clearings: dict[int, datetime] = {}
+        if backend.column_names((table := backend.ledger.clearings).name):
+            self._clearings = {row.sess_id: row.filed_at for row in backend.connection.execute(table.select())}
+
+    def has_clearing(self, sess_id: int) -> bool:
+        return sess_id in self._clearings
+
+    def about_estimated_fees(self, count: int) -> str:
+        cause = "has not sent the final ones" if self._sources.find(FEES) else "is not synced"
+        return f"The fees of {count} of the trades are estimates, since FORTS_FEE_REPL {cause}."
+
+    def of_trades(self, span: Span) -> list[str]:
+        engines = {deals.stream: deals for deals in self._sources.find(DEALS, "id_deal", "sess_id", "isin_id")}
+        named = [name for name in sorted(self._streams) if re.fullmatch(rf"{TRADE}(_MATCH\d+)?", name)]
+        active = [name for name in named if self._streams[name].retired_at is None] or named or [TRADE]
+        doubts = [_never_synced(name, "user_deal") for name in active if name not in engines]
+        followed = [engines[name] for name in active if name in engines]
+        doubts += filter(None, (self._short_end(deals, span) for deals in followed))
+        late = [self._late_start(deals, span) for deals in engines.values()]
+        # The stream with no number has the same deals as the numbered ones, so either may hold the span.
+        plain = [doubt for name, doubt in zip(engines, late, strict=True) if name == TRADE]
+        numbered = [doubt for name, doubt in zip(engines, late, strict=True) if name != TRADE]
+        if not any(group and not any(group) for group in (plain, numbered)):
+            doubts += filter(None, late)
+        tables = [deals.name for deals in engines.values()]
+        return doubts + self._gaps(list(engines), tables, span) + self._trimmings(span)
+
+    def of_clearings(self, span: Span, subject: str) -> list[str]:
+        names = _CLEARING_TABLES[subject]
+        tables = [table for name in names for table in self._sources.find(name)]
+        if missing := [name for name in names if name not in [table.name for table in tables]]:
+            doubt = _never_synced(CLR, " and ".join(name.removeprefix("clr_") for name in missing))
+            return [f"The clearing has not arrived. {doubt}"]
+        doubts = [
+            f"{table.name} has no archive, so it shows only what the exchange has now. "
+            f"Run `plaza2 sync --archive {table.name}`."
+            for table in tables
+            if not table.has_history
+        ]
+        if span.sess_id is None:
+            doubts += self._missing_clearings(tables[0], span) + self._gaps([CLR], list(names), span)
+        elif span.sess_id not in self._clearings and span.sess_id not in self._trimmed:
+            doubts.append(
+                f"The clearing of session {span.sess_id} has not arrived, or not whole. The exchange sends it "
+                f"after the session, and only until the next one's: keep {CLR} synced."
+            )
+        return doubts + self._trimmings(span)
+
+    def _state(self, source: Source) -> TableState:
+        states = self._backend.ledger.load_tables(self._backend.connection, source.stream)
+        return next(state for state in states if state.name == source.name)
+
+    def _short_end(self, source: Source, span: Span) -> str | None:
+        """Whether the table is not proven up to the end of the span."""
+        proven = self._state(source).complete_to
+        if proven is None:
+            return f"{source.name} has never been proven complete. Let `plaza2 sync` go online."
+        if span.until is not None and proven >= span.until:
+            return None
+        if span.sess_id is not None:
+            if self._outlasts(source, proven, span.sess_id):
+                return None
+            short_of = f"and session {span.sess_id} is not known to have ended by then"
+        elif span.until is None and proven >= self._present - RECENT:
+            return None
+        else:
+            short_of = "which is before the end of the span"
+        return (
+            f"{source.name} is complete only up to {_shown(proven)}, {short_of}. "
+            "Ask again once `plaza2 sync` has passed that end."
+        )
+
+    def _outlasts(self, deals: Source, proven: datetime, sess_id: int) -> bool:
+        """Whether the session was over at the moment `proven`."""
+        stream = self._streams[deals.stream]
+        if self._edge(deals, "max", "sess_id", f"sess_id > {sess_id:d}") is not None:
+            return True
+        if (ended := self._session_times(sess_id).until) and proven >= ended:
+            return True
+        # Trading stops many minutes before a clearing is ready, so a sync that ran then has seen it stop.
+        filed = self._clearings.get(sess_id)
+        return bool(filed and stream.alive_at and proven >= filed - RECENT and stream.alive_at >= filed - _TOGETHER)
+
+    def _late_start(self, deals: Source, span: Span) -> str | None:
+        """Whether the span begins before the first rows that the database has."""
+        state = self._state(deals)
+        first_session = self._edge(deals, "min", "sess_id")
+        first = None
+        if first_session is not None and deals.has("moment", TIME):
+            stored = self._edge(deals, "min", "moment", f"sess_id = {first_session:d}")
+            first = stored and exchange_time(stored)
+        if state.archived:
+            seen = Continuity.parse(self._streams[deals.stream].continuity)
+            first_session = min(filter(None, (first_session, seen.first_sess_id)), default=None)
+            first = min(filter(None, (first, moment_of(seen.first_moment))), default=None)
+        elif span.sess_id is None or span.sess_id != self._edge(deals, "max", "sess_id"):
+            return f"{deals.name} has no archive, so the exchange's clean-ups have taken earlier trades."
+        if span.sess_id is not None:
+            times = self._session_times(span.sess_id)
+            if first_session is not None:
+                held = first_session <= span.sess_id or bool(first and times.since and first <= times.since)
+            else:
+                # No row has named a session, so either the log is empty or it has only heartbeats.
+                held = first < times.until if first and times.until else (state.cleared_below or 0) <= 1
+        else:
+            first = first or state.complete_to
+            begins = first and datetime.combine(first.astimezone(EXCHANGE_ZONE), time(), EXCHANGE_ZONE)
+            held = not begins or (span.since >= begins if span.since else span.meets(begins, None))
+        if held:
+            return None
+        where = f" at {_shown(first)}" if first else ""
+        return f"{deals.name} begins{where} with the first sync, and has nothing of what came before."
+
+    def _edge(self, deals: Source, function: str, column: str, where: str = "1 = 1") -> Any:
+        """The least or greatest value. Asked of the history, it would be found without the indexes."""
+        tables = [deals.name, *[f"{deals.name}_archive"] * deals.has_history]
+        each = " UNION ALL ".join(
+            f"SELECT {function}({column}) AS found FROM {self._backend.sql_name(name)} WHERE {where}"
+            for name in tables
+        )
+        return self._backend.run(f"SELECT {function}(found) FROM ({each}) t").scalar()
+
+    def _session_times(self, sess_id: int) -> Span:
+        """A time at or before the session's start, and one at or after its end, where any is known."""
+        starts, ends = [], [self._clearings.get(sess_id)]
+        for table in self._sources.find("refdata_session", "sess_id"):
+            names = ("begin", "eve_begin", "mon_begin", "end", "eve_end", "mon_end")
+            listed = ", ".join(table.get("t", name, TIME) for name in names)
+            for row in self._backend.run(f"SELECT {listed} FROM {table.sql} t WHERE sess_id = {sess_id:d}"):
+                if row[0] and row[3]:
+                    moments = [exchange_time(stored) for stored in row if stored]
+                    starts.append(min(moments))
+                    ends.append(max(moments))
+        if day := self._clearing_day(sess_id):
+            ends.append(day + _DAY)
+        for deals in self._sources.find(DEALS, "sess_id"):
+            if deals.has("moment", TIME) and (stored := self._edge(deals, "min", "moment", f"sess_id = {sess_id:d}")):
+                ends.append(exchange_time(stored) + LONGEST_SESSION)
+        end = min(filter(None, ends), default=None)
+        if not starts and (before := self._clearing_day(sess_id - 1)):
+            starts.append(before)
+        return Span(sess_id, min(starts, default=None), end)
+
+    def _clearing_day(self, sess_id: int) -> datetime | None:
+        stored = self._backend.run(f"SELECT {clearing_date(self._sources, f'{sess_id:d}')}").scalar()
+        return datetime.combine(exchange_time(stored), time(), EXCHANGE_ZONE) if stored else None
+
+    def _missing_clearings(self, table: Source, span: Span) -> list[str]:
+        """Sessions are numbered in a row, so a number that is skipped is a clearing that was not filed."""
+        held = sorted({*self._clearings, *self._trimmed})
+        if not held:
+            return [f"No clearing has arrived whole. Keep {CLR} synced."]
+        doubts = []
+        first, last = self._clearing_day(held[0]), self._clearing_day(held[-1])
+        if first and (span.since < first if span.since else not span.meets(first, None)):
+            doubts.append(f"The first clearing that the database has is of {first:%Y-%m-%d}.")
+        for before, after in pairwise(held):
+            if after > before + 1:
+                start, end = self._clearing_day(before), self._clearing_day(after)
+                if span.meets(start and start + _DAY, end and end - timedelta(seconds=1)):
+                    doubts.append(f"No clearing has arrived between those of sessions {before} and {after}.")
+        if span.until is None:
+            doubts += filter(None, [self._short_end(table, span)])
+        elif not (last and span.until <= last + _DAY):
+            # A day's clearing comes after midnight, so only the day after that shows that there was none.
+            proven = self._state(table).complete_to
+            if proven is None or proven < span.until + _DAY or self._has_session_after(held[-1], span):
+                doubts.append(f"No clearing has arrived since that of session {held[-1]}.")
+        return doubts
+
+    def _has_session_after(self, sess_id: int, span: Span) -> bool:
+        day = self._clearing_day(sess_id + 1)
+        return day is not None and span.meets(day, None)
+
+    def _gaps(self, streams: list[str], tables: list[str], span: Span) -> list[str]:
+        """To acknowledge a gap does not fill it."""
+        notices = self._backend.ledger.readable(self._backend.ledger.notices)
+        about = notices.c.stream.in_(streams) & notices.c.table_name.in_([*tables, ""])
+        query = sa.select(notices).where(notices.c.kind == GAP, about).order_by(notices.c.id)
+        found = self._backend.connection.execute(query).all()
+        session = self._session_times(span.sess_id) if found and span.sess_id is not None else Span()
+        if found and span.sess_id is not None and session.since is None:
+            session = Span(None, self._earliest_start(span.sess_id), session.until)
+        return [
+            f"Notice {notice.id} reports a gap in {notice.table_name or notice.stream}: {notice.detail}."
+            for notice in found
+            if all(one.meets(notice.span_from, notice.span_to or notice.noticed_at) for one in (span, session))
+        ]
+
+    def _earliest_start(self, sess_id: int) -> datetime | None:
+        """With no schedule: a session began after a trade of an earlier one."""
+        starts = []
+        for deals in self._sources.find(DEALS, "sess_id"):
+            before = self._edge(deals, "max", "sess_id", f"sess_id < {sess_id:d}")
+            if before is not None and deals.has("moment", TIME):
+                starts.append(self._edge(deals, "max", "moment", f"sess_id = {before:d}"))
+        return max((exchange_time(stored) for stored in starts if stored), default=None)
+
+    def _trimmings(self, span: Span) -> list[str]:
+        def day(text: str | None, later: int) -> datetime | None:
+            return exchange_time(text[:10]) + later * (_DAY - timedelta(seconds=1)) if text else None
+
+        gone = [
+            sess_id
+            for sess_id, record in self._trimmed.items()
+            if span.sess_id in (None, sess_id) and span.meets(day(record.first_day, 0), day(record.last_day, 1))
+        ]
+        if not gone:
+            return []
+        which = f"Session {gone[0]} was" if len(gone) == 1 else f"Sessions {gone[0]} to {gone[-1]} were"
+        return [f"{which} trimmed from the database. Read the export in {self._trimmed[gone[-1]].folder}."]
+
+
+def _never_synced(stream: str, table: str) -> str:
+    return f"This database has no {table} of {stream}. Add the stream to `plaza2 sync`."
+
+
+def _shown(moment: datetime) -> str:
+    return f"{moment.astimezone(EXCHANGE_ZONE):%Y-%m-%d %H:%M:%S} Moscow time"

@@ -1,0 +1,146 @@
+import json
+from decimal import Decimal
+
+import pytest
+
+from plaza2 import reconcile
+from plaza2.scheme.enums import Status
+from tests.backoffice.books import ANNA, BORIS, CALL, CLR, FEE, SI, TRADE, at, bookkeeping, position
+from tests.mirror import plaza2_in_process, query
+
+EXPIRY = Status.EXPIRATION | Status.FUTURES_EXECUTION | Status.CLEARING_TRADE
+EXERCISE = Status.EXEC | Status.CLEARING_TRADE
+
+# The instrument; deals as quantity and flags; the clearing's opening, executed and closing; whether they agree.
+CASES = {
+    "plain": (SI, [(6, 0), (-2, 0)], (1, 0, 5), True),
+    "a missed purchase": (SI, [(6, 0)], (0, 0, 7), False),
+    "no trades": (SI, [], (3, 0, 3), True),
+    "no trades but a change": (SI, [], (3, 0, 4), False),
+    "expiry as a count": (SI, [(2, 0)], (3, 5, 0), True),
+    "a short's expiry as a count": (SI, [(-2, 0)], (-3, 5, 0), True),
+    "expiry as a signed count": (SI, [], (-3, -3, 0), True),
+    "expiry as a deal": (SI, [(-3, EXPIRY)], (3, 0, 0), True),
+    "expiry as both": (SI, [(2, 0), (-5, EXPIRY)], (3, 5, 0), True),
+    "a missed trade before expiry": (SI, [(1, 0)], (3, 5, 0), False),
+    "a missed trade before an expiry deal": (SI, [(-5, EXPIRY)], (3, 5, 0), False),
+    "every trade missed before expiry": (SI, [], (0, 5, 0), False),
+    "a doubled trade before expiry": (SI, [(5, 0), (5, 0), (-5, EXPIRY)], (0, 5, 0), False),
+    "a future from an option, which expires": (SI, [(4, EXERCISE)], (1, 5, 0), True),
+    "exercise as both": (CALL, [(-2, EXERCISE)], (5, 2, 3), True),
+    "exercise as a count and a lapse": (CALL, [(-3, Status.OPTION_LAPSE)], (5, 2, 0), True),
+    "exercise counted twice": (CALL, [(-2, EXERCISE)], (5, 2, 1), False),
+}
+
+
+@pytest.fixture
+def url(tmp_path):
+    return f"sqlite:///{tmp_path / 'a.db'}"
+
+
+def test_expiry_and_exercise_are_no_differences_and_hide_none(db_url, spectra):
+    clients = {f"A001{number:03}": name for number, name in enumerate(CASES, 1)}
+    with bookkeeping(db_url, spectra) as books:
+        rows = []
+        for client, name in clients.items():
+            isin_id, deals, (opening, executed, end), _ = CASES[name]
+            for qty, flags in deals:
+                books.deal(qty, client=client, isin_id=isin_id, flags=flags)
+            rows.append(position(opening, end, client=client, isin_id=isin_id, executed=executed))
+        books.clearing(7001, *rows, position(0, 99, client="A001000", account_type=1))
+    result = reconcile(db_url, 7001)
+    assert [clients[one.client_code] for one in result.differences] == [n for n in CASES if not CASES[n][3]]
+    assert (result.checked, result.doubts, result.verdict) == (len(CASES), (), "differs")
+
+
+@pytest.mark.parametrize(("fee", "code"), [("2.35", 0), ("-2.35", 0), ("2.60", 1), ("-2.36", 1)])
+def test_final_fees_are_compared_whichever_sign_the_clearing_gives(url, fee, code):
+    with bookkeeping(url) as books:
+        books.deal(6, "1.50")
+        books.deal(1, "1.10")
+        books.commit(FEE, ("adjusted_fee", {"id_deal": 1, "adjusted_fee_buy": Decimal("1.25")}))
+        books.clearing(7001, position(0, 7, fee, charge_exec=Decimal(9)))
+    done = plaza2_in_process("reconcile", "--sess-id", 7001, "--db", url)
+    assert done.returncode == code
+    assert ("1 of our fees are still estimates" if code else "agrees with the clearing") in done.stdout
+
+
+def test_trades_with_no_row_in_the_clearing_differ(url):
+    with bookkeeping(url) as books:
+        books.deal(2, "1", client=BORIS)
+        books.clearing(7001, position(0, 0, "3"))
+    done = plaza2_in_process("reconcile", "--sess-id", 7001, "--db", url, "--json")
+    found = [(one["client_code"], one["ours"], one["clearing"]) for one in json.loads(done.stdout)["differences"]]
+    assert (done.returncode, found) == (1, [(ANNA, "0.00", "3.00"), (BORIS, 2, None), (BORIS, "1.00", None)])
+
+
+def _no_clearing(books):
+    books.deal(1)
+    books.open(CLR)
+
+
+def _half_a_clearing(books):
+    books.deal(1)
+    table, values = position(0, 1)
+    books.commit(CLR, (table, values | {"sess_id": 7001}))
+
+
+def _no_trade_stream(books):
+    books.clearing(7001, position(1, 1))
+
+
+def _trades_stopped_at_midday(books):
+    books.open(TRADE, proven=at(7001, 13))
+    books.deal(1)
+    books.clearing(7001, position(0, 1))
+
+
+def _second_engine_stopped(books):
+    books.open(f"{TRADE}_MATCH2", proven=at(7001, 13))
+    books.deal(1, stream=f"{TRADE}_MATCH1")
+    books.clearing(7001, position(0, 1))
+
+
+def _first_synced_the_day_after(books):
+    books.deal(1, sess_id=7002)
+    books.clearing(7001, position(1, 1))
+
+
+def _gap(books):
+    books.deal(1)
+    books.clearing(7001, position(0, 1))
+    query(
+        books.url,
+        "INSERT INTO plaza2_notices (noticed_at, stream, table_name, kind, detail, span_from, span_to) VALUES "
+        f"('2021-06-03 00:00:00', '{TRADE}', 'trade_user_deal', 'gap', '', '2021-06-01 10:00:00', "
+        "'2021-06-01 11:00:00')",
+    )
+
+
+@pytest.mark.parametrize(
+    ("story", "said"),
+    [
+        (_no_clearing, "has not arrived"),
+        (_half_a_clearing, "has not arrived"),
+        (_no_trade_stream, "no user_deal of FORTS_TRADE_REPL"),
+        (_trades_stopped_at_midday, "complete only up to 2021-06-01 13:00:00"),
+        (_second_engine_stopped, "trade_match2_user_deal is complete only"),
+        (_first_synced_the_day_after, "first sync"),
+        (_gap, "reports a gap"),
+    ],
+)
+def test_nothing_agrees_without_proof(url, story, said):
+    with bookkeeping(url) as books:
+        story(books)
+    done = plaza2_in_process("reconcile", "--sess-id", 7001, "--db", url, "--json")
+    assert (done.returncode, json.loads(done.stdout)["verdict"]) == (1, "unknown")
+    assert said in done.stderr
+
+
+def test_a_gap_of_another_day_casts_no_doubt(url):
+    with bookkeeping(url) as books:
+        _gap(books)
+        for sess_id in (7002, 7003):
+            books.deal(1, sess_id=sess_id)
+            books.clearing(sess_id, position(sess_id - 7001, sess_id - 7000))
+    assert reconcile(url, 7003)

@@ -1,0 +1,155 @@
+import csv
+import json
+from datetime import date, datetime
+from decimal import Decimal, localcontext
+
+import openpyxl
+import pytest
+
+from plaza2 import report
+from plaza2.storage.views.columns import VIEW_COLUMNS
+from tests.backoffice.books import ANNA, BORIS, FEE, REFDATA, SI, TRADE, at, bookkeeping, money, position
+from tests.mirror import plaza2_in_process
+
+LONG_ID = 1234567890123456789
+
+
+def fill(url):
+    with bookkeeping(url) as books:
+        books.deal(2, "9", id_deal=LONG_ID, comment_buy='=1+1;"я"', code_buy="007")
+        books.deal(-3, "9", comment_sell="<r>&</r>")
+        books.deal(4, "9", client=BORIS, sess_id=7002, isin_id=12)
+        fees = {LONG_ID: "0.10", 2: "0.20", 3: "90071992547409.93"}
+        for id_deal, fee in fees.items():
+            amounts = dict.fromkeys(("adjusted_fee_buy", "adjusted_fee_sell"), Decimal(fee))
+            books.commit(FEE, ("adjusted_fee", {"id_deal": id_deal, **amounts}))
+        books.commit(REFDATA, *[("fut_instruments", {"isin_id": n, "isin": f"Si-{n}"}) for n in (SI, 12)])
+        for sess_id in (7001, 7002, 7004):
+            accounts = [money(code, vm="1.10", amount_end="1.10") for code in (ANNA, BORIS, "A001000")]
+            books.clearing(sess_id, *accounts, position(0, 1))
+    return url
+
+
+@pytest.fixture(scope="module")
+def url(tmp_path_factory):
+    return fill(f"sqlite:///{tmp_path_factory.mktemp('reports') / 'a.db'}")
+
+
+def run(url, *arguments):
+    return plaza2_in_process("report", *arguments, "--db", url)
+
+
+def test_rows_are_chosen_and_summed_exactly(db_url):
+    def quantities(**choice):
+        with report(db_url, "trades", **choice) as found:
+            assert found.doubts == []
+            return [row["qty"] for row in found]
+
+    fill(db_url)
+    assert quantities(sess_id=7001) == quantities(until=date(2021, 6, 1)) == [3, 2]
+    assert quantities(client="007", sess_id=7001) == [3, 2]
+    assert quantities(client=BORIS) == quantities(since=date(2021, 6, 2)) == quantities(symbol="Si-12") == [4]
+    with localcontext(prec=5), report(db_url, "trades") as found:
+        assert found.totals["Total"]["fee"] == Decimal("90071992547410.23")
+    with report(db_url, "money", since=date(2021, 6, 2), until=date(2021, 6, 2)) as found:
+        ends = {label: str(total["amount_end"]) for label, total in found.totals.items()}
+        assert (ends, found.doubts) == ({"Total": "2.20", "Total of firms": "1.10"}, [])
+    with report(db_url, "money") as found:
+        assert (found.totals["Total"]["vm"], "amount_end" in found.totals["Total"]) == (Decimal("6.60"), False)
+
+
+@pytest.mark.parametrize("subject", ["trades", "positions", "money"])
+def test_json_is_a_list_of_the_views_rows_and_a_table_has_totals(url, subject):
+    done = run(url, subject, "--sess-id", 7001, "--json")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert list(json.loads(done.stdout)[0]) == list(VIEW_COLUMNS[f"plaza2_{subject}"])
+    assert "\nTotal " in run(url, subject, "--sess-id", 7001).stdout
+
+
+def test_csv_is_as_russian_excel_reads_it(url, tmp_path):
+    assert run(url, "trades", "--date", "01.06.2021", "-o", tmp_path / "a.csv").returncode == 0
+    text = (tmp_path / "a.csv").read_bytes().decode()
+    assert text.startswith("\ufeffsess_id;id_deal;")
+    row = list(csv.DictReader(text[1:].split("\r\n"), delimiter=";"))[1]
+    names = ("id_deal", "client_code", "comment", "price", "moment", "symbol")
+    expected = [f'="{LONG_ID}"', '="007"', '="=1+1;""я"""', "100,50000", "01.06.2021 12:00:00", "Si-11"]
+    assert [row[name] for name in names] == expected
+
+
+def test_xlsx_has_real_numbers_and_dates_and_text_that_stays_text(url, tmp_path):
+    assert run(url, "trades", "--from", "2021-05-01", "-o", tmp_path / "a.xlsx").returncode == 0
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    names, *lines = book["trades"].iter_rows()
+    rows = [{name.value: cell for name, cell in zip(names, line, strict=True)} for line in lines]
+    assert [(rows[1][name].data_type, rows[1][name].value) for name in ("id_deal", "client_code", "comment")] == [
+        ("s", str(LONG_ID)), ("s", "007"), ("s", '=1+1;"я"'),
+    ]
+    assert (rows[1]["price"].value, rows[1]["moment"].value) == (100.5, datetime(2021, 6, 1, 12))
+    assert (rows[0]["comment"].value, rows[2]["fee"].value) == ("<r>&</r>", "90071992547409.93")
+    assert "first sync" in book["NOT PROVEN"]["A1"].value
+    assert [cell.value for cell in book["totals"][2]][:2] == ["Total", 9]
+
+
+def test_too_many_rows_for_a_sheet_are_refused_and_the_old_file_stays(url, tmp_path, monkeypatch):
+    monkeypatch.setattr("plaza2.backoffice.report_files.MAX_XLSX_ROWS", 2)
+    (tmp_path / "a.xlsx").write_text("old")
+    done = run(url, "trades", "-o", tmp_path / "a.xlsx")
+    assert (done.returncode, "write CSV" in done.stderr, (tmp_path / "a.xlsx").read_text()) == (2, True, "old")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("trades --sess-id 7000", "first sync"),
+        ("trades --to 2021-05-31", "first sync"),
+        ("trades --sess-id 7009", "not known to have ended"),
+        ("trades --date 2999-01-01", "complete only up to"),
+        ("money --sess-id 7003", "has not arrived"),
+        ("money --date 2021-06-03", "between those of sessions 7002 and 7004"),
+        ("positions --date 2021-05-31", "first clearing"),
+        ("positions --date 2999-01-01", "since that of session 7004"),
+    ],
+)
+def test_an_empty_report_that_is_not_proven_fails(url, arguments, said):
+    done = run(url, *arguments.split(), "--json")
+    assert (done.returncode, json.loads(done.stdout)) == (1, [])
+    assert said in done.stderr
+
+
+def test_an_empty_report_that_is_proven_succeeds(url):
+    done = run(url, "trades", "--sess-id", 7001, "--client", "999", "--json")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "[]\n", "")
+
+
+def test_rows_that_are_not_proven_come_with_the_reasons(tmp_path):
+    url = f"sqlite:///{tmp_path / 'a.db'}"
+    with bookkeeping(url) as books:
+        books.open(TRADE, proven=at(7001, 13))
+        books.deal(1, "2")
+    done = run(url, "trades", "--sess-id", 7001)
+    assert done.returncode == 0
+    for text in (done.stdout, done.stderr):
+        assert "complete only up to" in text
+        assert "estimates, since FORTS_FEE_REPL is not synced" in text
+    assert run(url, "trades", "--sess-id", 7001, "--require-proof").returncode == 1
+    assert "symbol of 1 of the rows is not known" in run(url, "trades", "--symbol", "Si").stderr
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "trades --client 7",
+        "money --symbol Si",
+        "trades --from 2021-06-02 --to 2021-06-01",
+        "trades --to 9999-12-31",
+        "trades --sess-id 99999999999",
+        "trades --format xlsx",
+        "trades --json -o a.csv",
+        "trades -o nowhere/a.csv",
+        "trades -o DATABASE",
+    ],
+)
+def test_a_bad_choice_is_refused(url, arguments):
+    words = [url.removeprefix("sqlite:///") if word == "DATABASE" else word for word in arguments.split()]
+    done = run(url, *words)
+    assert (done.returncode, done.stdout) == (2, "")
