@@ -2,6 +2,12 @@
 
 from .backoffice.export import export_history as export_history, trim_history as trim_history
 from .backoffice.export.results import ExportResult as ExportResult, TrimResult as TrimResult
+from .backoffice.reconciliation import (
+    Discrepancy as Discrepancy,
+    Reconciliation as Reconciliation,
+    reconcile as reconcile,
+)
+from .backoffice.reports import Report as Report, report as report
 from .backoffice.waiting import wait_in_mirror as wait_in_mirror
 from .cgate.gateway import Gateway as Gateway
 from .cgate.session import Session as Session

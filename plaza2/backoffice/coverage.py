@@ -40,7 +40,9 @@ class Span:
 
     def meets(self, start: datetime | None, end: datetime | None) -> bool:
         """Whether the two times may overlap. None is an end that is not known."""
-        return not ((self.until and start and start >= self.until) or (self.since and end and end < self.since))
+        return not (
+            (self.until and start and start >= self.until) or (self.since and end and end < self.since)
+        )
 
 
 class Coverage:
@@ -52,7 +54,9 @@ class Coverage:
         # When each whole clearing was filed. An earlier format has no such record.
         self._clearings: dict[int, datetime] = {}
         if backend.column_names((table := backend.ledger.clearings).name):
-            self._clearings = {row.sess_id: row.filed_at for row in backend.connection.execute(table.select())}
+            self._clearings = {
+                row.sess_id: row.filed_at for row in backend.connection.execute(table.select())
+            }
 
     def has_clearing(self, sess_id: int) -> bool:
         return sess_id in self._clearings
@@ -62,7 +66,9 @@ class Coverage:
         return f"The fees of {count} of the trades are estimates, since FORTS_FEE_REPL {cause}."
 
     def of_trades(self, span: Span) -> list[str]:
-        engines = {deals.stream: deals for deals in self._sources.find(DEALS, "id_deal", "sess_id", "isin_id")}
+        engines = {
+            deals.stream: deals for deals in self._sources.find(DEALS, "id_deal", "sess_id", "isin_id")
+        }
         named = [name for name in sorted(self._streams) if re.fullmatch(rf"{TRADE}(_MATCH\d+)?", name)]
         active = [name for name in named if self._streams[name].retired_at is None] or named or [TRADE]
         doubts = [_never_synced(name, "user_deal") for name in active if name not in engines]
@@ -93,8 +99,8 @@ class Coverage:
             doubts += self._missing_clearings(tables[0], span) + self._gaps([CLR], list(names), span)
         elif span.sess_id not in self._clearings and span.sess_id not in self._trimmed:
             doubts.append(
-                f"The clearing of session {span.sess_id} has not arrived, or not whole. The exchange sends it "
-                f"after the session, and only until the next one's: keep {CLR} synced."
+                f"The clearing of session {span.sess_id} has not arrived, or not whole. The exchange has "
+                f"it after the session, and only until the next one's: keep {CLR} synced."
             )
         return doubts + self._trimmings(span)
 
@@ -131,7 +137,9 @@ class Coverage:
             return True
         # Trading stops many minutes before a clearing is ready, so a sync that ran then has seen it stop.
         filed = self._clearings.get(sess_id)
-        return bool(filed and stream.alive_at and proven >= filed - RECENT and stream.alive_at >= filed - _TOGETHER)
+        return bool(
+            filed and stream.alive_at and proven >= filed - RECENT and stream.alive_at >= filed - _TOGETHER
+        )
 
     def _late_start(self, deals: Source, span: Span) -> str | None:
         """Whether the span begins before the first rows that the database has."""
@@ -186,7 +194,9 @@ class Coverage:
         if day := self._clearing_day(sess_id):
             ends.append(day + _DAY)
         for deals in self._sources.find(DEALS, "sess_id"):
-            if deals.has("moment", TIME) and (stored := self._edge(deals, "min", "moment", f"sess_id = {sess_id:d}")):
+            if deals.has("moment", TIME) and (
+                stored := self._edge(deals, "min", "moment", f"sess_id = {sess_id:d}")
+            ):
                 ends.append(exchange_time(stored) + LONGEST_SESSION)
         end = min(filter(None, ends), default=None)
         if not starts and (before := self._clearing_day(sess_id - 1)):
@@ -236,7 +246,9 @@ class Coverage:
         return [
             f"Notice {notice.id} reports a gap in {notice.table_name or notice.stream}: {notice.detail}."
             for notice in found
-            if all(one.meets(notice.span_from, notice.span_to or notice.noticed_at) for one in (span, session))
+            if all(
+                one.meets(notice.span_from, notice.span_to or notice.noticed_at) for one in (span, session)
+            )
         ]
 
     def _earliest_start(self, sess_id: int) -> datetime | None:
@@ -255,7 +267,8 @@ class Coverage:
         gone = [
             sess_id
             for sess_id, record in self._trimmed.items()
-            if span.sess_id in (None, sess_id) and span.meets(day(record.first_day, 0), day(record.last_day, 1))
+            if span.sess_id in (None, sess_id)
+            and span.meets(day(record.first_day, 0), day(record.last_day, 1))
         ]
         if not gone:
             return []

@@ -86,7 +86,8 @@ def reconcile(db: str, sess_id: int, *, db_schema: str | None = None) -> Reconci
         coverage = Coverage(backend, sources)
         doubts = (*coverage.of_clearings(span, "positions"), *coverage.of_trades(span))
         cleared = {
-            (row["client_code"], row["isin_id"]): row for row in _session(backend, sources, POSITIONS, sess_id)
+            (row["client_code"], row["isin_id"]): row
+            for row in _session(backend, sources, POSITIONS, sess_id)
         }
         dealt: defaultdict[tuple[str, int], _Dealt] = defaultdict(_Dealt)
         for trade in _session(backend, sources, TRADES, sess_id):
@@ -135,7 +136,9 @@ def _compare(row: dict[str, Any], dealt: _Dealt) -> _Found:
         detail += f", the clearing executed {executed}" * bool(executed)
         found.append(("position", ends[0] if ends else opening + traded + closed, row["qty"], detail))
     if not _fees_agree(row, dealt):
-        detail = f"{dealt.estimated} of our fees are still estimates" if dealt.estimated else "our fees are final"
+        detail = (
+            f"{dealt.estimated} of our fees are still estimates" if dealt.estimated else "our fees are final"
+        )
         found.append(("fee", dealt.trading_fees, row["fee"], detail if dealt.qty else "we have no trades"))
     return found
 

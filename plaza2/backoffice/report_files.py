@@ -42,7 +42,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         os.replace(draft, target)
     except OSError as error:
         raise Plaza2Error(
-            f"Cannot write {os.fspath(path)}: {error.strerror}. Close it if Excel has it, or name another file."
+            f"Cannot write {os.fspath(path)}: {error.strerror}. Close it in Excel, or name another file."
         ) from None
     finally:
         draft.unlink(missing_ok=True)
@@ -101,7 +101,7 @@ class _Workbook:
         sheet = self._sheet(report.subject, report.columns)
         sheet.autofilter(0, 0, report.count, len(report.columns) - 1)
         if report.doubts:
-            sheet.set_header("NOT PROVEN")
+            sheet.set_header("&CNOT PROVEN")
             notes = self._book.add_worksheet("NOT PROVEN")
             notes.set_tab_color("red")
             for line, doubt in enumerate(report.doubts):

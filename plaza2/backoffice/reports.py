@@ -34,7 +34,9 @@ class _Subject:
 
 _FEES = ("fee", "exchange_fee", "clearing_fee")
 _SUBJECTS = {
-    "trades": _Subject(TRADES, "moment", ("sess_id", "moment", "id_deal", "side"), ("qty", "initial_fee", *_FEES)),
+    "trades": _Subject(
+        TRADES, "moment", ("sess_id", "moment", "id_deal", "side"), ("qty", "initial_fee", *_FEES)
+    ),
     "positions": _Subject(
         POSITIONS,
         "date_clr",
@@ -72,13 +74,15 @@ class Report:
         chosen = [] if span.sess_id is None else [view.c.sess_id == span.sess_id]
         if client is not None:
             code = view.c.client_code
-            chosen.append((sa.func.substr(code, 5) if len(client) == 3 else code) == client)
+            chosen.append((code == client) | (sa.func.substr(code, 5) == client) if len(client) == 3 else code == client)
         dated = self._dated(span)
         named = [] if symbol is None else [view.c.symbol == symbol]
         self._chosen = [*chosen, *dated, *named]
         self.count = self._count(*self._chosen)
         coverage = Coverage(backend, sources)
-        self.doubts = coverage.of_trades(span) if subject == "trades" else coverage.of_clearings(span, subject)
+        self.doubts = (
+            coverage.of_trades(span) if subject == "trades" else coverage.of_clearings(span, subject)
+        )
         if subject == "trades" and (estimated := self._count(*self._chosen, _has_estimated_fee(view))):
             self.doubts.append(coverage.about_estimated_fees(estimated))
         if named and (unnamed := self._count(*chosen, *dated, view.c.symbol.is_(None))):
@@ -163,7 +167,9 @@ def report(
         raise InputError(f"A report is of trades, positions or money, not of {subject!r}")
     if sess_id is not None:
         check_sess_id(sess_id)
-    if client is not None and not (isinstance(client, str) and len(client) in (3, 7) and client.isprintable()):
+    if client is not None and not (
+        isinstance(client, str) and len(client) in (3, 7) and client.isprintable()
+    ):
         raise InputError(f"A client's code has 3 or 7 characters, such as 007 or A001007, not {client!r}")
     if symbol is not None and subject == "money":
         raise InputError("Money belongs to accounts, not to instruments. Leave out --symbol.")

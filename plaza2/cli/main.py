@@ -18,9 +18,11 @@ from plaza2.cli.commands.journal import journal
 from plaza2.cli.commands.notices import notices
 from plaza2.cli.commands.order import order
 from plaza2.cli.commands.password import password
+from plaza2.cli.commands.reconcile import reconcile
 from plaza2.cli.commands.record import record
 from plaza2.cli.commands.recover import recover
 from plaza2.cli.commands.replay import replay
+from plaza2.cli.commands.report import report
 from plaza2.cli.commands.resync import resync
 from plaza2.cli.commands.retire import retire
 from plaza2.cli.commands.router import router
@@ -45,7 +47,7 @@ BAD_INPUT = 2
 _SECTIONS: dict[str, list[click.Command]] = {
     "Getting started": [demo, sim, init, doctor, scheme, completion],
     "Replication": [sync, status, notices, history, retire, verify, resync, wait, tail, record, replay],
-    "The back office": [export, trim],
+    "The back office": [report, reconcile, export, trim],
     "Orders": [order, send, journal, password, router],
     "The market": [recover, book, instruments, feed],
 }

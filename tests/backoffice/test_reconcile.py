@@ -11,7 +11,7 @@ from tests.mirror import plaza2_in_process, query
 EXPIRY = Status.EXPIRATION | Status.FUTURES_EXECUTION | Status.CLEARING_TRADE
 EXERCISE = Status.EXEC | Status.CLEARING_TRADE
 
-# The instrument; deals as quantity and flags; the clearing's opening, executed and closing; whether they agree.
+# The instrument; deals as quantity and flags; the clearing's opening, executed and closing; if they agree.
 CASES = {
     "plain": (SI, [(6, 0), (-2, 0)], (1, 0, 5), True),
     "a missed purchase": (SI, [(6, 0)], (0, 0, 7), False),
@@ -70,7 +70,9 @@ def test_trades_with_no_row_in_the_clearing_differ(url):
         books.deal(2, "1", client=BORIS)
         books.clearing(7001, position(0, 0, "3"))
     done = plaza2_in_process("reconcile", "--sess-id", 7001, "--db", url, "--json")
-    found = [(one["client_code"], one["ours"], one["clearing"]) for one in json.loads(done.stdout)["differences"]]
+    found = [
+        (one["client_code"], one["ours"], one["clearing"]) for one in json.loads(done.stdout)["differences"]
+    ]
     assert (done.returncode, found) == (1, [(ANNA, "0.00", "3.00"), (BORIS, 2, None), (BORIS, "1.00", None)])
 
 

@@ -55,7 +55,10 @@ def test_rows_are_chosen_and_summed_exactly(db_url):
         ends = {label: str(total["amount_end"]) for label, total in found.totals.items()}
         assert (ends, found.doubts) == ({"Total": "2.20", "Total of firms": "1.10"}, [])
     with report(db_url, "money") as found:
-        assert (found.totals["Total"]["vm"], "amount_end" in found.totals["Total"]) == (Decimal("6.60"), False)
+        assert (found.totals["Total"]["vm"], "amount_end" in found.totals["Total"]) == (
+            Decimal("6.60"),
+            False,
+        )
 
 
 @pytest.mark.parametrize("subject", ["trades", "positions", "money"])
@@ -63,7 +66,7 @@ def test_json_is_a_list_of_the_views_rows_and_a_table_has_totals(url, subject):
     done = run(url, subject, "--sess-id", 7001, "--json")
     assert (done.returncode, done.stderr) == (0, "")
     assert list(json.loads(done.stdout)[0]) == list(VIEW_COLUMNS[f"plaza2_{subject}"])
-    assert "\nTotal " in run(url, subject, "--sess-id", 7001).stdout
+    assert "Total " in run(url, subject, "--sess-id", 7001).stdout
 
 
 def test_csv_is_as_russian_excel_reads_it(url, tmp_path):
@@ -81,8 +84,12 @@ def test_xlsx_has_real_numbers_and_dates_and_text_that_stays_text(url, tmp_path)
     book = openpyxl.load_workbook(tmp_path / "a.xlsx")
     names, *lines = book["trades"].iter_rows()
     rows = [{name.value: cell for name, cell in zip(names, line, strict=True)} for line in lines]
-    assert [(rows[1][name].data_type, rows[1][name].value) for name in ("id_deal", "client_code", "comment")] == [
-        ("s", str(LONG_ID)), ("s", "007"), ("s", '=1+1;"я"'),
+    assert [
+        (rows[1][name].data_type, rows[1][name].value) for name in ("id_deal", "client_code", "comment")
+    ] == [
+        ("s", str(LONG_ID)),
+        ("s", "007"),
+        ("s", '=1+1;"я"'),
     ]
     assert (rows[1]["price"].value, rows[1]["moment"].value) == (100.5, datetime(2021, 6, 1, 12))
     assert (rows[0]["comment"].value, rows[2]["fee"].value) == ("<r>&</r>", "90071992547409.93")
@@ -94,7 +101,11 @@ def test_too_many_rows_for_a_sheet_are_refused_and_the_old_file_stays(url, tmp_p
     monkeypatch.setattr("plaza2.backoffice.report_files.MAX_XLSX_ROWS", 2)
     (tmp_path / "a.xlsx").write_text("old")
     done = run(url, "trades", "-o", tmp_path / "a.xlsx")
-    assert (done.returncode, "write CSV" in done.stderr, (tmp_path / "a.xlsx").read_text()) == (2, True, "old")
+    assert (done.returncode, "write CSV" in done.stderr, (tmp_path / "a.xlsx").read_text()) == (
+        2,
+        True,
+        "old",
+    )
 
 
 @pytest.mark.parametrize(

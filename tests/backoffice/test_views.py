@@ -8,7 +8,18 @@ import pytest
 from plaza2.scheme.enums import Status
 from plaza2.storage.views.columns import VIEW_COLUMNS
 from tests.backoffice.books import (
-    ANNA, BORIS, CALL, CLR, FEE, REFDATA, SI, TRADE, at, bookkeeping, money, position,
+    ANNA,
+    BORIS,
+    CALL,
+    CLR,
+    FEE,
+    REFDATA,
+    SI,
+    TRADE,
+    at,
+    bookkeeping,
+    money,
+    position,
 )
 from tests.mirror import column, connect, query
 from tests.storage.feed import ONLINE, feeding
@@ -35,7 +46,7 @@ def test_a_trade_keeps_its_symbol_and_final_fee_after_the_exchange_has_moved_on(
         books.deal(1, flags=Status.EXPIRATION | Status.FUTURES_EXECUTION | Status.CLEARING_TRADE)
         assert column(db_url, "SELECT DISTINCT symbol FROM plaza2_trades") == [None]
         # The first deal comes in a second stream too, and the fourth only there.
-        books.deal(2, "1.50", code_sell=BORIS, id_deal=1, stream=f"{TRADE}_MATCH1")
+        books.deal(2, "1.50", code_sell=BORIS, private_order_id_buy=2**62, id_deal=1, stream=f"{TRADE}_MATCH1")
         books.deal(5, "0.10", id_deal=4, stream=f"{TRADE}_MATCH1")
         adjusted = {"id_deal": 1, "adjusted_fee_buy": Decimal("1.25"), "adjusted_fee_sell": Decimal(0)}
         books.commit(f"{FEE}_MATCH1", ("adjusted_fee", adjusted))
@@ -77,7 +88,9 @@ def test_movements_lead_from_the_opening_balance_to_the_closing_one(db_url, vers
         "A001009 client 0.00 0.05 -0.50 0.45 None",
     ]
     listed = "sess_id, client_code, symbol, qty_beg, qty, qty_executed, fee, settlement_price"
-    assert shown(db_url, f"SELECT {listed} FROM plaza2_positions") == [f"7001 {ANNA} Si-11 1 0 1 0.05 101.00000"]
+    assert shown(db_url, f"SELECT {listed} FROM plaza2_positions") == [
+        f"7001 {ANNA} Si-11 1 0 1 0.05 101.00000"
+    ]
 
 
 def test_a_table_with_no_archive_is_read_from_its_mirror(db_url):
@@ -94,7 +107,13 @@ def test_an_instrument_has_one_row_with_its_last_terms(db_url, spectra):
     with bookkeeping(db_url, spectra) as books:
         for sess_id in (7001, 7002):
             step = {"sess_id": sess_id, "min_step": Decimal(1), "step_price": Decimal(sess_id)}
-            option = {"isin_id": CALL, "isin": "C", "option_series_id": 5, "strike": Decimal(70), "fut_isin_id": SI}
+            option = {
+                "isin_id": CALL,
+                "isin": "C",
+                "option_series_id": 5,
+                "strike": Decimal(70),
+                "fut_isin_id": SI,
+            }
             books.commit(
                 REFDATA,
                 ("fut_sess_contents", step | {"isin_id": SI, "isin": "F", "last_trade_date": at(7017)}),
@@ -141,7 +160,6 @@ def test_a_strangers_table_keeps_its_name_and_stops_nothing(db_url, caplog):
 
 def test_a_reader_of_a_view_delays_the_view_and_not_the_rows(pg_url, monkeypatch):
     monkeypatch.setattr("plaza2.storage.views.renewal.RETRY_SECONDS", 0)
-    monkeypatch.setattr("plaza2.storage.backend.Backend.run", _impatient())
     with bookkeeping(pg_url) as books:
         books.deal(1, "2")
         with closing(connect(pg_url)) as reader, reader.transaction():
@@ -150,13 +168,6 @@ def test_a_reader_of_a_view_delays_the_view_and_not_the_rows(pg_url, monkeypatch
         assert shown(pg_url, "SELECT fee FROM plaza2_trades") == ["2.00"]
         books.open(FEE)[0].renew()
     assert shown(pg_url, "SELECT fee FROM plaza2_trades") == ["1.00"]
-
-
-def _impatient():
-    from plaza2.storage.backend import Backend
-
-    run = Backend.run
-    return lambda self, sql: run(self, "SET LOCAL lock_timeout = '50ms'" if "SET LOCAL lock_timeout" in sql else sql)
 
 
 def test_writers_that_open_at_once_leave_views_of_all_their_tables(pg_url):
@@ -177,13 +188,50 @@ def test_writers_that_open_at_once_leave_views_of_all_their_tables(pg_url):
     assert shown(pg_url, "SELECT symbol, fee FROM plaza2_trades") == ["F 1.00"]
 
 
-@pytest.mark.parametrize("view", ["trades", "positions", "money"])
-def test_sqlite_reads_no_whole_archive_for_one_session(tmp_path, view):
-    url = f"sqlite:///{tmp_path / 'a.db'}"
-    with bookkeeping(url) as books:
-        for stream in (TRADE, f"{TRADE}_MATCH1", FEE, CLR, REFDATA):
+def grow(url, first, last, each=300):
+    """Sessions `first` to `last`, straight into the archives."""
+    start, end = first * each, (last + 1) * each - 1
+    numbers = f"WITH RECURSIVE r(n) AS (SELECT {start} UNION ALL SELECT n + 1 FROM r WHERE n < {end})"
+    session, isin, client = f"n / {each}", f"n / {each} * 10 + n % 100", "'A001' || (100 + n % 7)"
+    terms = {"sess_id": session, "isin_id": isin}
+    tables = {
+        "trade_user_deal": terms | {"id_deal": "n", "code_buy": client, "code_sell": "''"},
+        "fee_adjusted_fee": {"id_deal": "n", "adjusted_fee_buy": "1"},
+        "refdata_opt_sess_contents": terms | {"isin": "'O'"},
+        "refdata_fut_sess_contents": {"sess_id": session, "isin_id": "-1 - n % 50", "isin": "'F'"},
+        "clr_fut_pos": terms | {"client_code": client, "account_type": "2", "isin": "'F'"},
+        "clr_fut_sess_settl": terms | {"settl_price": "1"},
+        "clr_money_clearing": {"sess_id": session, "client_code": f"'A001' || n % {each}"},
+    }
+    for name, values in tables.items():
+        query(
+            url,
+            f"{numbers} INSERT INTO {name}_archive (archived_at, archive_reason, {', '.join(values)}) "
+            f"SELECT CURRENT_TIMESTAMP, 'expired', {', '.join(values.values())} FROM r",
+        )
+    query(url, "ANALYZE")
+
+
+def work(url, sql):
+    """Pages read on PostgreSQL, and steps of the virtual machine on SQLite."""
+    with closing(connect(url)) as connection:
+        assert connection.execute(sql).fetchall()
+        if url.startswith("sqlite"):
+            steps = []
+            connection.set_progress_handler(lambda: steps.append(1), 100)
+            connection.execute(sql).fetchall()
+            return len(steps)
+        plan = connection.execute(f"EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) {sql}").fetchone()[0][0]["Plan"]
+        return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
+
+
+def test_ten_times_the_history_at_most_doubles_the_work_for_a_session(db_url):
+    with bookkeeping(db_url) as books:
+        for stream in (TRADE, FEE, CLR, REFDATA):
             books.open(stream)
-    plan = [row["detail"] for row in query(url, f"EXPLAIN QUERY PLAN SELECT * FROM plaza2_{view} WHERE sess_id = 7")]
-    assert [step for step in plan if "_archive" in step or " old " in step]
-    whole = [step for step in plan if step.startswith("SCAN") and ("_archive" in step or " old" in step)]
-    assert whole + [step for step in plan if "AUTOMATIC" in step] == []
+    queries = [f"SELECT * FROM plaza2_{view} WHERE sess_id = 5" for view in ("trades", "positions", "money")]
+    grow(db_url, 1, 6)
+    before = {sql: work(db_url, sql) for sql in queries}
+    grow(db_url, 7, 60)
+    for sql in queries:
+        assert work(db_url, sql) <= 2 * before[sql], sql

@@ -28,7 +28,9 @@ def reconcile(sess_id: int, db: str, db_schema: str | None, as_json: bool) -> No
         print_json({"verdict": result.verdict, **asdict(result)})
     elif result.differences:
         print_records([asdict(difference) for difference in result.differences], "")
-        click.echo(f"Session {sess_id} differs from the clearing. Differences: {len(result.differences)}. {checked}")
+        click.echo(
+            f"Session {sess_id} differs from the clearing. Differences: {len(result.differences)}. {checked}"
+        )
     elif result.doubts:
         click.echo(f"Session {sess_id} cannot be reconciled: a proof is missing. {checked}")
     else:

@@ -81,7 +81,9 @@ def report(
             found.write_xlsx(str(output))
         else:
             with _opened(output, form) as file:
-                {"table": _write_table, "json": _write_json, "csv": reports.Report.write_csv}[form](found, file)
+                {"table": _write_table, "json": _write_json, "csv": reports.Report.write_csv}[form](
+                    found, file
+                )
     # A table on the screen has shown them already.
     if not (form == "table" and output is None and sys.stdout.isatty() and sys.stderr.isatty()):
         for doubt in found.doubts:
@@ -97,7 +99,9 @@ def _format(form: str | None, output: str | None, as_json: bool) -> str:
     if form is None and suffix == "xls":
         raise InputError("plaza2 writes .xlsx, not .xls. Change the file's name.")
     form = form or (suffix if suffix in _FORMATS else "json" if as_json else "table")
-    typed = click.get_current_context().get_parameter_source("as_json") is click.core.ParameterSource.COMMANDLINE
+    typed = (
+        click.get_current_context().get_parameter_source("as_json") is click.core.ParameterSource.COMMANDLINE
+    )
     if typed and form != "json":
         raise InputError(f"--json does not go with {form}. Choose one of them.")
     if form == "xlsx" and output is None:

@@ -16,6 +16,7 @@ from plaza2.storage.migrations import definitions
 from plaza2.storage.migrations.past_lives import PastLives
 from plaza2.storage.own_tables import FORMAT_VERSION, TableState, now
 from plaza2.storage.sqlite.kept_views import views_kept
+from plaza2.storage.views.renewal import renew_views
 
 log = logging.getLogger("plaza2.storage")
 
@@ -41,6 +42,7 @@ def upgrade(backend: Backend) -> None:
         connection.execute(
             ledger.meta.update().where(ledger.meta.c.name == "format"), {"value": str(version)}
         )
+        renew_views(backend)
     except BaseException:
         ledger.format = found
         raise

@@ -18,6 +18,7 @@ from plaza2.storage.mirror.preparation import prepare, record_source, require_ke
 from plaza2.storage.notice_writer import NoticeWriter
 from plaza2.storage.own_tables import now
 from plaza2.storage.stream_state import StreamState
+from plaza2.storage.views.renewal import ViewRenewal
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Mirror:
         self._state = StreamState(backend, stream)
         self._notices = NoticeWriter(backend, stream.name)
         self._inspector = Inspector(backend, self._state, self._notices)
+        self._views = ViewRenewal(backend)
         # Until the stream starts, this one has no tables.
         self._opening = Opening(backend, self._state, self._notices, life=0, witnessed=False)
 
@@ -108,6 +110,7 @@ class Mirror:
             yield
             self._save({**values, "alive_at": now()})
         self._notices.log_committed()
+        self._views.run_if_due()
 
     def _save(self, more: Mapping[str, object]) -> None:
         self._state.save_tables()
@@ -144,6 +147,7 @@ class Mirror:
         definitions.define(backend, self._stream, state.tables, chosen, options.archive)
         for name in unarchived:
             catch_up(backend, state.tables[name], state.life or 0, state.clearing)
+        self._views.ask()
         # A definition is saved with the progress so far, which the rest of this commit may undo.
         state.mark_saved(chosen)
         opening = Opening(backend, state, self._notices, life=change.life, witnessed=change.witnessed)

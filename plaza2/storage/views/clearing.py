@@ -29,7 +29,9 @@ def clearing_date(sources: Sources, sess_id: str) -> str:
 
 
 def positions_query(sources: Sources) -> str:
-    tables = [one for one in sources.find(POSITION_TABLES, "sess_id", "isin_id") if one.has("client_code", TEXT)]
+    tables = [
+        one for one in sources.find(POSITION_TABLES, "sess_id", "isin_id") if one.has("client_code", TEXT)
+    ]
     return sources.union(VIEW_COLUMNS[POSITIONS], [_positions(sources, table) for table in tables])
 
 
@@ -38,7 +40,9 @@ def _positions(sources: Sources, table: Source) -> str:
         return table.get("t", name, INTEGER)
 
     is_option = "_opt_" in table.name
-    prices, price = ("clr_opt_sess_settl", "theor_price") if is_option else ("clr_fut_sess_settl", "settl_price")
+    prices, price = (
+        ("clr_opt_sess_settl", "theor_price") if is_option else ("clr_fut_sess_settl", "settl_price")
+    )
     same = "x.isin_id = t.isin_id AND x.sess_id = t.sess_id"
     values = {
         "sess_id": "t.sess_id",
@@ -76,7 +80,8 @@ def money_query(sources: Sources) -> str:
     fees = [exact(name) for name in ("fee_fut", "fee_opt", "charges")]
     before_fees = " + ".join(exact(name) for name in ("amount_beg", "pay", "vm", "premium"))
     workings = (
-        f"SELECT a.*, {before_fees} - {sources.exact('a.amount_end')} AS taken, {' + '.join(fees)} AS stated, "
+        f"SELECT a.*, {before_fees} - {sources.exact('a.amount_end')} AS taken, "
+        f"{' + '.join(fees)} AS stated, "
         f"{' + '.join(f'abs({fee})' for fee in fees)} AS unsigned FROM ({_accounts(sources, table)}) a"
     )
     # Where the fees explain the balance, it shows their sign, and so tells a refund from a cost.
@@ -100,7 +105,8 @@ def _accounts(sources: Sources, table: Source) -> str:
     """A row for each session and account. Under 9.0 the exchange sends two: roubles and collateral."""
 
     def of_asset(asset_type: int, sql: str) -> str:
-        return f"max(CASE WHEN coalesce({table.get('t', 'asset_type', INTEGER)}, 0) = {asset_type} THEN {sql} END)"
+        found = table.get("t", "asset_type", INTEGER)
+        return f"max(CASE WHEN coalesce({found}, 0) = {asset_type} THEN {sql} END)"
 
     def amount(name: str) -> str:
         return table.get("t", name, DECIMAL)

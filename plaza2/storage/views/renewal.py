@@ -31,7 +31,8 @@ RETRY_SECONDS = 30.0
 _MARK = "plaza2_view_"
 
 _SQLITE_LEADING = sa.text(
-    "SELECT c.name FROM pragma_index_list(:name) i, pragma_index_info(i.name) c WHERE seqno = 0 AND NOT partial"
+    "SELECT c.name FROM pragma_index_list(:name) i, pragma_index_info(i.name) c "
+    "WHERE seqno = 0 AND NOT partial"
 )
 _POSTGRES_LEADING = sa.text(
     "SELECT attname::text FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0] "
@@ -98,7 +99,9 @@ def _plan(backend: Backend) -> tuple[list[Callable[[], None]], list[str]]:
         if present is not None and _MARK not in present:
             problems.append(f"{name} exists, and plaza2 did not make it. Rename it to get plaza2's view.")
         elif present is None or mark not in present:
-            statements.append(_remaking(backend, name, f"SELECT * FROM ({query}) {mark}", set(sources.lookups)))
+            statements.append(
+                _remaking(backend, name, f"SELECT * FROM ({query}) {mark}", set(sources.lookups))
+            )
     return statements, problems
 
 
@@ -122,6 +125,8 @@ def _index(backend: Backend, table: str, column: str) -> None:
     query, name = (_POSTGRES_LEADING, backend.sql_name(table)) if backend.schema else (_SQLITE_LEADING, table)
     present = backend.column_names(table)
     if column in present and column not in backend.connection.scalars(query, {"name": name}).all():
-        columns = ", ".join(quote(one) for one in dict.fromkeys([column, "sess_id", "isin_id"]) if one in present)
+        columns = ", ".join(
+            quote(one) for one in dict.fromkeys([column, "sess_id", "isin_id"]) if one in present
+        )
         index = quote(private_name("lookup", f"{table}.{column}"))
         backend.run(f"CREATE INDEX IF NOT EXISTS {index} ON {backend.sql_name(table)} ({columns})")

@@ -102,7 +102,8 @@ class Sources:
     def select(self, columns: Columns, values: Mapping[str, str], rest: str) -> str:
         """A SELECT of all `columns`. Their types never change, so a view can be replaced under its users."""
         listed = (
-            f"{self._typed(values.get(name, 'NULL'), kind)} AS {quote(name)}" for name, kind in columns.items()
+            f"{self._typed(values.get(name, 'NULL'), kind)} AS {quote(name)}"
+            for name, kind in columns.items()
         )
         return f"SELECT {', '.join(listed)} {rest}"
 
