@@ -185,9 +185,9 @@ class Coverage:
         starts, ends = [], [self._clearings.get(sess_id)]
         for table in self._sources.find("refdata_session", "sess_id"):
             names = ("begin", "eve_begin", "mon_begin", "end", "eve_end", "mon_end")
-            listed = ", ".join(table.get("t", name, TIME) for name in names)
+            listed = ", ".join(f'{table.get("t", name, TIME)} AS "{name}"' for name in names)
             for row in self._backend.run(f"SELECT {listed} FROM {table.sql} t WHERE sess_id = {sess_id:d}"):
-                if row[0] and row[3]:
+                if row._mapping["begin"] and row._mapping["end"]:
                     moments = [exchange_time(stored) for stored in row if stored]
                     starts.append(min(moments))
                     ends.append(max(moments))

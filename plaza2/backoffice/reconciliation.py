@@ -94,11 +94,12 @@ def reconcile(db: str, sess_id: int, *, db_schema: str | None = None) -> Reconci
             dealt[trade["client_code"], trade["isin_id"]].add(trade)
         # A row that a clearing lacks means nothing until the whole of it has come.
         keys = sorted({*cleared, *dealt} if coverage.has_clearing(sess_id) else cleared)
-        differences = [
-            Discrepancy(*key, cleared[key]["symbol"] if key in cleared else dealt[key].symbol, *found)
-            for key in keys
-            for found in (_compare(cleared[key], dealt[key]) if key in cleared else _uncleared(dealt[key]))
-        ]
+        differences = []
+        for client, isin_id in keys:
+            row, ours = cleared.get((client, isin_id)), dealt[client, isin_id]
+            symbol = row["symbol"] if row else ours.symbol
+            for found in _compare(row, ours) if row else _uncleared(ours):
+                differences.append(Discrepancy(client, isin_id, symbol, *found))
     return Reconciliation(sess_id, len(keys), tuple(differences), doubts)
 
 

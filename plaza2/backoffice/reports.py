@@ -74,7 +74,9 @@ class Report:
         chosen = [] if span.sess_id is None else [view.c.sess_id == span.sess_id]
         if client is not None:
             code = view.c.client_code
-            chosen.append((code == client) | (sa.func.substr(code, 5) == client) if len(client) == 3 else code == client)
+            chosen.append(
+                (code == client) | (sa.func.substr(code, 5) == client) if len(client) == 3 else code == client
+            )
         dated = self._dated(span)
         named = [] if symbol is None else [view.c.symbol == symbol]
         self._chosen = [*chosen, *dated, *named]

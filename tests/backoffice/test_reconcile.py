@@ -113,8 +113,8 @@ def _gap(books):
     books.clearing(7001, position(0, 1))
     query(
         books.url,
-        "INSERT INTO plaza2_notices (noticed_at, stream, table_name, kind, detail, span_from, span_to) VALUES "
-        f"('2021-06-03 00:00:00', '{TRADE}', 'trade_user_deal', 'gap', '', '2021-06-01 10:00:00', "
+        "INSERT INTO plaza2_notices (noticed_at, stream, table_name, kind, detail, span_from, span_to) "
+        f"VALUES ('2021-06-03 00:00:00', '{TRADE}', 'trade_user_deal', 'gap', '', '2021-06-01 10:00:00', "
         "'2021-06-01 11:00:00')",
     )
 

@@ -46,7 +46,9 @@ def test_a_trade_keeps_its_symbol_and_final_fee_after_the_exchange_has_moved_on(
         books.deal(1, flags=Status.EXPIRATION | Status.FUTURES_EXECUTION | Status.CLEARING_TRADE)
         assert column(db_url, "SELECT DISTINCT symbol FROM plaza2_trades") == [None]
         # The first deal comes in a second stream too, and the fourth only there.
-        books.deal(2, "1.50", code_sell=BORIS, private_order_id_buy=2**62, id_deal=1, stream=f"{TRADE}_MATCH1")
+        books.deal(
+            2, "1.50", code_sell=BORIS, private_order_id_buy=2**62, id_deal=1, stream=f"{TRADE}_MATCH1"
+        )
         books.deal(5, "0.10", id_deal=4, stream=f"{TRADE}_MATCH1")
         adjusted = {"id_deal": 1, "adjusted_fee_buy": Decimal("1.25"), "adjusted_fee_sell": Decimal(0)}
         books.commit(f"{FEE}_MATCH1", ("adjusted_fee", adjusted))

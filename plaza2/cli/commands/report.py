@@ -144,7 +144,7 @@ def _write_table(found: "Report", file: TextIO) -> None:
     import tempfile
 
     names = _SHOWN[found.subject].split()
-    widths, numeric = [len(name) for name in names], set()
+    widths, numeric = [len(name) for name in names], set[str]()
     with tempfile.SpooledTemporaryFile(1 << 20, "w+", encoding="utf-8") as waiting:
 
         def add(row: dict[str, object]) -> None:
