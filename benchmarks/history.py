@@ -16,7 +16,7 @@ from tests.storage.years import CLIENT
 
 TRADES = 5_000_000
 SESSIONS = 250
-ROUNDS = 5
+ROUNDS = 9
 _OF_CLIENT = {
     "trade_user_deal_history": f"(code_buy = '{CLIENT}' OR code_sell = '{CLIENT}')",
     "plaza2_trades": f"client_code = '{CLIENT}'",
@@ -72,7 +72,9 @@ def measure(name: str, full: str, empty: str, trades: int) -> Iterator[str]:
     rounds = []
     for session in range(sessions.stop, sessions.stop + ROUNDS):
         query(empty, f"{'DELETE FROM' if empty.startswith('sqlite') else 'TRUNCATE'} trade_user_deal_archive")
-        rounds.append((clean_up(full, session, each), clean_up(empty, session, each)))
+        # They take turns to go first, since the second writes while the disk is still busy.
+        taken = {db: clean_up(db, session, each) for db in ((full, empty) if session % 2 else (empty, full))}
+        rounds.append((taken[full], taken[empty]))
     rounds.sort(key=lambda pair: pair[0] / pair[1])
     ratios, (seconds, _) = [ours / theirs for ours, theirs in rounds], rounds[ROUNDS // 2]
     yield (

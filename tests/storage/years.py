@@ -35,6 +35,7 @@ _VALUES = {
     "client_code": f"'C' || (k % {CLIENTS})",
     "code_buy": f"CASE k / {CLIENTS} % 2 WHEN 0 THEN 'C' || (k % {CLIENTS}) ELSE '' END",
     "code_sell": f"CASE k / {CLIENTS} % 2 WHEN 1 THEN 'C' || (k % {CLIENTS}) ELSE '' END",
+    "account_type": "2",
     "xamount": "1",
     "price": "100",
     "fee_buy": "1",

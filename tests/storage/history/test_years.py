@@ -23,6 +23,9 @@ def test_ten_times_the_sessions_cost_a_query_by_session_at_most_twice_the_work(d
     for table, condition in OF_CLIENT.items():
         whole = f"SELECT * FROM {table}_history WHERE sess_id = 3"
         questions += [whole, f"{whole} AND {condition}"]
+    for view in ("plaza2_trades", "plaza2_positions", "plaza2_money"):
+        whole = f"SELECT * FROM {view} WHERE sess_id = 3"
+        questions += [whole, f"{whole} AND client_code = '{CLIENT}'"]
     years.create(db_url)
     costs = []
     for sessions in (range(1, 6), range(6, 51)):
