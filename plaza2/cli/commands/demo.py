@@ -1,8 +1,9 @@
-"""`plaza2 demo`: a tour of mirroring, recovery and trading, against the simulator."""
+"""`plaza2 demo`: a tour of mirroring, recovery, trading and reconciliation, against the simulator."""
 
 import logging
 import time
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +16,17 @@ from plaza2.errors import Plaza2Error
 if TYPE_CHECKING:
     from concurrent.futures import Future
 
+    from plaza2.backoffice.reconciliation import Reconciliation
     from plaza2.cgate.gateway import Gateway
     from plaza2.sim import Simulator
     from plaza2.storage.database import Database
 
 
-STREAMS = ("FORTS_REFDATA_REPL", "FORTS_TRADE_REPL", "FORTS_POS_REPL")
+STREAMS = ("FORTS_REFDATA_REPL", "FORTS_TRADE_REPL", "FORTS_POS_REPL", "FORTS_FEE_REPL", "FORTS_CLR_REPL")
+# From a Monday's morning until its clearing is ready.
+_START, _END = datetime(2026, 9, 14, 10), datetime(2026, 9, 15, 0, 29)
+_SESSION = 7001
+_CLEARED = ("symbol", "qty", "settlement_price", "vm", "fee")
 PATIENCE_SECONDS = 60
 
 _SYMBOL = (
@@ -43,6 +49,7 @@ def demo(as_json: bool) -> None:
     import tempfile
     from concurrent.futures import ThreadPoolExecutor
 
+    from plaza2.backoffice.reconciliation import reconcile
     from plaza2.cgate.gateway import Gateway
     from plaza2.sim import Simulator
     from plaza2.storage.database import Database
@@ -58,7 +65,7 @@ def demo(as_json: bool) -> None:
     path = Path(tempfile.mkdtemp(prefix="plaza2-demo-")) / "demo.db"
     url = f"sqlite:///{path}"
     database = Database(url)
-    with Simulator(spectra="9.9") as sim, ThreadPoolExecutor(1) as pool:
+    with Simulator(spectra="9.9", start=_START) as sim, ThreadPoolExecutor(1) as pool:
         say(f"1. Started a simulated exchange on port {sim.port}.")
         gateway = Gateway(sim.library, sim.url, log="null", retry_delay=0.2)
         sync = Sync(STREAMS, url, gateway)
@@ -75,14 +82,21 @@ def demo(as_json: bool) -> None:
             _wait(running, lambda: _compare(sim, database) is not None)
             say(f"4. Resumed with {sim.opens(STREAMS[1])[-1].partition('|')[2]}")
             say(f"5. {_trade(gateway)}")
+            sim.run_until(_END, steps=5)
+            say(f"6. Played session {_SESSION} to its end, and through the clearing.")
             _wait(running, lambda: _compare(sim, database) is not None)
         finally:
             sync.stop()
         running.result()
         if (checked := _compare(sim, database)) is None:
             raise Plaza2Error(f"The tables in {path} differ from the simulator's. Please report this.")
-        say(f"6. Checked {checked:,} rows against the simulator's own: all equal.")
-    _report(database, checked, as_json)
+        say(f"7. Checked {checked:,} rows against the simulator's own: all equal.")
+    if not (result := reconcile(url, _SESSION)):
+        raise Plaza2Error(
+            f"The trades in {path} are not proven to agree with the clearing. Please report this, with the "
+            f'output of: plaza2 reconcile --sess-id {_SESSION} --db "{url}"'
+        )
+    _report(database, url, checked, result, as_json)
 
 
 def _trade(gateway: "Gateway") -> str:
@@ -126,17 +140,28 @@ def _compare(sim: "Simulator", database: "Database") -> int | None:
     return count
 
 
-def _report(database: "Database", checked: int, as_json: bool) -> None:
+def _report(database: "Database", url: str, checked: int, result: "Reconciliation", as_json: bool) -> None:
+    from plaza2.backoffice.reports import report
     from plaza2.storage.reader import reading
 
     with reading(database) as backend:
         found: dict[str, list[dict[str, Any]]] = {
             name: [dict(row) for row in backend.run(query).mappings()] for name, query in REPORTS.items()
         }
+    with report(url, "positions", sess_id=_SESSION, client="A01") as cleared:
+        found["clearing"] = [{name: row[name] for name in _CLEARED} for row in cleared]
     if as_json:
-        print_json({"database": str(database.path), "rows_checked": checked, **found})
+        verdict = {"sess_id": result.sess_id, "verdict": result.verdict, "checked": result.checked}
+        print_json(
+            {"database": str(database.path), "rows_checked": checked, **found, "reconciliation": verdict}
+        )
         return
-    for title, rows in zip(("Latest trades", "Positions"), found.values(), strict=True):
+    titles = ("Latest trades", "Positions", f"plaza2 report positions --sess-id {_SESSION} --client A01")
+    for title, rows in zip(titles, found.values(), strict=True):
         click.echo()
         print_records(rows, f"{title}: none", title)
+    click.echo(
+        f"\nplaza2 reconcile --sess-id {_SESSION}: the trades and fees agree with the clearing "
+        f"in all {result.checked} positions."
+    )
     click.echo(f'\nThe database is kept. Try:\n\n    sqlite3 "{database.path}" "{QUERY}"')
