@@ -51,10 +51,14 @@ def test_help_imports_no_heavy_library(tmp_path):
     assert not heavy & set(call(sys.executable, "-c", code, cwd=tmp_path).split())
 
 
-def test_nothing_posix_only_is_imported():
+def test_nothing_posix_only_is_imported_on_windows():
     posix = {"fcntl", "pwd", "grp", "termios", "tty", "pty", "resource", "syslog", "readline", "curses"}
     for path in (ROOT / "plaza2").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_bytes())):
+        tree = ast.parse(path.read_bytes())
+        for node in ast.walk(tree):
+            if isinstance(node, ast.If) and ast.unparse(node.test) == "sys.platform == 'win32'":
+                node.orelse = []
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not posix & {getattr(node, "module", None), *(alias.name for alias in node.names)}, (
                     path
