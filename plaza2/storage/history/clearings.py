@@ -154,7 +154,8 @@ class Clearings:
         """The session and revision of the last event 3, unless it has been acted on before."""
         if self._events is None or "event_type" not in self._events.columns:
             return None
-        named = ", ".join(name if name in self._events.columns else "NULL" for name in ("event_id", SESSION))
+        present = self._events.columns
+        named = ", ".join(name if name in present else f"NULL AS {name}" for name in ("event_id", SESSION))
         row = self._backend.run(
             f"SELECT {named}, replrev FROM {self._backend.sql_name(self._events.name)} "
             f"WHERE event_type = {SysEvent.CLEARING_DATA_READY:d} ORDER BY replrev DESC LIMIT 1"
@@ -162,8 +163,7 @@ class Clearings:
         if row is None or [self._life, *row] == self._watch.event:
             return None
         self._watch.event = [self._life, *row]
-        _, session, revision = row
-        return session, revision
+        return row.sess_id, row.replrev
 
     def _contents(self) -> dict[str, _Contents]:
         found = {}
