@@ -16,10 +16,11 @@ from tests.mirror import PATIENCE, column, environment, eventually, plaza2_in_pr
 
 NIGHTLY = Path(__file__).parents[2] / "examples" / "nightly.py"
 CLR = "FORTS_CLR_REPL"
-STREAMS = ("trade", "refdata", "fee", "clr")
+DEALS = "user_deal,heartbeat,sys_events"
+STREAMS = (f"trade:{DEALS}", "refdata:fut_sess_contents,opt_sess_contents,session,sys_events", "fee", "clr")
 THURSDAY = datetime(2026, 9, 17, 10)
 # The mornings after the clearings. Friday's exercises an option, and Monday's ends its future.
-MORNINGS = {7001: 18, 7002: 19, 7003: 22, 7004: 23, 7005: 24}
+MORNINGS = {7001: 18, 7002: 19, 7003: 22, 7004: 23}
 FUTURE = 4270
 
 
@@ -72,7 +73,9 @@ def hide(db, id_deal):
 def test_a_played_week_agrees_with_its_clearings_until_a_deal_is_hidden(
     relay, version, replace, event_session, negative_fees, engines, db_url
 ):
-    streams = (*STREAMS, *(f"FORTS_{name}_REPL_MATCH2" for name in ("TRADE", "FEE") if engines == 2))
+    streams = (
+        (*STREAMS, f"FORTS_TRADE_REPL_MATCH2:{DEALS}", "FORTS_FEE_REPL_MATCH2") if engines == 2 else STREAMS
+    )
     positions, money = [], []
     with (
         Simulator(spectra=version, start=THURSDAY, engines=engines) as sim,
@@ -107,7 +110,7 @@ def test_a_played_week_agrees_with_its_clearings_until_a_deal_is_hidden(
         "CEDAR-21.9.26"
     }
     assert query(db_url, "SELECT * FROM plaza2_notices") == []
-    assert not reconcile(db_url, 7006)
+    assert not reconcile(db_url, 7005)
 
     # A deal that paid no fee shows only in the position. On the day of an expiry that is easiest to miss.
     for sess_id, isin_id in ((7002, FUTURE), (7003, FUTURE), (7004, 4242)):

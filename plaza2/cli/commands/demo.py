@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 
 
 STREAMS = ("FORTS_REFDATA_REPL", "FORTS_TRADE_REPL", "FORTS_POS_REPL", "FORTS_FEE_REPL", "FORTS_CLR_REPL")
+# Creating tables is most of what the demo costs, so two streams bring only those that it needs.
+_TABLES = {
+    "FORTS_REFDATA_REPL": ":fut_sess_contents,opt_sess_contents,sess_option_series,session,sys_events",
+    "FORTS_CLR_REPL": ":money_clearing,fut_pos,opt_pos,fut_sess_settl,opt_sess_settl,sys_events",
+}
 # From a Monday's morning until its clearing is ready.
 _START, _END = datetime(2026, 9, 14, 10), datetime(2026, 9, 15, 0, 29)
 _SESSION = 7001
@@ -68,7 +73,7 @@ def demo(as_json: bool) -> None:
     with Simulator(spectra="9.9", start=_START) as sim, ThreadPoolExecutor(1) as pool:
         say(f"1. Started a simulated exchange on port {sim.port}.")
         gateway = Gateway(sim.library, sim.url, log="null", retry_delay=0.2)
-        sync = Sync(STREAMS, url, gateway)
+        sync = Sync([stream + _TABLES.get(stream, "") for stream in STREAMS], url, gateway)
         running = pool.submit(sync.run)
         try:
             _wait(running, lambda: [item.phase for item in sync.progress] == ["online"] * len(STREAMS))
@@ -122,7 +127,7 @@ def _wait(running: "Future[bool]", condition: Callable[[], bool]) -> None:
             running.result()
         if time.monotonic() > deadline:
             raise Plaza2Error("The mirror did not catch up with the simulator. Run with --log-level debug.")
-        time.sleep(0.1)
+        time.sleep(0.2)
 
 
 def _compare(sim: "Simulator", database: "Database") -> int | None:
