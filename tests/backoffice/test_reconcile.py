@@ -1,12 +1,14 @@
 import json
+from datetime import datetime
 from decimal import Decimal
 
 import pytest
 
-from plaza2 import reconcile
+from plaza2 import reconcile, report
 from plaza2.scheme.enums import Status
+from plaza2.sim import Simulator
 from tests.backoffice.books import ANNA, BORIS, CALL, CLR, FEE, SI, TRADE, at, bookkeeping, position
-from tests.mirror import plaza2_in_process, query
+from tests.mirror import column, plaza2_in_process, query, sync_once
 
 EXPIRY = Status.EXPIRATION | Status.FUTURES_EXECUTION | Status.CLEARING_TRADE
 EXERCISE = Status.EXEC | Status.CLEARING_TRADE
@@ -146,3 +148,23 @@ def test_a_gap_of_another_day_casts_no_doubt(url):
             books.deal(1, sess_id=sess_id)
             books.clearing(sess_id, position(sess_id - 7001, sess_id - 7000))
     assert reconcile(url, 7003)
+
+
+def test_the_simulators_days_agree_through_an_exercise_and_an_expiry(db_url, spectra):
+    with Simulator(spectra=spectra, start=datetime(2026, 9, 14, 10, 0)) as sim:
+        sim.clearing_style(negative_fees=spectra == "9.9")
+        for _ in range(3):
+            sim.step(15)
+            sim.clearing()
+            sync_once(sim.library, sim, db_url, "trade", "fee", "clr", "refdata")
+            sim.clean_up()
+            sim.start_day()
+    sessions = column(db_url, "SELECT sess_id FROM plaza2_clearings")
+    results = [reconcile(db_url, sess_id) for sess_id in sessions]
+    assert [(one.differences, one.doubts, one.checked > 0) for one in results] == [((), (), True)] * 3
+    assert {"exercise", "expiry", "regular"} <= set(column(db_url, "SELECT kind FROM plaza2_trades"))
+    assert column(db_url, "SELECT count(*) FROM plaza2_trades WHERE symbol IS NULL") == [0]
+    assert set(map(str, column(db_url, "SELECT other FROM plaza2_money"))) == {"0.00"}
+    for subject in ("trades", "positions", "money"):
+        with report(db_url, subject, sess_id=sessions[1]) as found:
+            assert (found.doubts, found.count > 0) == ([], True)

@@ -231,9 +231,9 @@ def test_ten_times_the_history_at_most_doubles_the_work_for_a_session(db_url):
     with bookkeeping(db_url) as books:
         for stream in (TRADE, FEE, CLR, REFDATA):
             books.open(stream)
-    queries = [f"SELECT * FROM plaza2_{view} WHERE sess_id = 5" for view in ("trades", "positions", "money")]
+    queries = [f"SELECT * FROM plaza2_{view} WHERE sess_id = " for view in ("trades", "positions", "money")]
     grow(db_url, 1, 6)
-    before = {sql: work(db_url, sql) for sql in queries}
+    before = {sql: work(db_url, f"{sql}6") for sql in queries}
     grow(db_url, 7, 60)
     for sql in queries:
-        assert work(db_url, sql) <= 2 * before[sql], sql
+        assert work(db_url, f"{sql}60") <= 2 * before[sql], sql

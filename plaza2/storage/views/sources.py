@@ -94,10 +94,13 @@ class Sources:
     def look_up(self, source: Source, value: str, by: str, condition: str) -> str:
         """SQL for `value` in the row `x` that meets `condition`, which an index on the column `by` finds.
 
-        A join would make SQLite read the whole of a history. It searches one only for a plain subquery.
+        Of several sessions it takes the last. A join could make SQLite read the whole of a history.
         """
         self.lookups.add((source.searched, by))
-        return f"(SELECT {value} FROM {source.sql} x WHERE {condition} LIMIT 1)"
+        # Only the index on `by` helps with these orders. Otherwise PostgreSQL scans in hope of an early match.
+        column, order = ("isin_id", "") if by == "sess_id" else ("sess_id", " + 0 DESC")
+        order = f" ORDER BY x.{column}{order}" if source.has(column, INTEGER) else ""
+        return f"(SELECT {value} FROM {source.sql} x WHERE {condition}{order} LIMIT 1)"
 
     def select(self, columns: Columns, values: Mapping[str, str], rest: str) -> str:
         """A SELECT of all `columns`. Their types never change, so a view can be replaced under its users."""
