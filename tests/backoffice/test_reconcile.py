@@ -157,7 +157,6 @@ def test_the_simulators_days_agree_through_an_exercise_and_an_expiry(db_url, spe
             sim.step(15)
             sim.clearing()
             sync_once(sim.library, sim, db_url, "trade", "fee", "clr", "refdata")
-            sim.clean_up()
             sim.start_day()
     sessions = column(db_url, "SELECT sess_id FROM plaza2_clearings")
     results = [reconcile(db_url, sess_id) for sess_id in sessions]

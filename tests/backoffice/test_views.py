@@ -1,7 +1,9 @@
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
@@ -23,6 +25,9 @@ from tests.backoffice.books import (
 )
 from tests.mirror import column, connect, query
 from tests.storage.feed import ONLINE, feeding
+
+
+_BINDIR = "SELECT setting FROM pg_config WHERE name = 'BINDIR'"
 
 
 def shown(url, sql):
@@ -237,3 +242,14 @@ def test_ten_times_the_history_at_most_doubles_the_work_for_a_session(db_url):
     grow(db_url, 7, 60)
     for sql in queries:
         assert work(db_url, f"{sql}60") <= 2 * before[sql], sql
+
+
+def test_restored_views_are_still_known_as_ours(postgres, pg_url, tmp_path):
+    with bookkeeping(pg_url) as books:
+        books.deal(1, "2")
+    tools, restored = Path(column(pg_url, _BINDIR)[0]), postgres.new_database()
+    subprocess.run([tools / "pg_dump", "-Fc", "-f", tmp_path / "dump", pg_url], check=True)
+    subprocess.run([tools / "pg_restore", "-d", restored, tmp_path / "dump"], check=True)
+    with bookkeeping(restored) as books:
+        books.commit(FEE, ("adjusted_fee", {"id_deal": 1, "adjusted_fee_buy": Decimal(1)}))
+    assert shown(restored, "SELECT fee FROM plaza2_trades") == ["1.00"]

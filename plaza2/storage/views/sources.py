@@ -97,7 +97,7 @@ class Sources:
         Of several sessions it takes the last. A join could make SQLite read the whole of a history.
         """
         self.lookups.add((source.searched, by))
-        # Only the index on `by` helps with these orders. Otherwise PostgreSQL scans in hope of an early match.
+        # With any other order, or none, PostgreSQL scans the table in hope of an early match.
         column, order = ("isin_id", "") if by == "sess_id" else ("sess_id", " + 0 DESC")
         order = f" ORDER BY x.{column}{order}" if source.has(column, INTEGER) else ""
         return f"(SELECT {value} FROM {source.sql} x WHERE {condition}{order} LIMIT 1)"
