@@ -142,9 +142,10 @@ class Report:
 
 
 def _has_estimated_fee(view: sa.Subquery) -> sa.ColumnElement[bool]:
-    """A technical deal that bears no fee may never be adjusted."""
+    """The clearing's own deals may never be adjusted, nor a transfer that bears no fee."""
     traded = view.c.kind.in_(("regular", "negotiated", "spread_leg", "forced"))
-    return (view.c.fee_is_final == 0) & (traded | (sa.cast(view.c.initial_fee, sa.Numeric) != 0))
+    charged = (view.c.kind == "transfer") & (sa.cast(view.c.initial_fee, sa.Numeric) != 0)
+    return (view.c.fee_is_final == 0) & (traded | charged)
 
 
 @contextmanager

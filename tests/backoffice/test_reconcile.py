@@ -8,7 +8,7 @@ from plaza2 import reconcile, report
 from plaza2.scheme.enums import Status
 from plaza2.sim import Simulator
 from tests.backoffice.books import ANNA, BORIS, CALL, CLR, FEE, SI, TRADE, at, bookkeeping, position
-from tests.mirror import column, plaza2_in_process, query, sync_once
+from tests.mirror import column, eventually, plaza2_in_process, query, sync_once, syncing
 
 EXPIRY = Status.EXPIRATION | Status.FUTURES_EXECUTION | Status.CLEARING_TRADE
 EXERCISE = Status.EXEC | Status.CLEARING_TRADE
@@ -153,11 +153,14 @@ def test_a_gap_of_another_day_casts_no_doubt(url):
 def test_the_simulators_days_agree_through_an_exercise_and_an_expiry(db_url, spectra):
     with Simulator(spectra=spectra, start=datetime(2026, 9, 14, 10, 0)) as sim:
         sim.clearing_style(negative_fees=spectra == "9.9")
-        for _ in range(3):
-            sim.step(15)
-            sim.clearing()
-            sync_once(sim.library, sim, db_url, "trade", "fee", "clr", "refdata")
-            sim.start_day()
+        streams = ("trade", "fee", "clr", "refdata")
+        with syncing(sim.library, sim, db_url, *streams):
+            sim.play_days(3)
+            for sql, count in (("plaza2_clearings", 3), ("plaza2_trades", len(sim.trades()))):
+                eventually(
+                    lambda sql=sql, count=count: column(db_url, f"SELECT count(*) FROM {sql}") == [count]
+                )
+        sync_once(sim.library, sim, db_url, *streams)
     sessions = column(db_url, "SELECT sess_id FROM plaza2_clearings")
     results = [reconcile(db_url, sess_id) for sess_id in sessions]
     assert [(one.differences, one.doubts, one.checked > 0) for one in results] == [((), (), True)] * 3

@@ -26,7 +26,6 @@ from tests.backoffice.books import (
 from tests.mirror import column, connect, query
 from tests.storage.feed import ONLINE, feeding
 
-
 _BINDIR = "SELECT setting FROM pg_config WHERE name = 'BINDIR'"
 
 
