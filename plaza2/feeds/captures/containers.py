@@ -1,28 +1,138 @@
-"""Unpacks compressed files and archives as streams."""
+"""Tells what a file is by its first bytes, and unpacks it down to captures and raw bytes."""
 
-import gzip
-import zlib
+import codecs
+import re
 from collections.abc import Callable, Iterator
-from typing import Any
 
-from plaza2.feeds.captures.streams import ByteStream
+from plaza2.errors import InputError
+from plaza2.feeds.captures.archives import Unsupported, tar_members, zip_members
+from plaza2.feeds.captures.compression import decompress_all
+from plaza2.feeds.captures.records import is_capture
+from plaza2.feeds.captures.streams import Broken, ByteStream
 from plaza2.feeds.protocol import Damage
 
+MAX_NESTING = 4
 
-def unpack(
-    name: str, stream: ByteStream, on_damage: Callable[[Damage], object]
-) -> Iterator[tuple[str, ByteStream]]:
-    if stream.peek(3) != b"\x1f\x8b\x08":
-        yield name, stream
+_HEAD_BYTES = 512
+_NAMED_MEMBERS = 5
+# A raw file begins with a sequence number, which can be anything, so these take in all that is fixed.
+_PACKED = {
+    "tar": rb".{257}ustar(\x0000|  \0)",
+    "gzip": rb"\x1f\x8b\x08[\0-\x1f](.{4}[\0\x02\x04][\0-\x13\xff]|.{0,5}\Z)",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+    "xz": rb"\xfd7zXZ\0",
+    "zstd": rb"\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18\x04\0\0\0",
+    "zip": rb"PK\x03\x04.[\0-\x13]|PK\x05\x06\0\0",
+}
+_FOREIGN = {
+    "a 7z archive. Unpack it first": rb"7z\xbc\xaf\x27\x1c",
+    "a rar archive. Unpack it first": rb"Rar!\x1a\x07",
+    "compressed with lz4. Unpack it first, or pipe `lz4 -dc` to `-`": rb"\x04\x22\x4d\x18[\x40-\x7f].[^\0]",
+    "a part of a split zip archive. Unpack the archive first": rb"PK(\x07\x08|00)PK\x03\x04",
+    "a snoop capture. Convert it with `editcap -F pcapng`": rb"snoop\0\0\0",
+    "a Network Monitor capture. Convert it with `editcap -F pcapng`": rb"GMBU.[\x01\x02]",
+}
+_DOCUMENT = re.compile(rb"%PDF-|\xd0\xcf\x11\xe0\xa1\xb1")
+# What macOS adds to archives, and documents that are zips themselves.
+_NOT_DATA = re.compile(r"(^|/)(\._[^/]*|\.DS_Store)$|\.(docx|xlsx)$")
+_CONTROL = re.compile("[\0-\x08\x0b\x0e-\x1f]")
+
+Found = Iterator[tuple[str, ByteStream]]
+
+
+def unpack(name: str, stream: ByteStream, on_damage: Callable[[Damage], object]) -> Found:
+    """The file itself, or its members under names like "day.zip/a.pcap", but for documents and empty ones.
+
+    Raises `InputError` if that leaves nothing, or if something is packed in a way that is not read.
+    """
+    unpacker, found = _Unpacker(on_damage), False
+    for member in unpacker.members(name, stream, 0):
+        found = True
+        yield member
+    if found:
         return
-    packed: Any = stream
-    file = gzip.GzipFile(fileobj=packed, mode="rb")
+    if unpacker.fault:
+        raise InputError(f"Cannot read {name}: {unpacker.fault}. Copy or download it again.")
+    if len(unpacker.passed_over) == 1 and unpacker.passed_over[0][0] == name:
+        what = f"it is {unpacker.passed_over[0][1]}"
+    else:
+        listed = "; ".join(f"{member} is {kind}" for member, kind in unpacker.passed_over)
+        what = f"the archive holds no capture ({listed or 'it has no files'})"
+    raise InputError(f"Cannot read {name}: {what}. Give a pcap or pcapng capture, or a file of raw packets.")
 
-    def more(size: int) -> bytes:
+
+class _Unpacker:
+    def __init__(self, on_damage: Callable[[Damage], object]) -> None:
+        self._on_damage = on_damage
+        self.passed_over: list[tuple[str, str]] = []
+        self.fault = ""
+
+    def members(self, name: str, stream: ByteStream, depth: int) -> Found:
+        # A live capture must not wait for more bytes than its magic.
+        if is_capture(stream.peek(4)):
+            yield name, stream
+            return
+        head = stream.peek(_HEAD_BYTES)
+        if foreign := _match(_FOREIGN, head):
+            raise InputError(f"Cannot read {name}: it is {foreign}.")
+        if packing := _match(_PACKED, head):
+            if depth == MAX_NESTING:
+                raise InputError(
+                    f"Cannot read {name}: it is packed more than {depth} times. Unpack it first."
+                )
+            if packing in ("zip", "tar"):
+                yield from self._archive(name, packing, stream, depth + 1)
+            else:
+                inner = ByteStream(self._guarded(name, "compressed file", decompress_all(packing, stream)))
+                yield from self.members(name, inner, depth + 1)
+        elif kind := _other_than_packets(head):
+            if len(self.passed_over) < _NAMED_MEMBERS:
+                self.passed_over.append((name, kind))
+        else:
+            yield name, stream
+
+    def _archive(self, name: str, packing: str, stream: ByteStream, depth: int) -> Found:
         try:
-            return file.read1(size)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            on_damage(Damage(name, f"the compressed file is broken: {error}"))
-            return b""
+            for member, chunks in (zip_members if packing == "zip" else tar_members)(stream):
+                path = f"{name}/{''.join(c if c.isprintable() else '?' for c in member[:255])}"
+                inner = ByteStream(self._guarded(path, f"{packing} member", chunks))
+                if not _NOT_DATA.search(member) and not member.endswith("/"):
+                    yield from self.members(path, inner, depth)
+                inner.drain()
+        except Broken as error:
+            self._report(name, f"{packing} archive", error)
+        except Unsupported as error:
+            raise InputError(f"Cannot read {name}: {error}. Unpack the archive first.") from None
+        # The checksum of what holds the archive comes last.
+        stream.drain()
 
-    yield name, ByteStream(more)
+    def _guarded(self, name: str, what: str, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        try:
+            yield from chunks
+        except Broken as error:
+            self._report(name, what, error)
+
+    def _report(self, name: str, what: str, error: Broken) -> None:
+        cause = f"the {what} is broken: {error}"
+        self.fault = self.fault or cause
+        self._on_damage(Damage(name, cause))
+
+
+def _match(patterns: dict[str, bytes], head: bytes) -> str | None:
+    return next((kind for kind, pattern in patterns.items() if re.match(pattern, head, re.DOTALL)), None)
+
+
+def _other_than_packets(head: bytes) -> str | None:
+    if not head:
+        return "empty"
+    if _DOCUMENT.match(head):
+        return "a document"
+    wide = head[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    try:
+        text = codecs.getincrementaldecoder("utf-16" if wide else "utf-8")().decode(head)
+    except UnicodeError:
+        # A code page has words, and lacks the bytes by which FAST says null, 0, 1 and 2.
+        if wide or b" " not in head or re.search(rb"[\x80-\x82]", head):
+            return None
+        text = head.decode("latin-1")
+    return "text" if text and not _CONTROL.search(text) else None

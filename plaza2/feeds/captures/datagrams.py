@@ -21,9 +21,9 @@ _DAMAGED = (Skip.TRUNCATED, Skip.BROKEN_HEADERS)
 class Datagrams:
     """Datagrams in the order of capture. The arrays are int64, with an item for each datagram.
 
-    Payload `i` is `data[starts[i] : starts[i] + lengths[i]]`, and it went to `names[destinations[i]]`, such as
-    "239.195.20.81:20081". `names` belongs to this batch alone. `times` are nanoseconds since 1970, or `NO_TIME`
-    where the capture has none. `frames` are the frames' numbers in their capture, from 1.
+    Payload `i` is `data[starts[i] : starts[i] + lengths[i]]`, and it went to `names[destinations[i]]`,
+    such as "239.195.20.81:20081". `names` belongs to this batch alone. `times` are nanoseconds since 1970, or
+    `NO_TIME` where the capture has none. `frames` are the frames' numbers in their capture, from 1.
     """
 
     data: bytes

@@ -2,9 +2,10 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
+from io import BufferedIOBase
 from typing import Any
 
 from plaza2.errors import InputError
@@ -12,7 +13,7 @@ from plaza2.feeds.captures.containers import unpack
 from plaza2.feeds.captures.counts import FrameCounts
 from plaza2.feeds.captures.datagrams import Datagrams, read_datagrams
 from plaza2.feeds.captures.records import is_capture
-from plaza2.feeds.captures.streams import ByteStream
+from plaza2.feeds.captures.streams import CHUNK_BYTES, ByteStream
 from plaza2.feeds.protocol import Damage
 
 Path = str | os.PathLike[str]
@@ -53,30 +54,35 @@ def open_sources(
     sizes = [_size(name) for name in names]
     total = None if None in sizes else sum(size or 0 for size in sizes)
     done = 0
-    for path in names:
-        name = "standard input" if path == "-" else path
-        with ExitStack() as opened:
-            try:
-                file = sys.stdin.buffer if path == "-" else opened.enter_context(open(path, "rb"))
-            except OSError as error:
-                raise _unreadable(name, error) from None
 
-            def more(size: int, file: Any = file, name: str = name) -> bytes:
-                nonlocal done
-                try:
-                    data: bytes = file.read1(size)
-                except OSError as error:
-                    raise _unreadable(name, error) from None
-                done += len(data)
+    def chunks(path: str, name: str) -> Generator[bytes, None, None]:
+        nonlocal done
+        try:
+            file: Any = nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb")  # noqa: SIM115
+        except OSError as error:
+            raise _unreadable(name, error) from None
+        with file as opened:
+            while chunk := _read(opened, name):
+                done += len(chunk)
                 if on_progress:
                     on_progress(done, total)
-                return data
+                yield chunk
 
-            for member, stream in unpack(name, ByteStream(more), on_damage):
+    for path in names:
+        name = "standard input" if path == "-" else path
+        with closing(chunks(path, name)) as file:
+            for member, stream in unpack(name, ByteStream(file), on_damage):
                 if is_capture(stream.peek(4)):
                     yield Capture(member, read_datagrams(stream, member, counts, on_damage))
                 else:
                     yield RawBytes(member, stream)
+
+
+def _read(file: BufferedIOBase, name: str) -> bytes:
+    try:
+        return file.read1(CHUNK_BYTES)
+    except OSError as error:
+        raise _unreadable(name, error) from None
 
 
 def _size(path: str) -> int | None:

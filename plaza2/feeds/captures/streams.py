@@ -1,28 +1,26 @@
 """Bytes that come once and in order, from a file, a pipe or an unpacker."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 CHUNK_BYTES = 1 << 20
 
 
-class ByteStream:
-    """`more` gives at most the bytes asked for, as soon as it has any, and nothing at the end."""
+class Broken(Exception):
+    """A compressed file or an archive cannot be followed any further."""
 
-    def __init__(self, more: Callable[[int], bytes]) -> None:
-        self._more = more
+
+class ByteStream:
+    """`chunks` gives bytes as soon as it has any, at most `CHUNK_BYTES` at a time."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = filter(None, chunks)
         self._held = b""
-        self._ended = False
 
     def read1(self, size: int = CHUNK_BYTES) -> bytes:
         """Up to `size` bytes, without waiting for more than the first. Empty at the end."""
-        if self._held:
-            data, self._held = self._held[:size], self._held[size:]
-            return data
-        if self._ended or not size:
-            return b""
-        data = self._more(size)
-        self._ended = not data
-        return data
+        held = self._held or next(self._chunks, b"")
+        self._held = held[size:]
+        return held[:size]
 
     def read(self, size: int) -> bytes:
         """`size` bytes, or fewer at the end."""
@@ -39,3 +37,15 @@ class ByteStream:
 
     def put_back(self, data: bytes) -> None:
         self._held = data + self._held
+
+    def exactly(self, size: int) -> Iterator[bytes]:
+        """The next `size` bytes in chunks. Raises `Broken` after the last if there are fewer."""
+        while size > 0:
+            if not (chunk := self.read1(min(size, CHUNK_BYTES))):
+                raise Broken("it is cut short")
+            size -= len(chunk)
+            yield chunk
+
+    def drain(self) -> None:
+        while self.read1():
+            pass

@@ -62,7 +62,7 @@ def step_pcapng(data: bytes, at: int, order: str) -> tuple[Integers, int]:
 
 
 def find_plain(data: bytes, starts: Integers, sizes: Integers) -> tuple[Integers, Integers, Integers]:
-    """For each Ethernet frame: its payload's start, its length, and `address << 16 | port` of its destination.
+    """For each Ethernet frame: its payload's start and length, and its destination's `address << 16 | port`.
 
     The length is -1 unless the frame is a whole IPv4 UDP datagram with at most two tags and no IP option.
     """
