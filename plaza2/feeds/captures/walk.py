@@ -87,4 +87,5 @@ def find_plain(data: bytes, starts: Integers, sizes: Integers) -> tuple[Integers
 
 def _words(data: bytes, starts: Integers, order: str, count: int) -> Integers:
     octets = np.frombuffer(data, np.uint8)[starts[:, None] + np.arange(4 * count)]
-    return octets.view(order + "u4").astype(np.int64).T
+    words: Integers = octets.view(order + "u4").astype(np.int64)
+    return words.T

@@ -113,7 +113,7 @@ def test_memory_does_not_grow_with_what_is_unpacked(tmp_path):
         (zipped({"a": PLAIN}, zipfile.ZIP_LZMA), "LZMA"),
         (b"PK\3\4\x14\0\1" + zipped({"a": PLAIN})[7:], "encrypted"),
         (gzipped(forms.PACKED["four deep"]), "more than 4 times"),
-        (gzipped(PLAIN)[:12], "cut short"),
+        (gzipped(PLAIN)[:10], "cut short"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
