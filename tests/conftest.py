@@ -5,10 +5,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from plaza2 import native
 from plaza2.cgate import Library, load_library
 from plaza2.sim import Simulator
 from plaza2.sim.library.stand_in import StandIn
-from tests.platforms import WINDOWS
+from tests.platforms import WINDOWS, missing
 from tests.postgres import Postgres
 
 # Tests start hundreds of processes, and none of them should compile its imports anew.
@@ -32,6 +33,30 @@ def shared():
             pytest.fail(f"{folder} is missing")
         pytest.skip(f"{folder} is missing")
     return folder
+
+
+@pytest.fixture
+def core(monkeypatch):
+    """The C core, turned on. CI must have built it."""
+    monkeypatch.setenv("PLAZA2_NATIVE", "1")
+    if native.core() is None:
+        missing(f"{native.describe()}: run python -m plaza2.native.build")
+    return native.core()
+
+
+@pytest.fixture(params=["native", "python"])
+def implementation(request, monkeypatch):
+    """Runs the test with the C core and without it, in child processes too."""
+    if request.param == "native":
+        request.getfixturevalue("core")
+    else:
+        monkeypatch.setenv("PLAZA2_NATIVE", "0")
+    return request.param
+
+
+def pytest_itemcollected(item):
+    if {"core", "implementation"} & set(item.fixturenames):
+        item.add_marker("chooses_implementation")
 
 
 @pytest.fixture(scope="session")

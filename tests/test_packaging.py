@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.mirror import environment, plaza2
-from tests.platforms import require_program
+from tests.platforms import WINDOWS, require_program
 
 ROOT = Path(__file__).parents[1]
 
@@ -20,12 +20,22 @@ def call(*arguments, cwd, **env):
     return done.stdout
 
 
-@pytest.mark.parametrize("form", ["wheel", "sdist", "git"])
-def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, tmp_path):
+@pytest.mark.parametrize(
+    ("form", "compiles"),
+    [("wheel", True), ("clone", False), ("sdist", True), ("sdist", False), ("git", False)],
+)
+def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, compiles, tmp_path, monkeypatch):
     """The dependencies are this environment's, so that no network is needed."""
     pytest.importorskip("hatchling")
     pytest.importorskip("pip")
-    if form == "git":
+    monkeypatch.setenv("PLAZA2_NATIVE", "1")
+    if compiles:
+        require_program("cc")
+    else:
+        monkeypatch.setenv("CC", "false")
+    if form == "clone":
+        source = ROOT
+    elif form == "git":
         require_program("git")
         copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__"))
         identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
@@ -42,7 +52,14 @@ def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, tmp_pat
     env = {"PYTHONPATH": str(site), "TMPDIR": str(tmp_path)}
     where = "from plaza2.scheme.catalogue import folder; print(folder())"
     assert call(sys.executable, "-c", where, cwd=tmp_path, **env).startswith(str(site))
-    assert "all equal" in call(shutil.which("plaza2", path=site / "bin"), "demo", cwd=tmp_path, **env)
+    program = shutil.which("plaza2", path=site / "bin")
+    if not WINDOWS:
+        [wheel] = site.glob("plaza2-*.dist-info/WHEEL")
+        assert ("py3-none-any" not in wheel.read_text()) == compiles
+        expected = "(with the C core)" if compiles else "(Python only, since the C core is not built)"
+        assert expected in call(program, "--version", cwd=tmp_path, **env)
+    if form in ("wheel", "git"):
+        assert "all equal" in call(program, "demo", cwd=tmp_path, **env)
 
 
 def test_help_imports_no_heavy_library(tmp_path):

@@ -81,12 +81,29 @@ class _Root(click.Group):
             ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 
+def _print_version(ctx: click.Context, _option: click.Parameter, asked: bool) -> None:
+    if asked and not ctx.resilient_parsing:
+        from importlib.metadata import version
+
+        from plaza2 import native
+
+        click.echo(f"{ctx.find_root().info_name}, version {version('plaza2')} ({native.describe()})")
+        ctx.exit()
+
+
 @click.group(
     cls=_Root,
     commands=[command for commands in _SECTIONS.values() for command in commands],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-@click.version_option(package_name="plaza2")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and exit.",
+)
 def main() -> None:
     """Moscow Exchange's derivatives market (SPECTRA) over CGate. New here? Run `plaza2 demo`."""
 

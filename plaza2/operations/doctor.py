@@ -8,6 +8,7 @@ from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
 from importlib.metadata import version as installed_version
 
+from plaza2 import native
 from plaza2.cgate import (
     CGateError,
     Connection,
@@ -64,6 +65,7 @@ def examine(
         yield Finding("library", "ok", library.path or source)
         yield from _environment(gateway, library, chosen, timeout)
     yield _database(database, source)
+    yield Finding("core", "ok", native.describe())
 
 
 def passed(findings: Sequence[Finding]) -> bool:

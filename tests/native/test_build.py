@@ -1,0 +1,53 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from plaza2 import native
+from plaza2.native import build
+from tests.native.fuzz import HARNESSES, fuzz
+from tests.platforms import require_program
+
+
+@pytest.mark.parametrize("compiler", ["cc", "x86_64-w64-mingw32-gcc"])
+def test_the_core_compiles_without_warnings(compiler, tmp_path):
+    require_program(compiler)
+    for source in build.sources():
+        command = [compiler, "-std=c11", "-O2", "-Wall", "-Wextra", "-Werror", "-c", source]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("harness", HARNESSES, ids=lambda path: path.stem)
+def test_a_short_fuzz_finds_nothing(harness, tmp_path):
+    require_program("clang")
+    done = fuzz(harness, tmp_path, "-seed=1", "-runs=50000", "-max_total_time=5")
+    assert done.returncode == 0, done.stderr[-8000:]
+
+
+def test_the_variable_chooses_the_implementation(implementation):
+    assert (native.core() is not None) == (implementation == "native")
+    assert native.describe() in ("with the C core", "Python only, since PLAZA2_NATIVE=0")
+
+
+def test_a_stale_damaged_or_missing_build_is_not_used(core, tmp_path):
+    copy = shutil.copytree(build.FOLDER, tmp_path / "plaza2" / "native")
+    (tmp_path / "plaza2" / "__init__.py").touch()
+
+    def described():
+        code = "from plaza2 import native; print(native.describe(), bool(native.core()))"
+        env = {**os.environ, "PYTHONPATH": str(tmp_path)}
+        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=env, text=True).strip()
+
+    assert described() == "with the C core True"
+    built = copy / os.path.basename(core.__file__)
+    built.write_bytes(b"not a library")
+    assert "cannot be loaded" in described()
+    shutil.copy(core.__file__, built)
+    (copy / "new.h").write_text("\n")
+    assert described().endswith("was built from other sources or for another Python False")
+    for path in copy.glob("_core_*"):
+        path.unlink()
+    assert described().endswith("is not built False")
