@@ -3,6 +3,7 @@
 from plaza2.feeds.fast.protocol import Fast
 from plaza2.feeds.feed import Feed, read_messages
 from plaza2.feeds.protocol import Damage, Message
+from plaza2.feeds.selection import Selection
 from plaza2.feeds.simba.arrays import order_arrays
 from plaza2.feeds.simba.protocol import Simba
 from plaza2.feeds.spb.protocol import Spb
@@ -14,6 +15,7 @@ __all__ = [
     "Fast",
     "Feed",
     "Message",
+    "Selection",
     "Simba",
     "Spb",
     "Trade",

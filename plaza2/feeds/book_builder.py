@@ -15,8 +15,10 @@ from plaza2.feeds.updates import (
     Empty,
     Fragment,
     LevelChange,
+    OtherMarket,
     Resync,
     Trim,
+    Unread,
     Update,
 )
 from plaza2.market.book import Books
@@ -30,8 +32,8 @@ _BOOK_UPDATES = (tuple, LevelChange, Trim, Empty)
 class BookBuilder:
     """Until a book is whole it follows the updates as best it can, and counts as stale."""
 
-    def __init__(self, on_other: Callable[[Packet, Update], None]) -> None:
-        self.books = Books(scale=None)
+    def __init__(self, on_other: Callable[[Packet, Update], None], books: Books | None = None) -> None:
+        self.books = Books(scale=None) if books is None else books
         self.recovering = True
         self._on_other = on_other
         self._whole: set[int] = set()
@@ -48,6 +50,10 @@ class BookBuilder:
 
     def is_stale(self, instrument: int) -> bool:
         return self.recovering and instrument not in self._whole
+
+    def has_passed(self, number: int) -> bool:
+        """Whether the updates since the last gap have gone through this number."""
+        return self._position is not None and self._base <= number <= self._position
 
     def take(self, packet: Packet, updates: list[Update], ends_transaction: bool) -> None:
         sequence = packet[0].sequence
@@ -112,6 +118,12 @@ class BookBuilder:
                 self._apply([Empty(None)])
                 self._position = self._base = packet[0].sequence
                 changes.clear()
+            elif type(update) in (Unread, OtherMarket):
+                self._apply(changes)
+                self.lose(restarted=False)
+                self._position = self._base = packet[0].sequence
+                changes.clear()
+                self._on_other(packet, update)
             else:
                 self._on_other(packet, update)
         return changes
@@ -184,10 +196,10 @@ class BookBuilder:
 
 
 class SnapshotAssembler:
-    """Puts a snapshot stream's fragments together, and gives the builder only what is whole."""
+    """Puts a snapshot stream's fragments together, and gives a builder's `load` only what is whole."""
 
-    def __init__(self, builder: BookBuilder) -> None:
-        self._builder = builder
+    def __init__(self, load: Callable[[int | None, int, Any], None]) -> None:
+        self._load = load
         self._parts: dict[int, tuple[int | None, list[BookUpdate]]] = {}
         self._at_boundary = False
         # While nothing of this cycle has been missed: what it had, as of which update.
@@ -208,6 +220,8 @@ class SnapshotAssembler:
                 self._at_boundary, self._cycle, self._cycle_as_of = True, {}, update.as_of
             elif isinstance(update, CycleEnd):
                 self._end(update)
+            elif isinstance(update, Unread | OtherMarket):
+                self.lose(restarted=False)
 
     def _add(self, fragment: Fragment) -> None:
         instrument = fragment.instrument
@@ -224,7 +238,7 @@ class SnapshotAssembler:
             self._finish(instrument, as_of)
 
     def _finish(self, instrument: int, as_of: int) -> None:
-        self._builder.load(instrument, as_of, self._parts.pop(instrument)[1])
+        self._load(instrument, as_of, self._parts.pop(instrument)[1])
         if self._cycle is not None:
             self._cycle[instrument] = as_of
 
@@ -239,5 +253,5 @@ class SnapshotAssembler:
             self._ended_with = last
             as_of = max(cycle.values(), default=end.as_of)
             if as_of is not None and not self._parts and (end.numbered or last == before):
-                self._builder.load(None, as_of, set(cycle))
+                self._load(None, as_of, set(cycle))
         self.lose(restarted=False)

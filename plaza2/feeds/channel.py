@@ -25,6 +25,8 @@ SILENCE_SECONDS = 65.0
 MAX_HELD_PACKETS = 100_000
 # A gap that would take more requests than this is left to the snapshots.
 MAX_REQUESTS_A_GAP = 5
+# The latest packets are kept, to recognise the other feed of the stream by.
+RECENT_PACKETS = 1000
 _DAY_SECONDS = 86_400
 
 
@@ -65,7 +67,16 @@ def _watched(
     return both
 
 
+def _no_updates(packet: Packet) -> tuple[list[Update], bool]:
+    return [], True
+
+
 class Channel:
+    """`on_gap` gets the first and last number of a gap that is given up, and the packet after it if known.
+
+    Without `interpret`, the consumer gets packets with no updates.
+    """
+
     def __init__(
         self,
         name: str,
@@ -76,15 +87,16 @@ class Channel:
         replayer: Replayer | None = None,
         after: int | None = None,
         on_packet: Callable[[Packet], object] | None = None,
+        on_gap: Callable[[int, int, Packet | None], object] | None = None,
+        interpret: bool = True,
     ) -> None:
         self.name = name
+        self.recent: deque[Packet] = deque(maxlen=RECENT_PACKETS)
         self.sequencer = Sequencer(after)
         self._protocol = protocol
-        self._interpret = (
-            protocol.interpreter(name)
-            if on_packet is None
-            else _watched(protocol.interpreter(name), on_packet)
-        )
+        meaning = protocol.interpreter(name) if interpret else _no_updates
+        self._interpret = meaning if on_packet is None else _watched(meaning, on_packet)
+        self._on_gap = on_gap
         self._consumer = consumer
         self._snapshots = snapshots
         self._replayer = replayer
@@ -101,6 +113,7 @@ class Channel:
 
     def add(self, packet: Packet) -> None:
         sequencer = self.sequencer
+        self.recent.append(packet)
         if sequencer.in_turn(packet):
             updates, ends_transaction = self._interpret(packet)
             self._consumer.take(packet, updates, ends_transaction)
@@ -196,6 +209,8 @@ class Channel:
         if lost:
             log.debug("%s: numbers %s to %s are lost", self.name, sequencer.next, number - 1)
             sequencer.stats.lost += number - (sequencer.next or 0)
+            if self._on_gap is not None:
+                self._on_gap(sequencer.next or 0, number - 1, sequencer.early.get(number))
             self._consumer.lose(restarted=False)
         sequencer.next = number
         self._drain()

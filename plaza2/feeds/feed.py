@@ -1,50 +1,59 @@
 """The feed handler: any protocol's packets, from files or the wire, to a market."""
 
-import heapq
-import logging
 import os
 import time
-from collections import Counter, defaultdict, deque
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import chain
+from itertools import chain, tee
 from typing import Self
 
 from plaza2.errors import InputError
-from plaza2.feeds.book_builder import BookBuilder, SnapshotAssembler
-from plaza2.feeds.captures.files import OnDamage, Path, decode_datagram, read_packets
+from plaza2.feeds.book_builder import SnapshotAssembler
+from plaza2.feeds.captures.files import decode_datagram, packets_by_time, packets_in_turn
+from plaza2.feeds.captures.sources import OnDamage, OnProgress, Path
 from plaza2.feeds.channel import Channel, Consumer, Replayer
+from plaza2.feeds.channel_books import ChannelBooks
 from plaza2.feeds.configuration import Group, read_groups
-from plaza2.feeds.protocol import Damage, Message, Packet, Protocol
+from plaza2.feeds.protocol import UNREAD, Message, Packet, Protocol
 from plaza2.feeds.reference import Reference
+from plaza2.feeds.selection import Selection
 from plaza2.feeds.sequencer import StreamStats
 from plaza2.feeds.sockets import Receiver
+from plaza2.feeds.sorter import Sorter
+from plaza2.feeds.tally import Tally
 from plaza2.feeds.updates import Definition, Trade
 from plaza2.market.book import Books
 from plaza2.scheme.enums import GroupState
 
-log = logging.getLogger("plaza2.feeds")
 
-MAX_STREAMS = 1000
-# Packets that are kept from a stream until one of them tells what it carries.
-_UNSORTED_PACKETS = 64
+def read_messages(
+    path: Path | Iterable[Path],
+    protocol: Protocol,
+    on_damage: OnDamage | None = None,
+    *,
+    selection: Selection | None = None,
+) -> Iterator[Message]:
+    """Every message of a file, or of several in turn, as it stands, with feeds A and B not merged.
 
-
-def _log_damage(damage: Damage) -> None:
-    log.warning("%s: %s", *damage)
-
-
-def read_messages(path: Path, protocol: Protocol, on_damage: OnDamage = _log_damage) -> Iterator[Message]:
-    """Every message of a capture or raw file as it stands, with feeds A and B not merged."""
-    return chain.from_iterable(read_packets(path, protocol, on_damage, partly=True))
+    `on_damage` hears of each damaged or unknown packet, which is otherwise logged. At the end a warning is
+    logged if anything was skipped that could have been feed traffic. Raises InputError for a file that
+    cannot be read.
+    """
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    packets = packets_in_turn(paths, protocol, Tally(on_damage), partly=True)
+    if selection is None:
+        return chain.from_iterable(packets)
+    return selection.resolved(paths, protocol).messages_of(packets, protocol)
 
 
 class Feed:
     """Books, trades, instruments and statuses. Fill it with `read`, or with `listen` and `poll`.
 
     `config` is the exchange's configuration.xml, and `groups` are the feed types to follow; the first gives
-    the books. Without it, a file's streams are told apart by what they carry. `after` gives, for a group,
+    the books. Without it, a file's streams are told apart by what they carry, and every book stream gives
+    its books. `after` gives, for a group,
     the last number that is already known, so that what came since is replayed. `on_message` gets a
     channel's name and each of its messages, once and in order.
     """
@@ -58,30 +67,39 @@ class Feed:
         after: Mapping[str, int] | None = None,
         on_trade: Callable[[Trade], object] | None = None,
         on_message: Callable[[str, Message], object] | None = None,
-        on_damage: OnDamage = _log_damage,
+        on_damage: OnDamage | None = None,
     ) -> None:
         if groups and config is None:
             raise InputError("Groups are chosen from a configuration.xml. Give that too.")
-        self.damaged = 0
+        # `tally`, `channel_books` and `sorter` are for plaza2's commands. Users are not promised them.
+        self.tally = Tally(on_damage)
         self._counts: defaultdict[str, int] = defaultdict(int)
         self._protocol = protocol
         self._after = {name.lower(): number for name, number in (after or {}).items()}
-        self._on_damage = on_damage
         self._on_message = on_message
+        self._wants: Callable[[Message], bool] | None = None
         self._reference = Reference(on_trade)
-        self._builder = BookBuilder(self._reference.note)
+        self.channel_books = ChannelBooks(self._reference)
         self._groups = [] if config is None else read_groups(config, groups or [protocol.default_group])
         self._channels: dict[str, Channel] = {}
-        self._by_stream: dict[str, Channel] = {}
-        self._unsorted: defaultdict[str, deque[Packet]] = defaultdict(lambda: deque(maxlen=_UNSORTED_PACKETS))
-        self._book_name = self._groups[0].name if self._groups else None
+        self.sorter = Sorter(protocol, self._found_channel)
         self._receiver: Receiver | None = None
         self._received = 0
         self._replays = ThreadPoolExecutor(1, "plaza2-replay")
 
     @property
     def books(self) -> Books:
-        return self._builder.books
+        return self.channel_books.books
+
+    @property
+    def damaged(self) -> int:
+        """The number of damaged or unknown packets."""
+        return self.tally.damaged
+
+    @property
+    def frames(self) -> dict[str, int]:
+        """The frames of the captures that were read: `decoded`, and the others by why they were skipped."""
+        return {"decoded": self.tally.decoded_frames, **self.tally.skipped_frames}
 
     @property
     def trades(self) -> Sequence[Trade]:
@@ -104,12 +122,14 @@ class Feed:
     @property
     def counts(self) -> Counter[str]:
         """Messages by name, with those of both A and B."""
-        return Counter(self._counts)
+        return Counter({name: count for name, count in self._counts.items() if name != UNREAD})
 
     def is_stale(self, instrument: int) -> bool:
         """Whether its book has not been whole yet, has a gap that is not repaired, or is cut off."""
-        channel = self._channels.get(self._book_name or "")
-        return self._builder.is_stale(instrument) or (channel is not None and channel.behind)
+        channels = (self._channels.get(name) for name in self.channel_books.channels_of(instrument))
+        return self.channel_books.is_stale(instrument) or any(
+            channel and channel.behind for channel in channels
+        )
 
     def group_status(self, instrument: int) -> GroupState | None:
         """The strictest status among its groups; None until its definition has come."""
@@ -119,16 +139,25 @@ class Feed:
         """The status last sent for this instrument alone, in the feed's own code."""
         return self._reference.statuses.get(instrument, (0, None))[1]
 
-    def read(self, *paths: Path) -> Self:
-        """Take whole files. Several, such as feeds A and B and the snapshots, are merged by sending time."""
-        sources = [read_packets(path, self._protocol, self._damage) for path in paths]
-        self._add(
-            sources[0] if len(sources) == 1 else heapq.merge(*sources, key=lambda packet: packet[0].sent)
-        )
-        for stream in list(self._unsorted):
-            self._adopt(stream, self._channel(stream, None))
+    def read(
+        self, *paths: Path, selection: Selection | None = None, on_progress: OnProgress | None = None
+    ) -> Self:
+        """Take whole files. Several, such as feeds A and B and the snapshots, are merged by sending time.
+
+        Only the streams and times of `selection` are taken. Its instruments and messages narrow `counts` and
+        `on_message` alone, since a book needs every packet. `on_progress` gets the bytes read and in all.
+        """
+        if paths:
+            packets = packets_by_time(paths, self._protocol, self.tally, on_progress)
+            if selection is not None:
+                selection = selection.resolved(paths, self._protocol)
+                packets = selection.packets_of(packets, self._protocol)
+            self._wants = selection.wants if selection and selection.narrows_messages else None
+            self._add(packets)
+        self.sorter.finish()
         for channel in self._channels.values():
             channel.flush()
+        self.channel_books.finish()
         return self
 
     def listen(self, interface: str = "0.0.0.0") -> Self:
@@ -144,7 +173,7 @@ class Feed:
             raise InputError("Call listen() first")
         for stream, payload in self._receiver.receive(timeout):
             self._received += 1
-            self._add(decode_datagram(self._protocol, payload, stream, self._received, self._damage))
+            self._add(decode_datagram(self._protocol, payload, stream, self._received, self.tally.damage))
         now = time.monotonic()
         for channel in self._channels.values():
             channel.tick(now)
@@ -154,63 +183,60 @@ class Feed:
             self._receiver.close()
         self._replays.shutdown(wait=False, cancel_futures=True)
 
-    def _damage(self, damage: Damage) -> None:
-        self.damaged += 1
-        self._on_damage(damage)
-
     def _add(self, packets: Iterable[Packet]) -> None:
-        by_stream, counts = self._by_stream, self._counts
-        for packet in packets:
+        routes, counts, wants = self.sorter.routes, self._counts, self._wants
+        # The sorter looks ahead through a copy of this.
+        [source] = tee(packets, 1)
+        for packet in source:
             for message in packet:
-                counts[message.name] += 1
-            if (channel := by_stream.get(packet[0].stream)) is not None:
+                if wants is None or wants(message):
+                    counts[message.name] += 1
+            if (channel := routes.get(message.stream)) is not None:
                 channel.add(packet)
-            elif len(by_stream) + len(self._unsorted) < MAX_STREAMS:
-                self._sort(packet)
+            elif not self._groups:
+                self.sorter.sort(packet, source)
+            # What the configuration does not name is only counted.
+            elif (channel := self._configured_channel(message.stream)) is not None:
+                routes[message.stream] = channel
+                channel.add(packet)
 
-    def _sort(self, packet: Packet) -> None:
-        stream = packet[0].stream
-        self._unsorted[stream].append(packet)
-        for group in self._groups:
-            for endpoint in group.endpoints:
-                if endpoint.address == stream:
-                    name = group.name if endpoint.kind == "incremental" else f"{group.name} {endpoint.kind}"
-                    self._adopt(stream, self._channel(name, group))
-                    return
-        # What the configuration does not name is only counted.
-        if self._groups:
-            self._unsorted.pop(stream)
-        elif (subject := self._protocol.subject(packet)) is not None:
-            if subject.startswith("book"):
-                self._book_name = self._book_name or subject.removesuffix(" snapshot")
-            self._adopt(stream, self._channel(subject if subject.startswith("book") else stream, None))
+    def _configured_channel(self, stream: str) -> Channel | None:
+        ends = (
+            (group, end.kind) for group in self._groups for end in group.endpoints if end.address == stream
+        )
+        if (found := next(ends, None)) is None:
+            return None
+        group, kind = found
+        name = group.name if kind == "incremental" else f"{group.name} {kind}"
+        if name in self._channels:
+            return self._channels[name]
+        consumer: Consumer = self._reference
+        if group is self._groups[0] and kind in ("incremental", "snapshot"):
+            builder = self.channel_books.builder(group.name)
+            consumer = SnapshotAssembler(builder.load) if kind == "snapshot" else builder
+        return self._open(name, consumer, group if kind == "incremental" else None)
 
-    def _adopt(self, stream: str, channel: Channel) -> None:
-        self._by_stream[stream] = channel
-        for packet in self._unsorted.pop(stream):
-            channel.add(packet)
+    def _found_channel(self, name: str, subject: str, instruments: set[int | str]) -> Channel:
+        return self._open(name, self.channel_books.consumer(name, subject, instruments), None)
 
-    def _channel(self, name: str, group: Group | None) -> Channel:
-        if name not in self._channels:
-            protocol, replayer = self._protocol, None
-            if group is not None and group.replay and name == group.name and self._receiver is not None:
-                replayer = Replayer(protocol, group.replay, self._replays.submit)
-            snapshots = name == f"{self._book_name} snapshot"
-            consumer: Consumer = self._builder if name == self._book_name else self._reference
-            self._channels[name] = Channel(
-                name,
-                protocol,
-                SnapshotAssembler(self._builder) if snapshots else consumer,
-                snapshots=snapshots,
-                replayer=replayer,
-                after=self._after.get(name.lower()),
-                on_packet=self._on_message and partial(self._tell, name),
-            )
+    def _open(self, name: str, consumer: Consumer, group: Group | None) -> Channel:
+        replayer = None
+        if group is not None and group.replay and self._receiver is not None:
+            replayer = Replayer(self._protocol, group.replay, self._replays.submit)
+        self._channels[name] = Channel(
+            name,
+            self._protocol,
+            consumer,
+            snapshots=isinstance(consumer, SnapshotAssembler),
+            replayer=replayer,
+            after=self._after.get(name.lower()),
+            on_packet=self._on_message and partial(self._tell, name),
+        )
         return self._channels[name]
 
     def _tell(self, channel: str, packet: Packet) -> None:
         for message in packet:
-            if self._on_message is not None:
+            if self._on_message and message.name != UNREAD and (self._wants is None or self._wants(message)):
                 self._on_message(channel, message)
 
     def __enter__(self) -> Self:

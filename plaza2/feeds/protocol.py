@@ -2,21 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService
 from plaza2.feeds.updates import Update
 
 MAX_PACKET_BYTES = 1 << 17
+# The name of a stand-in that ends a packet of which some part could not be read. Users never get one.
+UNREAD = "(unread)"
 
 
-class Message(NamedTuple):
-    """`fields` are by the exchange's names; a group is a list. The rest is of the message's packet.
-
-    `sent` is the sending time as the feed writes it. `stream` is an address, or a raw file's name.
-    """
-
+class _Items(NamedTuple):
     template: int
     name: str
     fields: dict[str, Any]
@@ -24,6 +21,36 @@ class Message(NamedTuple):
     sent: int
     flags: int
     stream: str
+
+
+class Message(_Items):
+    """`fields` are by the exchange's names; a group is a list. The rest is of the message's packet.
+
+    `sent` is the sending time as the feed writes it. `stream` is an address, or a raw file's name.
+
+    It is a tuple of these seven. `transact_time`, `session_id` and `captured` are attributes only, and take
+    no part in comparisons. `captured` is the capture's own time in nanoseconds since 1970, if it has one.
+    """
+
+    captured: int | None = None
+    # SIMBA's incremental header as it stands, since most readers never ask for it.
+    _transaction = b""
+
+    @property
+    def transact_time(self) -> int | None:
+        """When matching began the transaction, in nanoseconds since 1970. SIMBA's updates have it."""
+        return int.from_bytes(self._transaction[:8], "little") or None
+
+    @property
+    def session_id(self) -> int | None:
+        """The ExchangeTradingSessionID of a SIMBA packet's header, unless it is null or absent."""
+        raw = self._transaction[8:]
+        return None if raw in (b"", b"\xff\xff\xff\xff") else int.from_bytes(raw, "little")
+
+    def _replace(self, /, **changes: Any) -> Self:  # type: ignore[override]
+        changed = super()._replace(**changes)
+        vars(changed).update(vars(self))
+        return changed
 
 
 # The messages that share one sequence number. There is always at least one.
@@ -37,17 +64,34 @@ class Damage(NamedTuple):
     cause: str
 
 
+class UnknownMessage(Damage):
+    """A sound packet has a kind of message for which there is no layout."""
+
+    __slots__ = ()
+
+
 class Undecodable(Plaza2Error):
     """`end` is where the next packet begins, if that is known. `messages` were read before the fault.
 
-    With `harmless`, they stand for the whole packet, so nothing counts as lost.
+    With `harmless`, they stand for the whole packet, so nothing counts as lost. `unknown` names each
+    message that has no layout, and `hides_rest` says that the packet could not be followed past one.
+    `unread` stands in for them, so that the packet keeps its place in its stream.
     """
 
     def __init__(
-        self, cause: str, end: int = 0, messages: Iterable[Message] = (), harmless: bool = False
+        self,
+        cause: str,
+        end: int = 0,
+        messages: Iterable[Message] = (),
+        harmless: bool = False,
+        *,
+        unknown: Iterable[str] = (),
+        hides_rest: bool = False,
+        unread: Message | None = None,
     ) -> None:
         super().__init__(cause)
         self.end, self.messages, self.harmless = end, list(messages), harmless
+        self.unknown, self.hides_rest, self.unread = list(unknown), hides_rest, unread
 
 
 class Protocol(ABC):
@@ -66,6 +110,10 @@ class Protocol(ABC):
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
         """A short cut for raw files: the packets from `at` to `stop` that need no care, and their end."""
         return [], at
+
+    def sent_ns(self, message: Message) -> int | None:
+        """A message's sending time in nanoseconds since 1970, or None if it has none."""
+        return message.sent
 
     @abstractmethod
     def subject(self, packet: Packet) -> str | None:

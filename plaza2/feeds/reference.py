@@ -1,10 +1,20 @@
 """What a feed says besides its books: trades, instruments and statuses."""
 
+import logging
 from collections import deque
 from collections.abc import Callable
 
 from plaza2.feeds.protocol import Packet
-from plaza2.feeds.updates import Definition, GroupChange, InstrumentStatus, SessionStatus, Trade, Update
+from plaza2.feeds.updates import (
+    OTHER_MARKET,
+    Definition,
+    GroupChange,
+    InstrumentStatus,
+    OtherMarket,
+    SessionStatus,
+    Trade,
+    Update,
+)
 from plaza2.market.status import strictest
 from plaza2.scheme.enums import GroupState
 
@@ -19,6 +29,7 @@ class Reference:
         self.instruments: dict[int, Definition] = {}
         self.statuses: dict[int, tuple[int, int | None]] = {}
         self.session: tuple[int, int | None] = (-1, None)
+        self.other_market = False
         self._on_trade = on_trade
         self._known: set[tuple[int, int]] = set()
         self._groups: dict[int | None, GroupChange] = {}
@@ -35,6 +46,9 @@ class Reference:
         sent = packet[0].sent
         if isinstance(update, Trade):
             self._trade(update)
+        elif isinstance(update, OtherMarket) and not self.other_market:
+            self.other_market = True
+            logging.getLogger("plaza2.feeds").warning(OTHER_MARKET)
         elif isinstance(update, Definition):
             self.instruments[update.instrument] = update
         elif isinstance(update, InstrumentStatus) and sent >= self.statuses.get(update.instrument, (-1,))[0]:

@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from plaza2.feeds.protocol import Packet
+from plaza2.feeds.protocol import Message, Packet
 
 # With no clock, a number is given up when every feed is this far past it, or one feed this much further.
 REORDERING_PACKETS = 64
@@ -41,11 +41,16 @@ class Sequencer:
         self._restarted_at = -1
         self._resets: deque[tuple[int, int]] = deque(maxlen=8)
 
+    def expect(self, first: Message) -> None:
+        """A feed will begin with this message, so a missing number is worth waiting for."""
+        self._feeds.setdefault(first.stream, _Feed(first.sequence - 1, first.sent))
+
     def in_turn(self, packet: Packet) -> bool:
         """The usual case, at the least cost: the next packet, with nothing held. It is then passed."""
-        _, name, _, sequence, sent, _, stream = packet[-1]
-        feed = self._feeds.get(stream)
-        if sequence != self.next or feed is None or self.early or name == "SequenceReset":
+        last = packet[-1]
+        sequence, sent = last.sequence, last.sent
+        feed = self._feeds.get(last.stream)
+        if sequence != self.next or feed is None or self.early or last.name == "SequenceReset":
             return False
         if sequence <= feed.highest or not sent >= feed.latest >= self._restarted_at:
             return False

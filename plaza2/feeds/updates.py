@@ -12,6 +12,11 @@ Entry: TypeAlias = tuple[int, Hashable, bool, Decimal, int]
 
 NEW, CHANGE, DELETE = 0, 1, 2
 
+OTHER_MARKET = (
+    "These messages are laid out as on the currency and equity markets. plaza2 decodes them, but builds "
+    "books, trades and order arrays only for the derivatives market. Use `plaza2 feed decode`."
+)
+
 
 class LevelChange(NamedTuple):
     """A change to a side that is a list of at most `depth` levels, with `place` counted from 1."""
@@ -43,6 +48,14 @@ BookUpdate: TypeAlias = Entry | LevelChange | Trim | Empty
 
 class Resync(NamedTuple):
     """The exchange has voided the books, and they must be taken from snapshots."""
+
+
+class Unread(NamedTuple):
+    """Part of the packet could not be read, and may have changed any book."""
+
+
+class OtherMarket(NamedTuple):
+    """The message is of the currency or equity market, whose books are not built."""
 
 
 class Trade(NamedTuple):
@@ -104,6 +117,8 @@ class CycleEnd(NamedTuple):
 Update: TypeAlias = (
     BookUpdate
     | Resync
+    | Unread
+    | OtherMarket
     | Trade
     | Definition
     | InstrumentStatus

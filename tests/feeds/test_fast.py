@@ -72,7 +72,7 @@ def test_the_2013_book_merged_from_a_and_b_matches_all_7820_snapshots(data):
             continue
         if feed.is_stale(instrument := fields["SecurityID"]):
             # Only an instrument's first snapshot is given to the handler. The rest are the check.
-            feed._builder.load(
+            feed.channel_books.builder("book5").load(
                 instrument, position, protocol.interpreter("book5 snapshot")(snapshot)[0][0].entries
             )
             continue

@@ -73,7 +73,7 @@ def test_spoiled_packets_never_crash_the_decoder_or_the_handler(name, tmp_path):
         payload = bytearray(datagram.payload)
         payload[chance.randrange(len(payload))] = chance.randrange(256)
         del payload[chance.randrange(8 * len(payload)) :]
-        feed._add(decode_datagram(protocol, bytes(payload), datagram.stream, 0, feed._damage))
+        feed._add(decode_datagram(protocol, bytes(payload), datagram.stream, 0, feed.tally.damage))
     assert feed.read().damaged > 300
     assert feed.counts.total() > 300
 

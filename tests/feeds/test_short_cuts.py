@@ -2,14 +2,11 @@
 
 import random
 
-import dpkt
 import pytest
 
 from plaza2.feeds import Fast, Simba, read_messages
-from plaza2.feeds.captures import files as capture
 from plaza2.feeds.protocol import Protocol
 from plaza2.sim.feeds import fast, simba
-from tests.feeds.network import frame
 
 
 def spoiled(data, chance, count):
@@ -38,19 +35,3 @@ def test_runs_of_a_raw_file(kind, faults, tmp_path):
     assert (messages, damages) == read(tmp_path / "raw", careful)
     assert bool(damages) == bool(faults)
     assert any(short.decode_usual(data, at, len(data), "")[0] for at in range(len(data)))
-
-
-def test_plain_ethernet_frames(tmp_path, monkeypatch):
-    payload, chance = simba.encode_packet(1, 9, 5, simba.encode_message("OrderUpdate", {})), random.Random(1)
-    head = frame(payload, 0).removesuffix(payload)
-    assert capture._plain_datagram(head + payload + b"FCS.") == ("239.255.0.1:9", payload)
-    with (tmp_path / "c.pcap").open("wb") as file:
-        writer = dpkt.pcap.Writer(file)
-        for _ in range(3000):
-            data = spoiled(head, chance, chance.randrange(3)) + payload + b"FCS."
-            writer.writepkt(data[: chance.choice((None, None, -4, -5, 41))], 1)
-
-    messages, damages = read(tmp_path / "c.pcap", Simba())
-    monkeypatch.setattr(capture, "_plain_datagram", lambda _: None)
-    assert (messages, damages) == read(tmp_path / "c.pcap", Simba())
-    assert min(len(messages), len(damages)) > 500

@@ -87,8 +87,8 @@ def test_a_longer_block_is_stepped_over_by_its_length_on_the_wire():
     assert [message.fields["MDEntryPx"] for message in decode(longer + UPDATE)] == [Decimal("-1.5")] * 2
 
 
-def test_a_later_version_needs_its_schema(data, tmp_path):
-    later = UPDATE[:6] + struct.pack("<H", 11) + UPDATE[8:]
+def test_a_later_versions_longer_message_needs_its_schema(data, tmp_path):
+    later = struct.pack("<4H", 54, 15, 19780, 11) + UPDATE[8:] + b"more"
     (tmp_path / "a.bin").write_bytes(encode_packet(1, 9, 5, later))
     damages = []
     assert list(read_messages(tmp_path / "a.bin", Simba(), damages.append)) == []

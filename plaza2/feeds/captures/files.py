@@ -1,84 +1,147 @@
-"""Packets from files: pcap, pcapng or raw messages, gzipped or not."""
+"""A protocol's packets from files: captures, or raw packets back to back."""
 
-import gzip
+import copy
+import heapq
 import os
-import struct
-import zlib
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
-from io import BufferedIOBase
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from itertools import chain
-from typing import IO, Any
 
-from plaza2.errors import InputError
-from plaza2.feeds.decoding import Memo
-from plaza2.feeds.protocol import MAX_PACKET_BYTES, Damage, Packet, Protocol, Undecodable
+from plaza2.feeds.captures.datagrams import Datagrams
+from plaza2.feeds.captures.sources import Capture, OnDamage, OnProgress, Path, RawBytes, open_sources
+from plaza2.feeds.protocol import MAX_PACKET_BYTES, Message, Packet, Protocol, Undecodable
+from plaza2.feeds.tally import UNDECODABLE, WITH_UNKNOWN, Tally
 
-Path = str | os.PathLike[str]
-OnDamage = Callable[[Damage], object]
-
-_PCAP = (b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\x4d\x3c\xb2\xa1")
-_PCAPNG = b"\x0a\x0d\x0d\x0a"
 _READ_BYTES = 1 << 20
 _RUN_BYTES = 1 << 13
-_BROKEN_GZIP = (EOFError, zlib.error, gzip.BadGzipFile)
-# Ethernet's type with IP's version and header length; then the rest of IP, and UDP.
-_PLAIN = struct.Struct(">12x3sxH2xHxB6x4s2xHH2x")
-_ADDRESSES = Memo(lambda key: f"{'.'.join(map(str, key[0]))}:{key[1]}")
+# Of more files than this, each is opened only when its time has come.
+_OPEN_AT_ONCE = 16
 
 
 def read_packets(
     path: Path, protocol: Protocol, on_damage: OnDamage, *, partly: bool = False
 ) -> Iterator[Packet]:
-    """With `partly`, the messages that stand before the fault in a damaged packet come too."""
-    return chain.from_iterable(_runs(path, protocol, on_damage, partly))
+    return packets_in_turn([path], protocol, Tally(on_damage), partly=partly)
 
 
-def _runs(path: Path, protocol: Protocol, on_damage: OnDamage, partly: bool) -> Iterator[Iterable[Packet]]:
-    with ExitStack() as opened:
-        try:
-            file: Any = opened.enter_context(open(path, "rb"))
-            if file.peek(3)[:3] == b"\x1f\x8b\x08":
-                file = opened.enter_context(gzip.open(file))
-            magic = file.peek(4)[:4]
-        except (OSError, *_BROKEN_GZIP) as error:
-            raise InputError(
-                f"Cannot read {os.fspath(path)}: {getattr(error, 'strerror', None) or error}"
-            ) from None
-        if magic in _PCAP or magic == _PCAPNG:
-            for position, stream, payload in _datagrams(file, magic == _PCAPNG, on_damage):
-                yield decode_datagram(protocol, payload, stream, position, on_damage, partly)
-        else:
-            yield from _raw(file, os.fspath(path), protocol, on_damage, partly)
+def packets_in_turn(
+    paths: Sequence[Path],
+    protocol: Protocol,
+    tally: Tally,
+    on_progress: OnProgress | None = None,
+    *,
+    partly: bool = False,
+) -> Iterator[Packet]:
+    """One file after another. With `partly`, a damaged packet gives the messages before its fault.
+
+    Without it, a packet that has an unknown message ends with a stand-in named UNREAD.
+    """
+    return chain.from_iterable(chain(_runs(paths, protocol, tally, on_progress, partly), _warn(tally)))
+
+
+def packets_by_time(
+    paths: Sequence[Path], protocol: Protocol, tally: Tally, on_progress: OnProgress | None = None
+) -> Iterator[Packet]:
+    """The files side by side, by sending time. The members of an archive are read one after another."""
+    if len(paths) == 1:
+        return packets_in_turn(paths, protocol, tally, on_progress)
+    total = sum(map(os.path.getsize, paths)) if can_be_read_again(paths) else None
+    done, everything = [0] * len(paths), 0
+
+    def packets(place: int, path: Path) -> Iterator[Packet]:
+        def progress(read: int, _: int | None) -> None:
+            nonlocal everything
+            everything += read - done[place]
+            done[place] = read
+            if on_progress:
+                on_progress(everything, total)
+
+        if len(paths) > _OPEN_AT_ONCE and can_be_read_again([path]):
+            with closing(quiet_packets([path], protocol)) as start:
+                first = next(start, None)
+            # This holds the file's place in the merge. It has no name, and is left out below.
+            yield [Message(0, "", {}, 0, first[0].sent if first else 0, 0, "")]
+        yield from chain.from_iterable(_runs([path], protocol, tally, progress, False))
+
+    merged = heapq.merge(*(packets(*item) for item in enumerate(paths)), key=lambda packet: packet[0].sent)
+    return chain((packet for packet in merged if packet[0].stream), chain.from_iterable(_warn(tally)))
+
+
+def can_be_read_again(paths: Iterable[Path]) -> bool:
+    return all(path != "-" and os.path.isfile(path) for path in paths)
+
+
+def quiet_packets(paths: Sequence[Path], protocol: Protocol) -> Generator[Packet, None, None]:
+    """For a look ahead. It reports nothing, and leaves the decoder as it was."""
+    with closing(_runs(paths, copy.copy(protocol), Tally(lambda damage: None), None, True)) as runs:
+        yield from chain.from_iterable(runs)
 
 
 def decode_datagram(
     protocol: Protocol, payload: bytes, stream: str, position: int, on_damage: OnDamage, partly: bool = False
-) -> Iterator[Packet]:
-    at = 0
+) -> list[Packet]:
+    return _datagram(protocol, payload, stream, position, Tally(on_damage), partly)
+
+
+def _warn(tally: Tally) -> Iterator[list[Packet]]:
+    """Gives nothing. It warns when the reading has got this far."""
+    tally.warn()
+    yield from ()
+
+
+def _runs(
+    paths: Sequence[Path], protocol: Protocol, tally: Tally, on_progress: OnProgress | None, partly: bool
+) -> Generator[Iterable[Packet], None, None]:
+    for source in open_sources(paths, tally.frames, on_progress, tally.damage):
+        if isinstance(source, Capture):
+            yield from (_captured(batch, protocol, tally, partly) for batch in source.batches)
+        else:
+            yield from _raw(source, protocol, tally, partly)
+
+
+def _captured(batch: Datagrams, protocol: Protocol, tally: Tally, partly: bool) -> Iterator[Packet]:
+    for frame, stream, captured, payload in batch:
+        for packet in _datagram(protocol, payload, stream, frame, tally, partly):
+            for message in packet:
+                message.captured = captured
+            yield packet
+
+
+def _datagram(
+    protocol: Protocol, payload: bytes, stream: str, frame: int, tally: Tally, partly: bool
+) -> list[Packet]:
+    packets, at, reason = [], 0, None if payload else UNDECODABLE
     while at < len(payload):
         try:
             packet, at = protocol.decode(payload, at, stream, True)
         except Undecodable as error:
-            on_damage(Damage(f"packet {position} ({stream})", str(error)))
-            if error.messages and (partly or error.harmless):
-                yield error.messages
-            at = error.end or len(payload)
+            tally.fault(f"packet {frame} ({stream})", error)
+            packets += _salvage(error, tally, partly)
+            at, reason = error.end or len(payload), WITH_UNKNOWN if error.unknown else UNDECODABLE
         else:
-            yield packet
+            tally.decoded_any = True
+            packets.append(packet)
+    if reason:
+        tally.spoiled[reason] += 1
+    return packets
 
 
-def _raw(
-    file: BufferedIOBase, name: str, protocol: Protocol, on_damage: OnDamage, partly: bool
-) -> Iterator[list[Packet]]:
+def _salvage(error: Undecodable, tally: Tally, partly: bool) -> list[Packet]:
+    """A damaged packet is left to the other feed. One with an unknown message is the same there."""
+    if error.harmless:
+        return [error.messages]
+    if not (partly or error.unread):
+        return []
+    tally.decoded_any |= bool(error.messages)
+    packet = error.messages if partly or error.unread is None else [*error.messages, error.unread]
+    return [packet] if packet else []
+
+
+def _raw(source: RawBytes, protocol: Protocol, tally: Tally, partly: bool) -> Iterator[list[Packet]]:
     """Packets lie back to back. After a fault, the next one is looked for byte by byte."""
-    data, at, before, searching = b"", 0, 0, False
+    name, data, at, before, searching = source.name, b"", 0, 0, False
     while True:
-        try:
-            more = file.read1(_READ_BYTES)
-        except _BROKEN_GZIP as error:
-            on_damage(Damage(f"byte {before + len(data)}", f"the compressed file is broken: {error}"))
-            more = b""
+        more = source.stream.read1(_READ_BYTES)
         data, before, at = data[at:] + more, before + at, 0
         safe = len(data) - MAX_PACKET_BYTES if more else len(data)
         while at < safe:
@@ -89,71 +152,12 @@ def _raw(
                     packets = [packet]
             except Undecodable as error:
                 if not searching:
-                    on_damage(Damage(f"byte {before + at}", str(error)))
-                    if error.messages and (partly or error.harmless):
-                        yield [error.messages]
+                    tally.fault(f"byte {before + at}", error)
+                    yield _salvage(error, tally, partly)
                 trusted = error.end and not searching
                 at, searching = error.end if trusted else at + 1, not trusted
             else:
-                searching = False
+                searching, tally.decoded_any = False, True
                 yield packets
         if not more:
             return
-
-
-class _Bounded:
-    """A capture's length fields are read as they stand, so this keeps them from sizing an allocation."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-
-    def read(self, size: int) -> bytes:
-        if not 0 <= size <= _READ_BYTES:
-            raise ValueError(f"a record claims {size:,} bytes")
-        return self._file.read(size)
-
-
-def _plain_datagram(frame: bytes) -> tuple[str, bytes] | None:
-    """A whole datagram with no VLAN tag and no IP option, for much less than the library takes."""
-    if len(frame) < _PLAIN.size:
-        return None
-    kind, size, fragment, protocol, host, port, udp_size = _PLAIN.unpack_from(frame)
-    whole = size - 20 == udp_size >= 8 and len(frame) >= 14 + size and not fragment & 0x3FFF
-    if whole and kind == b"\x08\x00\x45" and protocol == 17:
-        return _ADDRESSES[host, port], frame[_PLAIN.size : 14 + size]
-    return None
-
-
-def _datagrams(
-    file: IO[bytes], next_generation: bool, on_damage: OnDamage
-) -> Iterator[tuple[int, str, bytes]]:
-    """Each UDP datagram's number in the capture, from 1, its destination and its payload."""
-    import dpkt
-
-    faults = (dpkt.Error, ValueError, LookupError, AttributeError, RecursionError, struct.error)
-    layers = {0: dpkt.loopback.Loopback, 1: dpkt.ethernet.Ethernet, 113: dpkt.sll.SLL, 276: dpkt.sll2.SLL2}
-    layers |= dict.fromkeys((12, 101, 228), dpkt.ip.IP)
-    number = 0
-    try:
-        reader = (dpkt.pcapng.Reader if next_generation else dpkt.pcap.Reader)(_Bounded(file))
-        if (layer := layers.get(reader.datalink())) is None:
-            raise ValueError(
-                f"link type {reader.datalink()} is not Ethernet, Linux cooked, loopback or raw IP"
-            )
-        for number, (_, frame) in enumerate(reader, 1):
-            if layer is dpkt.ethernet.Ethernet and (plain := _plain_datagram(frame)):
-                yield number, *plain
-                continue
-            try:
-                parsed = layer(frame)
-                ip = parsed if isinstance(parsed, dpkt.ip.IP) else parsed.data
-                if not isinstance(ip, dpkt.ip.IP) or ip.p != dpkt.ip.IP_PROTO_UDP:
-                    continue
-                if ip.mf or ip.offset or not isinstance(ip.data, dpkt.udp.UDP) or len(ip.data) < ip.data.ulen:
-                    raise ValueError("the datagram was captured only in part")
-            except faults as error:
-                on_damage(Damage(f"packet {number}", str(error) or "its headers are broken"))
-                continue
-            yield number, _ADDRESSES[ip.dst, ip.data.dport], bytes(ip.data.data)
-    except (*faults, *_BROKEN_GZIP) as error:
-        on_damage(Damage(f"packet {number + 1}", f"the capture cannot be read from here on: {error}"))

@@ -5,7 +5,18 @@ from typing import Any
 
 from plaza2.feeds.protocol import Packet
 from plaza2.feeds.spectra import NON_QUOTE, common_events
-from plaza2.feeds.updates import DELETE, NEW, Empty, Fragment, LevelChange, Resync, Trade, Update
+from plaza2.feeds.updates import (
+    DELETE,
+    NEW,
+    Empty,
+    Fragment,
+    LevelChange,
+    OtherMarket,
+    Resync,
+    Trade,
+    Unread,
+    Update,
+)
 
 _SIDES, _TRADE, _EMPTY = ("0", "1"), "2", "J"
 _DEEPEST = 50
@@ -39,7 +50,7 @@ class Interpreter:
         last = fields.get("LastFragment") != 0
         try:
             if "MDEntries" not in fields:
-                return common_events(message), last
+                return [OtherMarket()] if "GroupMDEntries" in fields else common_events(message), last
             if "LastMsgSeqNumProcessed" not in fields:
                 return [update for entry in fields["MDEntries"] for update in self._update(entry)], last
             if (instrument := fields.get("SecurityID")) is None:
@@ -49,7 +60,7 @@ class Interpreter:
             return [Fragment(instrument, fields["LastMsgSeqNumProcessed"], entries, first, last)], last
         except KeyError:
             # Templates of another market, or a message without what its kind must have.
-            return [], last
+            return [Unread()], last
 
     def _update(self, entry: dict[str, Any]) -> list[Any]:
         kind, instrument = entry.get("MDEntryType"), entry.get("SecurityID")

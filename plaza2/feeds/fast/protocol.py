@@ -14,6 +14,7 @@ from plaza2.feeds.fast.readers import BUDGET_SLOT, TEMPLATE_SLOT, Reader, make_r
 from plaza2.feeds.fast.templates import read_templates
 from plaza2.feeds.protocol import MAX_PACKET_BYTES, Message, Packet, Protocol, Undecodable
 from plaza2.feeds.sockets import Conversation
+from plaza2.feeds.times import digits_to_ns
 from plaza2.feeds.updates import Update
 
 MAX_ENTRIES = 10_000
@@ -35,6 +36,12 @@ class Fast(Protocol):
         self._readers: dict[int, tuple[str, bool, Reader]] = {}
         # For the stream that is being read: its dictionaries, and the last number.
         self._states: dict[str, tuple[dict[int, Any], int]] = {}
+
+    def __copy__(self) -> "Fast":
+        """A decoder of the same templates that has read nothing yet."""
+        fresh = object.__new__(type(self))
+        vars(fresh).update(vars(self), _readers={}, _states={})
+        return fresh
 
     def decode(self, data: bytes, at: int, stream: str, in_datagram: bool) -> tuple[Packet, int]:
         key = "" if in_datagram else stream
@@ -136,6 +143,9 @@ class Fast(Protocol):
         except SyntaxError:
             raise InputError(f"The template {name} is nested too deep") from None
         return self._readers[template]
+
+    def sent_ns(self, message: Message) -> int | None:
+        return digits_to_ns(message.sent)
 
     def subject(self, packet: Packet) -> str | None:
         return meaning.subject(packet)

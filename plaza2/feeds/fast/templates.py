@@ -84,7 +84,9 @@ def read_templates(path: str) -> dict[int, Template]:
             scope = _Scope(root.get("dictionary", "global"), name, "any", 0)
             resets = element.get("reset", "").lower() in ("t", "y", "yes", "true")
             found[int(element.attrib["id"])] = Template(name, resets, reader.body(element, scope))
-        except (KeyError, ValueError, InvalidOperation) as error:
+        except KeyError as error:
+            raise InputError(f"{path}: the template {name} cannot be used: {error} is missing") from None
+        except (ValueError, InvalidOperation) as error:
             raise InputError(f"{path}: the template {name} cannot be used: {error!r}") from None
     return found
 

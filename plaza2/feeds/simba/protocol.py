@@ -9,12 +9,20 @@ from typing import Any
 
 from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService
-from plaza2.feeds.protocol import Message, Packet, Protocol, Undecodable
-from plaza2.feeds.simba.readers import INCREMENTAL, Reader, RunReader, make_reader, make_run_reader
+from plaza2.feeds.protocol import UNREAD, Message, Packet, Protocol, Undecodable
+from plaza2.feeds.simba.readers import (
+    INCREMENTAL,
+    OtherLayout,
+    Reader,
+    RunReader,
+    make_reader,
+    make_run_reader,
+)
 from plaza2.feeds.simba.schema import SCHEMA_ID, built_in, read_schema
+from plaza2.feeds.simba.versions import Versions
 from plaza2.feeds.sockets import Conversation
 from plaza2.feeds.spectra import NON_QUOTE, common_events
-from plaza2.feeds.updates import DELETE, NEW, Empty, Fragment, Trade, Update
+from plaza2.feeds.updates import DELETE, NEW, Empty, Fragment, OtherMarket, Trade, Unread, Update
 
 PACKET = struct.Struct("<IHHQ")
 MESSAGE = struct.Struct("<HHHH")
@@ -28,37 +36,70 @@ _BOOK_MESSAGES = ("OrderUpdate", "OrderExecution", "BestPrices", "EmptyBook")
 
 
 class Simba(Protocol):
-    """Knows schema versions 4, 5, 6, 8, 9 and 10. `schema` is the exchange's XML for another."""
+    """Knows schema versions 4, 5, 6, 8, 9 and 10. `schema` is the exchange's XML for another.
+
+    Of a version with no schema, it decodes the messages whose id and length are those of a known layout.
+    """
 
     default_group = "ORDERS-LOG"
 
     def __init__(self, schema: str | os.PathLike[str] | None = None) -> None:
-        self._layouts = {**built_in(), **(read_schema(os.fspath(schema)) if schema else {})}
+        layouts = {**built_in(), **(read_schema(os.fspath(schema)) if schema else {})}
+        self._versions = Versions(layouts)
         self._readers: dict[bytes, tuple[int, str, Reader]] = {}
         self._run_readers: dict[bytes, RunReader] = {}
         # Requests are written in the version that the exchange was last seen to use.
-        self._version = max(version for version, _ in self._layouts)
+        self._version = max(version for version, _ in layouts)
 
     def decode(self, data: bytes, at: int, stream: str, in_datagram: bool) -> tuple[Packet, int]:
         packet: Packet = []
-        end = 0
+        unknown: list[bytes] = []
+        end, hides_rest = 0, False
         try:
             sequence, size, flags, sent = _read_packet(data, at)
             start = at + (28 if flags & INCREMENTAL else 16)
             if size < start - at + 8 or (size != len(data) if in_datagram else at + size > len(data)):
                 raise ValueError(f"MsgSize is {size}, and {len(data) - at} bytes are here")
-            at, end = start, at + size
+            transaction, at, end = data[at + 16 : start], start, at + size
             while at < end:
                 # The message's header, as it stands, chooses the reader.
-                template, name, read = self._readers.get(header := data[at : at + 8]) or self._reader(header)
-                fields, at = read(data, at + 8, end)
-                packet.append(_new(Message, (template, name, fields, sequence, sent, flags, stream)))
+                header = data[at : at + 8]
+                try:
+                    template, name, read = self._readers.get(header) or self._reader(header)
+                    fields, at = read(data, at + 8, end)
+                except OtherLayout:
+                    unknown.append(header)
+                    at += 8 + MESSAGE.unpack(header)[0]
+                    if hides_rest := at != end and not self._is_next(data[at:end], header):
+                        break
+                    continue
+                message = _new(Message, (template, name, fields, sequence, sent, flags, stream))
+                message._transaction = transaction
+                packet.append(message)
         except (ValueError, struct.error) as error:
             cause = "the packet ends too soon" if isinstance(error, struct.error) else str(error)
             # In a raw file, a size is believed only if a message of this schema stands behind the header.
             believed = end and (packet or data[at + 4 : at + 6] == SCHEMA_ID.to_bytes(2, "little"))
             raise Undecodable(cause, end if believed else 0, packet) from None
+        if unknown:
+            names = ["template {1} of version {3}".format(*MESSAGE.unpack(header)) for header in unknown]
+            raise Undecodable(
+                f"{names[0]} is unknown; --schema loads the exchange's schema of that version",
+                end,
+                packet,
+                unknown=names,
+                hides_rest=hides_rest,
+                unread=Message(0, UNREAD, {}, sequence, sent, flags, stream),
+            )
         return packet, end
+
+    def _is_next(self, rest: bytes, unknown: bytes) -> bool:
+        """Whether a message follows an unknown one's block at once, so that it had no group or text."""
+        return (
+            len(rest) >= 8
+            and rest[4:8] == unknown[4:]
+            and not self._versions.has_schema(MESSAGE.unpack(unknown)[3])
+        )
 
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
         """Incremental packets of one flat message, of a kind that has been seen before."""
@@ -74,22 +115,21 @@ class Simba(Protocol):
         length, template, schema, version = MESSAGE.unpack(key)
         if schema != SCHEMA_ID:
             raise ValueError(f"the schema id is {schema}, not SIMBA's {SCHEMA_ID}")
-        if (version, template) not in self._layouts:
-            raise ValueError(
-                f"template {template} of version {version} is unknown; --schema loads a later one"
-            )
-        name, block = self._layouts[version, template]
+        if (layout := self._versions.layout(version, template, length)) is None:
+            raise OtherLayout
+        name, block = layout
         if len(self._readers) > _MAX_READERS:
             self._readers.clear()
             self._run_readers.clear()
-        self._version, self._readers[key] = version, (template, name, make_reader(block, length))
+        read = make_reader(block, length, exact=not self._versions.has_schema(version))
+        self._version, self._readers[key] = version, (template, name, read)
         if not (block.groups or block.texts):
             self._run_readers[key] = make_run_reader(key, template, name, block, length)
         return self._readers[key]
 
     def subject(self, packet: Packet) -> str | None:
         name = packet[0].name
-        if name in ("Heartbeat", "SequenceReset"):
+        if name in ("Heartbeat", "SequenceReset", UNREAD):
             return None
         return (
             "book" if name in _BOOK_MESSAGES else "book snapshot" if name == "OrderBookSnapshot" else "other"
@@ -129,21 +169,29 @@ class Simba(Protocol):
 
 def _interpret(packet: Packet) -> tuple[list[Update], bool]:
     updates: list[Any] = []
-    for message in packet:
-        name, fields = message.name, message.fields
-        if name == "OrderUpdate":
-            if not fields["MDFlags"] & NON_QUOTE:
-                qty = 0 if fields["MDUpdateAction"] == DELETE else fields["MDEntrySize"]
-                sells = fields["MDEntryType"] == "1"
-                updates.append((fields["SecurityID"], fields["MDEntryID"], sells, fields["MDEntryPx"], qty))
-        elif name == "OrderExecution":
-            updates += _execution(fields)
-        elif name == "OrderBookSnapshot":
-            updates.append(_fragment(message))
-        elif name == "EmptyBook":
-            updates.append(Empty(None))
-        else:
-            updates += common_events(message)
+    try:
+        for message in packet:
+            name, fields = message.name, message.fields
+            if name == "OrderUpdate":
+                if not fields["MDFlags"] & NON_QUOTE:
+                    qty = 0 if fields["MDUpdateAction"] == DELETE else fields["MDEntrySize"]
+                    sells = fields["MDEntryType"] == "1"
+                    updates.append(
+                        (fields["SecurityID"], fields["MDEntryID"], sells, fields["MDEntryPx"], qty)
+                    )
+            elif name == "OrderExecution":
+                updates += _execution(fields)
+            elif name == "OrderBookSnapshot":
+                updates.append(_fragment(message))
+            elif name == "EmptyBook":
+                updates.append(Empty(None))
+            elif name == UNREAD:
+                updates.append(Unread())
+            else:
+                updates += common_events(message)
+    except KeyError:
+        # The other markets' schemas use the same names for messages with other fields.
+        return [OtherMarket()], True
     return updates, message.flags & LAST_FRAGMENT != 0
 
 

@@ -16,13 +16,22 @@ RunReader = Callable[[bytes, int, int, str, list[Packet]], int]
 
 INCREMENTAL = 8
 # An incremental packet's headers, and that of its first message as one number.
-_RUN_HEAD = struct.Struct("<IHHQ12xQ")
+_RUN_HEAD = struct.Struct("<IHHQ12sQ")
 
 _LETTERS = [padded_text(bytes((byte,))) for byte in range(256)]
 
 
-def make_reader(block: Block, length: int) -> Reader:
-    """For a block of this length on the wire. It raises ValueError or struct.error for a misfit."""
+class OtherLayout(ValueError):
+    """A group's entries are not of the length that they must have."""
+
+
+def make_reader(block: Block, length: int, *, exact: bool = False) -> Reader:
+    """For a block of this length on the wire. It raises ValueError or struct.error for a misfit.
+
+    With `exact`, a group's entries may be no longer than their layout either.
+    """
+    if exact and length != block.size:
+        raise OtherLayout(f"an entry has {length} bytes, not {block.size}")
     layout, variables, fields, names = _plan(block, length)
     names["unpack"] = struct.Struct("<" + layout).unpack_from
     lines = [
@@ -32,7 +41,7 @@ def make_reader(block: Block, length: int) -> Reader:
         f" fields = {fields}",
         f" at += {length:d}",
     ]
-    tails = [(name, _group(header, entry)) for name, header, entry in block.groups]
+    tails = [(name, _group(header, entry, exact)) for name, header, entry in block.groups]
     for n, (name, tail) in enumerate([*tails, *((name, _text(header)) for name, header in block.texts)]):
         names[f"t{n}"], names[f"tail{n}"] = name, tail
         lines.append(f" fields[t{n}], at = tail{n}(data, at, end)")
@@ -52,10 +61,12 @@ def make_run_reader(header: bytes, template: int, name: str, block: Block, lengt
     lines = [
         "def read(data, at, stop, stream, packets):",
         f" for at in range(at, min(stop, len(data) - {size - 1:d}), {size:d}):",
-        f"  [sequence, size, flags, sent, header, {variables}] = unpack(data, at)",
+        f"  [sequence, size, flags, sent, transaction, header, {variables}] = unpack(data, at)",
         f"  if header != {int.from_bytes(header, 'little'):d} or size != {size:d}: return at",
         f"  if not flags & {INCREMENTAL:d}: return at",
-        f"  packets.append([new(Message, ({template:d}, name, {fields}, sequence, sent, flags, stream))])",
+        f"  message = new(Message, ({template:d}, name, {fields}, sequence, sent, flags, stream))",
+        "  message._transaction = transaction",
+        "  packets.append([message])",
         f"  at += {size:d}",
         " return at",
     ]
@@ -87,10 +98,10 @@ def _plan(block: Block, length: int) -> tuple[str, str, str, dict[str, Any]]:
     return layout, ", ".join(f"v{n}" for n in range(len(items))), f"{{{', '.join(items)}}}", names
 
 
-def _group(header: str, block: Block) -> Callable[[bytes, int, int], tuple[Any, int]]:
+def _group(header: str, block: Block, exact: bool) -> Callable[[bytes, int, int], tuple[Any, int]]:
     layout = struct.Struct("<" + header)
 
-    readers = lru_cache(8)(partial(make_reader, block))
+    readers = lru_cache(8)(partial(make_reader, block, exact=exact))
 
     def group(data: bytes, at: int, end: int) -> tuple[Any, int]:
         length, count = layout.unpack_from(data, at)

@@ -70,6 +70,11 @@ def read_schema(path: str) -> Layouts:
             # This one exists only to make code generators emit the packet headers.
             if message.get("name") != "MarketDataDummyMessage"
         }
+    except KeyError as error:
+        raise InputError(
+            f"{path} is not a SIMBA schema that can be used: {error} is missing. Give the derivatives "
+            "market's schema; those of the currency and equity markets are not supported."
+        ) from None
     except (LookupError, ValueError, RecursionError, struct.error) as error:
         raise InputError(f"{path} is not a SIMBA schema that can be used: {error!r}") from None
 

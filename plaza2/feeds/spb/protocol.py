@@ -82,7 +82,8 @@ class Spb(Protocol):
             # It still uses up its number.
             sent = int.from_bytes(data[at + 12 : at + 20], "little", signed=True)
             unknown = Message(msgid, "Unknown", {}, sequence, sent, 0, stream)
-            raise Undecodable(f"msgid {msgid} is not in document 1.12.0", end, [unknown], harmless=True)
+            cause = f"msgid {msgid} is not in document 1.12.0. If it was renumbered, map it with --msgid."
+            raise Undecodable(cause, end, [unknown], harmless=True, unknown=[f"msgid {msgid}"])
         try:
             fields = known[1](data, at + 12, end)
         except ValueError as error:

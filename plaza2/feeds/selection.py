@@ -1,0 +1,145 @@
+"""Which of a feed's messages are wanted: by instrument, kind, stream and time."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from copy import copy
+from datetime import datetime
+from typing import Any, Self
+
+from plaza2.errors import InputError
+from plaza2.feeds.captures.files import can_be_read_again, quiet_packets
+from plaza2.feeds.captures.sources import Path
+from plaza2.feeds.decoding import Memo
+from plaza2.feeds.protocol import UNREAD, Message, Packet, Protocol
+from plaza2.feeds.times import to_ns
+
+log = logging.getLogger("plaza2.feeds")
+
+NAMED_IN_ERRORS = 8
+
+
+def instrument_of(fields: Mapping[str, Any]) -> int | str | None:
+    """What a message or a group's entry itself names. The currency and equity markets go by symbol."""
+    found: int | str | None = fields.get("SecurityID", fields.get("instrument_id"))
+    return fields.get("Symbol") if found is None else found
+
+
+def instruments_of(message: Message) -> list[int | str]:
+    if (own := instrument_of(message.fields)) is not None:
+        return [own]
+    entries = (entry for value in message.fields.values() if type(value) is list for entry in value)
+    return [found for entry in entries if (found := instrument_of(entry)) is not None]
+
+
+def some_of(names: Iterable[object]) -> str:
+    listed = sorted(map(str, names))
+    return ", ".join(listed[:NAMED_IN_ERRORS]) + ", ..." * (len(listed) > NAMED_IN_ERRORS) or "none"
+
+
+class Selection:
+    """A message is wanted if it meets every filter that is given.
+
+    `instruments` are numbers, or symbols that the files define. `messages` are names or template ids.
+    `streams` are addresses such as "239.195.20.81:20081", either half of one, or raw files' names.
+    The sending time must be from `since` and before `until`. Each is a datetime, ISO 8601 text or nanoseconds
+    since 1970, and is Moscow time if it has no zone. Raises InputError for a time that cannot be read.
+    """
+
+    def __init__(
+        self,
+        *,
+        instruments: Iterable[int | str] = (),
+        messages: Iterable[int | str] = (),
+        streams: Iterable[str] = (),
+        since: int | str | datetime | None = None,
+        until: int | str | datetime | None = None,
+    ) -> None:
+        self.instruments = _keys(instruments)
+        self.messages = _keys(messages)
+        self.streams = frozenset(str(name).strip() for name in _several(streams))
+        self.since = None if since is None else to_ns(since)
+        self.until = None if until is None else to_ns(until)
+        if self.since is not None and self.until is not None and self.since >= self.until:
+            raise InputError("The end of the time range is not after its start. Swap them.")
+
+    @property
+    def narrows_messages(self) -> bool:
+        return bool(self.instruments or self.messages)
+
+    def wants(self, message: Message) -> bool:
+        """By kind and instrument. A message with a group is wanted whole if any of its entries is."""
+        if self.messages and not (message.name.lower() in self.messages or message.template in self.messages):
+            return False
+        return not self.instruments or any(map(self.wants_instrument, instruments_of(message)))
+
+    def wants_instrument(self, instrument: int | str | None) -> bool:
+        key = instrument.lower() if isinstance(instrument, str) else instrument
+        return not self.instruments or key in self.instruments
+
+    def resolved(self, paths: Sequence[Path], protocol: Protocol) -> Self:
+        """With numbers in place of symbols. The files are read as far as their definitions."""
+        missing = {name for name in self.instruments if isinstance(name, str)}
+        if not missing:
+            return self
+        if not can_be_read_again(paths):
+            raise InputError(
+                "A symbol is looked up in files that can be read twice. Give the number instead."
+            )
+        found, seen = set(self.instruments - missing), set[str]()
+        with closing(quiet_packets(paths, protocol)) as packets:
+            for instrument, symbol in (pair for p in packets for m in p for pair in _symbols(m)):
+                seen.add(symbol)
+                if symbol.lower() in missing:
+                    missing.remove(symbol.lower())
+                    found.add(instrument.lower() if isinstance(instrument, str) else instrument)
+                    if not missing:
+                        break
+        if missing:
+            advice = f"They define {some_of(seen)}." if seen else "They define none, so give its number."
+            raise InputError(f"The files do not define {some_of(missing).upper()}. {advice}")
+        chosen = copy(self)
+        chosen.instruments = frozenset(found)
+        return chosen
+
+    def packets_of(self, packets: Iterator[Packet], protocol: Protocol) -> Iterator[Packet]:
+        """Those of the wanted streams and times."""
+        if self.streams:
+            packets = self._of_streams(packets)
+        return packets if self.since is self.until is None else self._of_times(packets, protocol)
+
+    def messages_of(self, packets: Iterator[Packet], protocol: Protocol) -> Iterator[Message]:
+        messages = (message for packet in self.packets_of(packets, protocol) for message in packet)
+        return (message for message in messages if message.name != UNREAD and self.wants(message))
+
+    def _of_streams(self, packets: Iterator[Packet]) -> Iterator[Packet]:
+        wanted = Memo(lambda stream: not self.streams.isdisjoint((stream, *stream.rsplit(":", 1))))
+        yield from (packet for packet in packets if wanted[packet[0].stream])
+        if absent := self.streams - {part for stream in wanted for part in (stream, *stream.rsplit(":", 1))}:
+            log.warning("The files have no stream %s. They have %s.", some_of(absent), some_of(wanted))
+
+    def _of_times(self, packets: Iterator[Packet], protocol: Protocol) -> Iterator[Packet]:
+        since, until, timeless = self.since, self.until, 0
+        for packet in packets:
+            if (moment := protocol.sent_ns(packet[0]) or packet[0].captured) is None:
+                timeless += 1
+            elif (since is None or since <= moment) and (until is None or moment < until):
+                yield packet
+        if timeless:
+            log.warning("%d packets have no time, and so were left out of the time range.", timeless)
+
+
+def _several(given: Iterable[Any] | int) -> Iterable[Any]:
+    return [given] if isinstance(given, str | int) else given
+
+
+def _keys(given: Iterable[int | str]) -> frozenset[int | str]:
+    texts = (str(item).strip().lower() for item in _several(given))
+    return frozenset(int(text) if text.removeprefix("-").isdecimal() else text for text in texts)
+
+
+def _symbols(message: Message) -> Iterator[tuple[int | str, str]]:
+    for fields in (message.fields, *message.fields.get("GroupMDEntries", ())):
+        for name in ("Symbol", "SecurityAltID", "symbol"):
+            if (symbol := fields.get(name)) and (instrument := instrument_of(fields)) is not None:
+                yield instrument, str(symbol)
