@@ -52,6 +52,39 @@ def test_each_recording_reproduces_its_digest_and_agrees_with_the_oracle(data, n
     )
 
 
+def as_openfast(value):
+    if isinstance(value, dict):
+        return {name: as_openfast(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [as_openfast(item) for item in value]
+    if isinstance(value, str):
+        return Decimal(value[1:]) if value[0] == "d" else bytes.fromhex(value[1:])
+    return value
+
+
+def as_bytes(value):
+    if isinstance(value, dict):
+        return {name: as_bytes(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [as_bytes(item) for item in value]
+    return value.encode() if isinstance(value, str) else value
+
+
+def test_the_currency_markets_orders_are_read_as_openfast_reads_them(data):
+    folder = data / "asts-2017"
+    messages = list(read_messages(folder / "orders.pcap", Fast(folder / "templates.xml"), pytest.fail))
+    expected = (folder / "openfast.jsonl").read_text("utf-8").splitlines()
+    assert len(messages) == 311
+    assert [as_bytes(m.fields) for m in messages] == [as_openfast(json.loads(line)) for line in expected]
+
+
+def test_a_definition_of_2021_is_read_as_the_oracle_reads_it(data):
+    templates, path = data / "spectra-2021/templates.xml", data / "spectra-2021/security-definition.bin"
+    [message] = read_messages(path, Fast(templates), pytest.fail)
+    assert [(message.template, message.fields)] == list(Oracle(templates).messages(path.read_bytes(), True))
+    assert (message.fields["Symbol"], message.fields["SecurityAltID"]) == ("GZM1", "GAZR-6.21")
+
+
 def test_the_2013_book_merged_from_a_and_b_matches_all_7820_snapshots(data):
     folder = data / "forts-2013"
     protocol = Fast(folder / "templates.xml", preamble=False)

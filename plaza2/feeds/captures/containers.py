@@ -40,6 +40,10 @@ _CONTROL = re.compile("[\0-\x08\x0b\x0e-\x1f]")
 Found = Iterator[tuple[str, ByteStream]]
 
 
+class NoPackets(InputError):
+    """The file was read, and is empty or holds only documents."""
+
+
 def unpack(name: str, stream: ByteStream, on_damage: Callable[[Damage], object]) -> Found:
     """The file itself, or its members under names like "day.zip/a.pcap", but for documents and empty ones.
 
@@ -58,7 +62,7 @@ def unpack(name: str, stream: ByteStream, on_damage: Callable[[Damage], object])
     else:
         listed = "; ".join(f"{member} is {kind}" for member, kind in unpacker.passed_over)
         what = f"the archive holds no capture ({listed or 'it has no files'})"
-    raise InputError(f"Cannot read {name}: {what}. Give a pcap or pcapng capture, or a file of raw packets.")
+    raise NoPackets(f"Cannot read {name}: {what}. Give a pcap or pcapng capture, or a file of raw packets.")
 
 
 class _Unpacker:

@@ -5,11 +5,13 @@ import heapq
 import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from itertools import chain
 
+from plaza2.feeds.captures.containers import NoPackets
 from plaza2.feeds.captures.datagrams import Datagrams
 from plaza2.feeds.captures.sources import Capture, OnDamage, OnProgress, Path, RawBytes, open_sources
-from plaza2.feeds.protocol import MAX_PACKET_BYTES, Message, Packet, Protocol, Undecodable
+from plaza2.feeds.protocol import MAX_PACKET_BYTES, Damage, Message, Packet, Protocol, Undecodable
 from plaza2.feeds.tally import UNDECODABLE, WITH_UNKNOWN, Tally
 
 _READ_BYTES = 1 << 20
@@ -36,7 +38,9 @@ def packets_in_turn(
 
     Without it, a packet that has an unknown message ends with a stand-in named UNREAD.
     """
-    return chain.from_iterable(chain(_runs(paths, protocol, tally, on_progress, partly), _warn(tally)))
+    files = zip(paths, _progress_of_each(paths, on_progress), strict=True)
+    runs = (run for path, progress in files for run in _runs(path, protocol, tally, progress, partly))
+    return chain.from_iterable(chain(runs, _warn(tally)))
 
 
 def packets_by_time(
@@ -45,25 +49,17 @@ def packets_by_time(
     """The files side by side, by sending time. The members of an archive are read one after another."""
     if len(paths) == 1:
         return packets_in_turn(paths, protocol, tally, on_progress)
-    total = sum(map(os.path.getsize, paths)) if can_be_read_again(paths) else None
-    done, everything = [0] * len(paths), 0
 
-    def packets(place: int, path: Path) -> Iterator[Packet]:
-        def progress(read: int, _: int | None) -> None:
-            nonlocal everything
-            everything += read - done[place]
-            done[place] = read
-            if on_progress:
-                on_progress(everything, total)
-
+    def packets(path: Path, progress: OnProgress) -> Iterator[Packet]:
         if len(paths) > _OPEN_AT_ONCE and can_be_read_again([path]):
             with closing(quiet_packets([path], protocol)) as start:
                 first = next(start, None)
-            # This holds the file's place in the merge. It has no name, and is left out below.
+            # This holds the file's place in the merge. It has no stream, and is left out below.
             yield [Message(0, "", {}, 0, first[0].sent if first else 0, 0, "")]
-        yield from chain.from_iterable(_runs([path], protocol, tally, progress, False))
+        yield from chain.from_iterable(_runs(path, protocol, tally, progress, False))
 
-    merged = heapq.merge(*(packets(*item) for item in enumerate(paths)), key=lambda packet: packet[0].sent)
+    files = map(packets, paths, _progress_of_each(paths, on_progress))
+    merged = heapq.merge(*files, key=lambda packet: packet[0].sent)
     return chain((packet for packet in merged if packet[0].stream), chain.from_iterable(_warn(tally)))
 
 
@@ -73,8 +69,9 @@ def can_be_read_again(paths: Iterable[Path]) -> bool:
 
 def quiet_packets(paths: Sequence[Path], protocol: Protocol) -> Generator[Packet, None, None]:
     """For a look ahead. It reports nothing, and leaves the decoder as it was."""
-    with closing(_runs(paths, copy.copy(protocol), Tally(lambda damage: None), None, True)) as runs:
-        yield from chain.from_iterable(runs)
+    for path in paths:
+        with closing(_runs(path, copy.copy(protocol), Tally(lambda damage: None), None, True)) as runs:
+            yield from chain.from_iterable(runs)
 
 
 def decode_datagram(
@@ -89,14 +86,33 @@ def _warn(tally: Tally) -> Iterator[list[Packet]]:
     yield from ()
 
 
+def _progress_of_each(paths: Sequence[Path], on_progress: OnProgress | None) -> list[OnProgress]:
+    """For each file a function that adds its progress to that of the others."""
+    total = sum(map(os.path.getsize, paths)) if can_be_read_again(paths) else None
+    done, everything = [0] * len(paths), 0
+
+    def progress(place: int, read: int, _: int | None) -> None:
+        nonlocal everything
+        everything += read - done[place]
+        done[place] = read
+        if on_progress:
+            on_progress(everything, total)
+
+    return [partial(progress, place) for place in range(len(paths))]
+
+
 def _runs(
-    paths: Sequence[Path], protocol: Protocol, tally: Tally, on_progress: OnProgress | None, partly: bool
+    path: Path, protocol: Protocol, tally: Tally, on_progress: OnProgress | None, partly: bool
 ) -> Generator[Iterable[Packet], None, None]:
-    for source in open_sources(paths, tally.frames, on_progress, tally.damage):
-        if isinstance(source, Capture):
-            yield from (_captured(batch, protocol, tally, partly) for batch in source.batches)
-        else:
-            yield from _raw(source, protocol, tally, partly)
+    try:
+        for source in open_sources([path], tally.frames, on_progress, tally.damage):
+            if isinstance(source, Capture):
+                yield from (_captured(batch, protocol, tally, partly) for batch in source.batches)
+            else:
+                yield from _raw(source, protocol, tally, partly)
+    except NoPackets as error:
+        # A recorder that starts a new file every hour leaves empty ones, and the others are still good.
+        tally.damage(Damage("byte 0", str(error)))
 
 
 def _captured(batch: Datagrams, protocol: Protocol, tally: Tally, partly: bool) -> Iterator[Packet]:

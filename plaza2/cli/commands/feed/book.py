@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import click
@@ -122,10 +123,11 @@ def _in_files(
     _refuse_other_market(handler)
     present = handler.channel_books.instruments
     found = _find(handler, handler.books or present, isin_id, symbol, market_id)
-    if found is None and symbol is not None and can_be_read_again(source.paths) and present:
+    if found is None and symbol is not None and can_be_read_again(source.paths):
         # Its definition may lie outside the chosen times and streams.
-        [key] = Selection(instruments=[symbol]).resolved(source.paths, source.protocol).instruments
-        found = _find(handler, present, key if isinstance(key, int) else None, None, market_id)
+        with suppress(InputError):
+            [key] = Selection(instruments=[symbol]).resolved(source.paths, source.protocol).instruments
+            found = _find(handler, present, key if isinstance(key, int) else None, None, market_id)
     # A whole cycle of snapshots shows that a defined instrument which it leaves out has no orders.
     if found is not None and (
         found in present or (found in handler.instruments and not handler.is_stale(found))
@@ -137,9 +139,10 @@ def _in_files(
         else key % _VENUE_STEP
         for key in handler.books or present
     )
+    lack = f"have no book of {symbol or isin_id}{' at that time' * bool(moment)}"
     raise InputError(
-        f"The files have no book of {symbol or isin_id}{' in that range of time' * bool(moment)}. "
-        f"Instruments that have one: {some_of(names)}."
+        f"The files {f'do not define {symbol}' if found is None else lack}. "
+        f"These instruments have a book: {some_of(names)}."
     )
 
 
