@@ -62,8 +62,19 @@ class Coverage:
         return sess_id in self._clearings
 
     def about_estimated_fees(self, count: int) -> str:
-        cause = "has not sent the final ones" if self._sources.find(FEES) else "is not synced"
+        cause = "is not synced"
+        if self._sources.find(FEES):
+            cause = "has not sent the final ones, or was not synced on their day"
         return f"The fees of {count} of the trades are estimates, since FORTS_FEE_REPL {cause}."
+
+    def lagging_fees(self, sess_id: int) -> list[str]:
+        """The streams of fees that are synced, but are not proven up to the session's clearing."""
+        return [
+            fees.stream
+            for fees in self._sources.find(FEES)
+            if self._streams[fees.stream].retired_at is None
+            and not self._saw_clearing(fees, self._state(fees).complete_to, sess_id)
+        ]
 
     def of_trades(self, span: Span) -> list[str]:
         engines = {
@@ -130,16 +141,17 @@ class Coverage:
 
     def _outlasts(self, deals: Source, proven: datetime, sess_id: int) -> bool:
         """Whether the session was over at the moment `proven`."""
-        stream = self._streams[deals.stream]
         if self._edge(deals, "max", "sess_id", f"sess_id > {sess_id:d}") is not None:
             return True
         if (ended := self._session_times(sess_id).until) and proven >= ended:
             return True
         # Trading stops many minutes before a clearing is ready, so a sync that ran then has seen it stop.
-        filed = self._clearings.get(sess_id)
-        return bool(
-            filed and stream.alive_at and proven >= filed - RECENT and stream.alive_at >= filed - _TOGETHER
-        )
+        return self._saw_clearing(deals, proven, sess_id)
+
+    def _saw_clearing(self, source: Source, proven: datetime | None, sess_id: int) -> bool:
+        """Whether the table's stream was being synced, and was current, when the clearing was filed."""
+        filed, alive = self._clearings.get(sess_id), self._streams[source.stream].alive_at
+        return bool(filed and alive and proven and proven >= filed - RECENT and alive >= filed - _TOGETHER)
 
     def _late_start(self, deals: Source, span: Span) -> str | None:
         """Whether the span begins before the first rows that the database has."""
@@ -174,9 +186,10 @@ class Coverage:
     def _edge(self, deals: Source, function: str, column: str, where: str = "1 = 1") -> Any:
         """The least or greatest value. Asked of the history, it would be found without the indexes."""
         tables = [deals.name, *[f"{deals.name}_archive"] * deals.has_history]
+        # With a count beside it, a session's moment is not sought along the index of all moments.
+        listed = f"{function}({column}) AS found" + ", count(*) AS counted" * (column == "moment")
         each = " UNION ALL ".join(
-            f"SELECT {function}({column}) AS found FROM {self._backend.sql_name(name)} WHERE {where}"
-            for name in tables
+            f"SELECT {listed} FROM {self._backend.sql_name(name)} WHERE {where}" for name in tables
         )
         return self._backend.run(f"SELECT {function}(found) FROM ({each}) t").scalar()
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import date
 from decimal import Decimal, localcontext
 from typing import Any
 
@@ -13,7 +14,7 @@ from plaza2.backoffice.view_reader import EXACT, check_sess_id, view_rows, view_
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.reader import reading
-from plaza2.storage.views.columns import POSITIONS, TRADES
+from plaza2.storage.views.columns import INSTRUMENTS, POSITIONS, TRADES
 from plaza2.storage.views.sources import Sources
 from plaza2.storage.views.trades import EXERCISE, EXPIRY, PERPETUAL_EXIT
 
@@ -84,7 +85,7 @@ def reconcile(db: str, sess_id: int, *, db_schema: str | None = None) -> Reconci
         without_jit(backend)
         sources, span = Sources(backend), Span(sess_id)
         coverage = Coverage(backend, sources)
-        doubts = (*coverage.of_clearings(span, "positions"), *coverage.of_trades(span))
+        doubts = [*coverage.of_clearings(span, "positions"), *coverage.of_trades(span)]
         cleared = {
             (row["client_code"], row["isin_id"]): row
             for row in _session(backend, sources, POSITIONS, sess_id)
@@ -94,13 +95,56 @@ def reconcile(db: str, sess_id: int, *, db_schema: str | None = None) -> Reconci
             dealt[trade["client_code"], trade["isin_id"]].add(trade)
         # A row that a clearing lacks means nothing until the whole of it has come.
         keys = sorted({*cleared, *dealt} if coverage.has_clearing(sess_id) else cleared)
-        differences = []
+        differences, undecided, lagging = [], 0, coverage.lagging_fees(sess_id)
         for client, isin_id in keys:
             row, ours = cleared.get((client, isin_id)), dealt[client, isin_id]
             symbol = row["symbol"] if row else ours.symbol
             for found in _compare(row, ours) if row else _uncleared(ours):
-                differences.append(Discrepancy(client, isin_id, symbol, *found))
-    return Reconciliation(sess_id, len(keys), tuple(differences), doubts)
+                if found[0] == "fee" and row and ours.estimated and lagging:
+                    undecided += 1
+                else:
+                    differences.append(Discrepancy(client, isin_id, symbol, *found))
+        differences = _without_lapses(backend, sources, differences, cleared, dealt)
+    if undecided:
+        doubts.append(
+            f"The fees of {undecided} of the positions are estimates that differ from the clearing's, and "
+            f"{' and '.join(lagging)} is not proven up to it. Ask again once `plaza2 sync` has caught up."
+        )
+    return Reconciliation(sess_id, len(keys), tuple(differences), tuple(doubts))
+
+
+def _without_lapses(
+    backend: Backend,
+    sources: Sources,
+    differences: list[Discrepancy],
+    cleared: dict[tuple[str, int], dict[str, Any]],
+    dealt: dict[tuple[str, int], _Dealt],
+) -> list[Discrepancy]:
+    """A position may end at its expiry with no deal and no count. Its terms tell that from a lost sale."""
+    vanished = [
+        (one, cleared[key]["date_clr"])
+        for one in differences
+        if one.what == "position"
+        and one.clearing == 0
+        and _may_have_lapsed(cleared[key := (one.client_code, one.isin_id)], dealt[key])
+    ]
+    if not vanished:
+        return differences
+    terms = view_table(sources, INSTRUMENTS).c
+    query = sa.select(terms.isin_id, terms.expiry).where(
+        terms.isin_id.in_({one.isin_id for one, _ in vanished}), terms.expiry.is_not(None)
+    )
+    expiries = {row["isin_id"]: row["expiry"].date() for row in view_rows(backend, INSTRUMENTS, query)}
+    lapsed = {one for one, day in vanished if day and expiries.get(one.isin_id, date.max) <= day.date()}
+    return [one for one in differences if one not in lapsed]
+
+
+def _may_have_lapsed(row: dict[str, Any], dealt: _Dealt) -> bool:
+    """Where a deal or a count shows the expiry, it must fit. Of options, some may have been exercised."""
+    if EXPIRY in dealt.qty or row["kind"] != "option":
+        return EXPIRY not in dealt.qty and not row["qty_executed"]
+    held = (row["qty_beg"] or 0) + sum(qty for kind, qty in dealt.qty.items() if kind not in _TECHNICAL)
+    return bool(max(abs(row["qty_executed"]), abs(dealt.qty.get(EXERCISE, 0))) < abs(held))
 
 
 def _session(backend: Backend, sources: Sources, name: str, sess_id: int) -> Iterator[dict[str, Any]]:

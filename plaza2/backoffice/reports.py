@@ -92,7 +92,7 @@ class Report:
                 f"The symbol of {unnamed} of the rows is not known, so --symbol leaves them out. "
                 "Sync FORTS_REFDATA_REPL."
             )
-        if dated and subject != "trades" and (undated := self._count(*chosen, view.c.date_clr.is_(None))):
+        if dated and (undated := self._count(*chosen, *named, view.c[self._kind.dated_by].is_(None))):
             self.doubts.append(f"The date of {undated} of the rows is not known. Choose them with --sess-id.")
 
     def _dated(self, span: Span) -> list[sa.ColumnElement[bool]]:

@@ -7,7 +7,7 @@ import pytest
 from plaza2 import reconcile, report
 from plaza2.scheme.enums import Status
 from plaza2.sim import Simulator
-from tests.backoffice.books import ANNA, BORIS, CALL, CLR, FEE, SI, TRADE, at, bookkeeping, position
+from tests.backoffice.books import ANNA, BORIS, CALL, CLR, FEE, REFDATA, SI, TRADE, at, bookkeeping, position
 from tests.mirror import column, eventually, plaza2_in_process, query, sync_once, syncing
 
 EXPIRY = Status.EXPIRATION | Status.FUTURES_EXECUTION | Status.CLEARING_TRADE
@@ -65,6 +65,29 @@ def test_final_fees_are_compared_whichever_sign_the_clearing_gives(url, fee, cod
     done = plaza2_in_process("reconcile", "--sess-id", 7001, "--db", url)
     assert done.returncode == code
     assert ("1 of our fees are still estimates" if code else "agrees with the clearing") in done.stdout
+
+
+def test_an_estimate_is_no_difference_while_the_fees_lag(url):
+    with bookkeeping(url) as books:
+        books.open(FEE, proven=at(7001, 13))
+        books.deal(6, "1.50")
+        books.clearing(7001, position(0, 6, "1.25"))
+    result = reconcile(url, 7001)
+    assert (result.verdict, "FORTS_FEE_REPL is not proven" in result.doubts[0]) == ("unknown", True)
+
+
+def test_an_option_may_lapse_with_no_deal_but_only_at_its_expiry(db_url):
+    with bookkeeping(db_url) as books:
+        books.open(TRADE)
+        terms = {"sess_id": 7001, "isin_id": CALL, "last_trade_date": at(7002, 19), "option_series_id": 1}
+        series = {"sess_id": 7001, "series_id": 1, "expiration_date": at(7002, 0)}
+        books.commit(REFDATA, ("opt_sess_contents", terms), ("sess_option_series", series))
+        for sess_id in (7001, 7002):
+            books.deal(1, sess_id=sess_id, isin_id=CALL)
+            overdone = position(1, 0, client=BORIS, isin_id=CALL, executed=2)
+            books.clearing(sess_id, position(4, 0, isin_id=CALL, executed=2), overdone)
+    differing = [[one.client_code for one in reconcile(db_url, n).differences] for n in (7001, 7002)]
+    assert differing == [[ANNA, BORIS], [BORIS]]
 
 
 def test_trades_with_no_row_in_the_clearing_differ(url):

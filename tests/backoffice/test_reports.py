@@ -9,7 +9,7 @@ import pytest
 from plaza2 import report
 from plaza2.storage.views.columns import VIEW_COLUMNS
 from tests.backoffice.books import ANNA, BORIS, FEE, REFDATA, SI, TRADE, at, bookkeeping, money, position
-from tests.mirror import plaza2_in_process
+from tests.mirror import plaza2_in_process, query
 
 LONG_ID = 1234567890123456789
 
@@ -130,6 +130,24 @@ def test_an_empty_report_that_is_not_proven_fails(url, arguments, said):
 def test_an_empty_report_that_is_proven_succeeds(url):
     done = run(url, "trades", "--sess-id", 7001, "--client", "999", "--json")
     assert (done.returncode, done.stdout, done.stderr) == (0, "[]\n", "")
+
+
+def test_a_trade_with_no_moment_is_not_left_out_of_a_day_in_silence(tmp_path):
+    url = f"sqlite:///{tmp_path / 'a.db'}"
+    with bookkeeping(url) as books:
+        books.deal(1)
+        books.deal(1, sess_id=7002, moment=None)
+    done = run(url, "trades", "--date", "2021-06-02")
+    assert (done.returncode, "date of 1 of the rows is not known" in done.stderr) == (1, True)
+
+
+def test_trades_of_a_day_are_found_without_reading_the_archive(url):
+    days = "moment >= '2021-06-01' AND moment < '2021-06-02'"
+    steps = [
+        row["detail"] for row in query(url, f"EXPLAIN QUERY PLAN SELECT * FROM plaza2_trades WHERE {days}")
+    ]
+    assert [step for step in steps if step.startswith("SEARCH old") and "moment>" in step]
+    assert not [step for step in steps if step.startswith("SCAN old")]
 
 
 def test_rows_that_are_not_proven_come_with_the_reasons(tmp_path):

@@ -76,6 +76,9 @@ def _own_side(sources: Sources, deals: Source, side: str, earlier: list[Source])
         "login": deals.get("t", f"login_{side}", TEXT),
         "xstatus": status,
     }
+    if deals.has_history:
+        # For a choice by dates. The mirror holds one day, and an index there would slow the sync.
+        sources.lookups.add((deals.searched, "moment"))
     conditions = [f"t.code_{side} <> ''"]
     for other in earlier:
         sources.lookups.add((other.searched, "id_deal"))
