@@ -176,7 +176,12 @@ class Ledger:
     def check(self, connection: sa.Connection, source: str | None) -> str | None:
         """Refuse a later format or another source of data. Returns the source that filled the database."""
         meta: dict[str, str] = {row.name: row.value for row in connection.execute(self.meta.select())}
-        if meta.get("format") not in [str(known) for known in range(1, FORMAT_VERSION + 1)]:
+        if "format" not in meta:
+            raise StorageError(
+                "plaza2_meta has lost its rows. Restore them from a backup, or if this version wrote the "
+                f"database, run INSERT INTO plaza2_meta (name, value) VALUES ('format', '{FORMAT_VERSION}')."
+            )
+        if meta["format"] not in [str(known) for known in range(1, FORMAT_VERSION + 1)]:
             raise StorageError(
                 f"The database has format {meta.get('format')}, and this plaza2 knows format "
                 f"{FORMAT_VERSION}. Upgrade plaza2."

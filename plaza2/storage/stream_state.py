@@ -55,6 +55,16 @@ class StreamState:
         self._backend.ledger.save_progress(self._backend.connection, changed.values())
         self.mark_saved(changed)
 
+    def put_back_tables(self) -> None:
+        """Write again the rows of plaza2_tables that somebody has deleted. Only the stream's owner may."""
+        connection, ledger, name = self._backend.connection, self._backend.ledger, self.stream.name
+        present = set(
+            connection.scalars(sa.select(ledger.tables.c.name).where(ledger.tables.c.stream == name))
+        )
+        for table in self.tables.values():
+            if table.name not in present:
+                ledger.save_definition(connection, name, table)
+
     def as_row(self) -> dict[str, object]:
         """The values for the stream's row in plaza2_streams, which only its owner may write."""
         proven = self.complete_to if self.phase != "stopped" else None

@@ -84,6 +84,7 @@ def test_a_dump_restored_under_a_running_sync_is_brought_up_to_date(relay, sim, 
         sim.commit(TRADE, deals(5))
         await_deals(pg_url, sim, 1, 2, 3, 4, 5)
     assert stored_deals(pg_url, f"{MIRROR}_history") == [1, 2, 3, 4, 5]
+    assert MIRROR in column(pg_url, "SELECT pg_get_viewdef('plaza2_trades')")[0]
 
 
 def test_a_slow_restore_is_not_disturbed_by_a_sync_that_has_rows_to_write(relay, sim, postgres, pg_url):
@@ -154,6 +155,37 @@ def test_a_table_that_was_emptied_or_dropped_between_runs_is_loaded_again(relay,
         query(db_url, statement)
         sync_once(relay, sim, db_url, "pos:position")
         assert_mirrored(db_url, sim, POS, "position")
+
+
+def test_a_table_that_is_dropped_under_the_views_comes_back_with_them(relay, sim, db_url):
+    def send(number):
+        sim.commit(TRADE, [("user_deal", {"id_deal": number, "code_buy": "A001007"})])
+
+    send(1)
+    with syncing(relay, sim, db_url, DEALS):
+        eventually(lambda: column(db_url, "SELECT id_deal FROM plaza2_trades") == [1])
+        query(db_url, f"DROP TABLE {MIRROR}" + " CASCADE" * db_url.startswith("postgres"))
+        send(2)
+        eventually(lambda: column(db_url, "SELECT id_deal FROM plaza2_trades ORDER BY 1") == [1, 2])
+
+
+def test_our_own_tables_are_put_back_or_their_loss_is_named(db_url):
+    tables = {"user_deal": {"id_deal": "i8"}}
+    with feeding(db_url, tables) as feed:
+        feed.send(feed.started(), feed.row(7), ONLINE)
+        query(db_url, "DELETE FROM plaza2_tables")
+        feed.mirror.renew()
+    query(db_url, "DROP TABLE plaza2_notices")
+    with feeding(db_url, tables) as feed:
+        assert feed.mirror.checkpoint().revisions["user_deal"] == 7
+        assert column(db_url, "SELECT table_name FROM plaza2_notices") == ["plaza2_notices"]
+        query(db_url, "DELETE FROM plaza2_meta")
+        with pytest.raises(StorageError, match="plaza2_meta has lost its rows") as refusal:
+            feed.mirror.renew()
+    query(db_url, str(refusal.value).partition(" run ")[2].rstrip("."))
+    query(db_url, "DROP TABLE plaza2_tables")
+    with pytest.raises(StorageError, match="plaza2_tables was dropped"), feeding(db_url, tables):
+        pass
 
 
 def test_german_dates_disturb_neither_the_sync_nor_its_readers(

@@ -14,6 +14,9 @@ from plaza2.storage.own_tables import GAP, TableState, now
 
 # When trading ends on a weekday.
 _CLOSES = time(23, 50)
+# A deal after the first of these on a Saturday is of a weekend's session, and not of Friday's clearing.
+_WEEKEND_OPENS, _WEEKEND_CLOSES = time(9), time(19)
+_SATURDAY = 5
 _DAY = timedelta(days=1)
 
 
@@ -62,11 +65,27 @@ class GapFinder:
                 self._backend.connection.execute(update, values)
         self._found.clear()
         stop, seen.unseen_end = seen.unseen_end, None
-        if stop is not None and self._is_log and _was_missed(stop, seen):
+        if stop is not None and self._is_log and _was_missed(stop, seen, self._saw_weekend(states, stop)):
             since = moment_of(stop.last_moment or stop.complete_to)
             for state in filter(self._matters, states):
                 cause = "the stream began a new life while we were away"
                 self._report(state.name, cause, since, moment_of(seen.first_moment))
+
+    def _saw_weekend(self, states: list[TableState], stop: Stop) -> bool:
+        """Whether we stopped on a weekend on which we had deals. Not every weekend has a session."""
+        last = moment_of(stop.last_moment)
+        if last is None or last.weekday() < _SATURDAY:
+            return False
+        opened = datetime.combine(last - _DAY * (last.weekday() - _SATURDAY), _WEEKEND_OPENS)
+        archives = [
+            self._backend.sql_name(f"{state.name}_archive")
+            for state in states
+            if moves_rows(state) and {"id_deal", "moment"} <= state.columns.keys()
+        ]
+        return any(
+            self._backend.run(f"SELECT 1 FROM {archive} WHERE moment >= '{opened}' LIMIT 1").first()
+            for archive in archives
+        )
 
     def _matters(self, state: TableState) -> bool:
         return not catalogue.table_facts(state.source).service if self._is_log else moves_rows(state)
@@ -100,7 +119,7 @@ def _describe(cause: str, since: datetime | None, until: datetime) -> str:
     )
 
 
-def _was_missed(stop: Stop, seen: Continuity) -> bool:
+def _was_missed(stop: Stop, seen: Continuity, weekend_traded: bool) -> bool:
     """Revisions say nothing across lives, so days and sessions must."""
     last, first = moment_of(stop.last_moment), moment_of(seen.first_moment)
     if last and first and first <= last:
@@ -111,14 +130,17 @@ def _was_missed(stop: Stop, seen: Continuity) -> bool:
     # Where our clock does not fit the exchange's, only whole days between its two rows count.
     if last and (proven is None or proven < last - _DAY or (first and proven > first)):
         proven = datetime.combine(last, _CLOSES, EXCHANGE_ZONE) if first else proven or last
-    return _had_trading(proven, first or now())
+    return _had_trading(proven, first or now(), weekend_traded=weekend_traded)
 
 
-def _had_trading(since: datetime | None, until: datetime) -> bool:
+def _had_trading(since: datetime | None, until: datetime, *, weekend_traded: bool = False) -> bool:
     """Whether there were trading hours after `since` and before the day of `until`."""
     if since is None:
         return False
     since = since.astimezone(EXCHANGE_ZONE)
-    first = since.date() + _DAY * (since.time() >= _CLOSES)
+    closes = _CLOSES if since.weekday() < _SATURDAY else _WEEKEND_CLOSES
+    first = since.date() + _DAY * (since.time() >= closes)
     count = (until.astimezone(EXCHANGE_ZONE).date() - first).days
-    return any((first + _DAY * offset).weekday() < 5 for offset in range(min(count, 7)))
+    return any(
+        weekend_traded or (first + _DAY * offset).weekday() < _SATURDAY for offset in range(min(count, 7))
+    )

@@ -6,8 +6,10 @@ import sqlalchemy as sa
 
 from plaza2.errors import Plaza2Error
 from plaza2.storage.backend import Backend
-from plaza2.storage.errors import SchemeConflict
+from plaza2.storage.errors import SchemeConflict, StorageError
 from plaza2.storage.migrations.upgrade import upgrade
+from plaza2.storage.notice_writer import NoticeWriter
+from plaza2.storage.own_tables import RELOADED
 
 _KEYS = sa.text(
     "SELECT c.relname, c.relkind = 'p' AS partitioned, (SELECT array_agg(attname::text) FROM pg_index "
@@ -36,14 +38,34 @@ def prepare(backend: Backend, source: str, streams: Iterable[str], *, may_create
     ledger.check(connection, source)
     if ledger.is_outdated:
         upgrade(backend)
+    streams = sorted(streams)
+    _require_own_tables(backend, streams, may_create=may_create)
     table = ledger.streams
     retired = {row.stream: row.retired_at for row in connection.execute(table.select())}
-    for stream in sorted(streams):
+    for stream in streams:
         if stream not in retired:
             row = backend.insert(table).values(stream=stream, phase="stopped", writer=0)
             connection.execute(row.on_conflict_do_nothing())
         elif retired[stream] is not None:
             connection.execute(table.update().where(table.c.stream == stream), {"retired_at": None})
+
+
+def _require_own_tables(backend: Backend, streams: list[str], *, may_create: bool) -> None:
+    """Notices can begin again. Without any other table of ours, nothing says what the mirrors hold."""
+    ledger = backend.ledger
+    for table in ledger.metadata.tables.values():
+        if backend.column_names(table.name):
+            continue
+        if not may_create:
+            raise BeingRestored(f"{table.name} is gone. A restore may be about to bring it back")
+        if table is not ledger.notices:
+            raise StorageError(f"{table.name} was dropped. Restore it from a backup, or use a new database.")
+        backend.lock_setup()
+        table.create(backend.connection, checkfirst=True)
+        for stream in streams:
+            notices = NoticeWriter(backend, stream)
+            notices.add(table.name, RELOADED, "dropped by somebody else, so earlier notices are lost")
+            notices.flush()
 
 
 def record_source(backend: Backend, source: str) -> None:

@@ -97,6 +97,8 @@ class Mirror:
     def renew(self) -> None:
         """Give a sign of life. It fails if the stream was lost, or if a table is not as we left it."""
         with self._transaction({}):
+            self._backend.ledger.check(self._backend.connection, self._options.source)
+            self._state.put_back_tables()
             self._inspector.require_unchanged(self._opening.tables)
 
     def record_stop(self, problem: str) -> None:

@@ -145,6 +145,19 @@ def test_the_unread_end_of_a_life_or_start_of_the_next_is_a_gap(db_url, hour, mi
     assert bool(notices(db_url, "gap")) == missed
 
 
+@pytest.mark.parametrize(
+    ("dealt", "stopped", "missed"), [(24, 25, True), (24, 49, True), (24, 56, False), (12.3, 25, False)]
+)
+def test_a_stop_within_a_weekend_is_a_gap_only_if_it_was_seen_to_trade(tmp_path, dealt, stopped, missed):
+    """The hours are counted from Friday's noon."""
+    db_url = f"sqlite:///{tmp_path / 'a.db'}"
+    with feeding(db_url, TABLES) as feed:
+        deal = feed.row(1, id_deal=1, sess_id=2, moment=FRIDAY + timedelta(hours=dealt))
+        feed.send(feed.started(), deal, ONLINE, Proven(FRIDAY + timedelta(hours=stopped)))
+        feed.send(Interrupted(), feed.started(2), feed.row(1, id_deal=2, sess_id=2, moment=MONDAY), ONLINE)
+    assert bool(notices(db_url, "gap")) == missed
+
+
 def test_rows_that_a_user_deleted_and_the_exchange_then_cleared_are_a_gap(relay, sim, db_url):
     sim.commit(TRADE, deals([1, 2], MONDAY, 1))
     sync_once(relay, sim, db_url, "trade")
