@@ -11,7 +11,7 @@ from typing import Self
 
 from plaza2.errors import InputError
 from plaza2.feeds.book_builder import SnapshotAssembler
-from plaza2.feeds.captures.files import decode_datagram, packets_by_time, packets_in_turn
+from plaza2.feeds.captures.files import datagram_packets, packets_by_time, packets_in_turn
 from plaza2.feeds.captures.sources import OnDamage, OnProgress, Path
 from plaza2.feeds.channel import Channel, Consumer, Replayer
 from plaza2.feeds.channel_books import ChannelBooks
@@ -84,7 +84,6 @@ class Feed:
         self._channels: dict[str, Channel] = {}
         self.sorter = Sorter(protocol, self._found_channel)
         self._receiver: Receiver | None = None
-        self._received = 0
         self._replays = ThreadPoolExecutor(1, "plaza2-replay")
 
     @property
@@ -98,7 +97,7 @@ class Feed:
 
     @property
     def frames(self) -> dict[str, int]:
-        """The frames of the captures that were read: `decoded`, and the others by why they were skipped."""
+        """The frames that were read or received: `decoded`, and the others by why they were skipped."""
         return {"decoded": self.tally.decoded_frames, **self.tally.skipped_frames}
 
     @property
@@ -172,8 +171,9 @@ class Feed:
         if self._receiver is None:
             raise InputError("Call listen() first")
         for stream, payload in self._receiver.receive(timeout):
-            self._received += 1
-            self._add(decode_datagram(self._protocol, payload, stream, self._received, self.tally.damage))
+            self.tally.frames.give(1)
+            number = self.tally.frames.frames
+            self._add(datagram_packets(self._protocol, payload, stream, number, self.tally, partly=False))
         now = time.monotonic()
         for channel in self._channels.values():
             channel.tick(now)

@@ -47,7 +47,7 @@ class Message(_Items):
         raw = self._transaction[8:]
         return None if raw in (b"", b"\xff\xff\xff\xff") else int.from_bytes(raw, "little")
 
-    def _replace(self, /, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, /, **changes: Any) -> Self:
         changed = super()._replace(**changes)
         vars(changed).update(vars(self))
         return changed

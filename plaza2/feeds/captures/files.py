@@ -77,7 +77,7 @@ def quiet_packets(paths: Sequence[Path], protocol: Protocol) -> Generator[Packet
 def decode_datagram(
     protocol: Protocol, payload: bytes, stream: str, position: int, on_damage: OnDamage, partly: bool = False
 ) -> list[Packet]:
-    return _datagram(protocol, payload, stream, position, Tally(on_damage), partly)
+    return datagram_packets(protocol, payload, stream, position, Tally(on_damage), partly)
 
 
 def _warn(tally: Tally) -> Iterator[list[Packet]]:
@@ -117,13 +117,13 @@ def _runs(
 
 def _captured(batch: Datagrams, protocol: Protocol, tally: Tally, partly: bool) -> Iterator[Packet]:
     for frame, stream, captured, payload in batch:
-        for packet in _datagram(protocol, payload, stream, frame, tally, partly):
+        for packet in datagram_packets(protocol, payload, stream, frame, tally, partly):
             for message in packet:
                 message.captured = captured
             yield packet
 
 
-def _datagram(
+def datagram_packets(
     protocol: Protocol, payload: bytes, stream: str, frame: int, tally: Tally, partly: bool
 ) -> list[Packet]:
     packets, at, reason = [], 0, None if payload else UNDECODABLE

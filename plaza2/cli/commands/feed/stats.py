@@ -11,6 +11,7 @@ from plaza2.cli.commands.feed.options import Source, selection_options, source_o
 from plaza2.cli.options import SECONDS
 from plaza2.cli.output import print_json, print_records, print_table
 from plaza2.cli.signals import on_stop_signal
+from plaza2.errors import Plaza2Error
 
 if TYPE_CHECKING:
     from plaza2.feeds import Feed, Selection
@@ -33,8 +34,11 @@ def stats(source: Source, selection: "Selection", seconds: float, as_json: bool)
         while not (source.paths or stop.is_set() or time.monotonic() > deadline):
             handler.poll()
     (print_json if as_json else _print)(_summary(handler, selection))
-    if source.paths:
-        handler.tally.require_messages()
+    if not source.paths:
+        if not handler.tally.frames.frames:
+            raise Plaza2Error(f"Nothing came in {seconds:g} s. Check --interface and --group.")
+        handler.tally.warn()
+    handler.tally.require_messages()
 
 
 def _summary(handler: "Feed", selection: "Selection") -> dict[str, Any]:
