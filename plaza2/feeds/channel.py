@@ -153,6 +153,12 @@ class Channel:
                 self.sequencer.stats.gaps += 1
                 self._skip_to(number, lost=True)
 
+    def stop_before(self, number: int) -> None:
+        """Reading ends short of this packet. Any that are missing before it may have been sent in time."""
+        if self.sequencer.next is not None and number > self.sequencer.next:
+            self.sequencer.stats.gaps += 1
+            self._skip_to(number, lost=True)
+
     def _watch_silence(self, now: float) -> None:
         if (count := self.sequencer.stats.packets) != self._heard[0]:
             self._heard = count, now

@@ -146,16 +146,19 @@ class Feed:
         Only the streams and times of `selection` are taken. Its instruments and messages narrow `counts` and
         `on_message` alone, since a book needs every packet. `on_progress` gets the bytes read and in all.
         """
+        beyond: dict[str, int] = {}
         if paths:
             packets = packets_by_time(paths, self._protocol, self.tally, on_progress)
             if selection is not None:
                 selection = selection.resolved(paths, self._protocol)
-                packets = selection.packets_of(packets, self._protocol)
+                packets = selection.packets_of(packets, self._protocol, beyond)
             self._wants = selection.wants if selection and selection.narrows_messages else None
             self._add(packets)
         self.sorter.finish()
         for channel in self._channels.values():
             channel.flush()
+            if later := [n for stream, n in beyond.items() if self.sorter.routes.get(stream) is channel]:
+                channel.stop_before(min(later))
         self.channel_books.finish()
         return self
 

@@ -102,11 +102,14 @@ class Selection:
         chosen.instruments = frozenset(found)
         return chosen
 
-    def packets_of(self, packets: Iterator[Packet], protocol: Protocol) -> Iterator[Packet]:
-        """Those of the wanted streams and times."""
+    def packets_of(
+        self, packets: Iterator[Packet], protocol: Protocol, beyond: dict[str, int] | None = None
+    ) -> Iterator[Packet]:
+        """Those of the wanted streams and times. `beyond` gets each stream's first number after them."""
+        beyond = {} if beyond is None else beyond
         if self.streams:
             packets = self._of_streams(packets)
-        return packets if self.since is self.until is None else self._of_times(packets, protocol)
+        return packets if self.since is self.until is None else self._of_times(packets, protocol, beyond)
 
     def messages_of(self, packets: Iterator[Packet], protocol: Protocol) -> Iterator[Message]:
         messages = (message for packet in self.packets_of(packets, protocol) for message in packet)
@@ -118,12 +121,16 @@ class Selection:
         if absent := self.streams - {part for stream in wanted for part in (stream, *stream.rsplit(":", 1))}:
             log.warning("The files have no stream %s. They have %s.", some_of(absent), some_of(wanted))
 
-    def _of_times(self, packets: Iterator[Packet], protocol: Protocol) -> Iterator[Packet]:
+    def _of_times(
+        self, packets: Iterator[Packet], protocol: Protocol, beyond: dict[str, int]
+    ) -> Iterator[Packet]:
         since, until, timeless = self.since, self.until, 0
         for packet in packets:
             if (moment := protocol.sent_ns(packet[0]) or packet[0].captured) is None:
                 timeless += 1
-            elif (since is None or since <= moment) and (until is None or moment < until):
+            elif until is not None and moment >= until:
+                beyond.setdefault(packet[0].stream, packet[0].sequence)
+            elif since is None or since <= moment:
                 yield packet
         if timeless:
             log.warning("%d packets have no time, and so were left out of the time range.", timeless)

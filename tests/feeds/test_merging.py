@@ -116,6 +116,13 @@ def test_many_files_in_any_order_are_one_stream_and_a_gap_stands_in_its_place(tm
     assert "1 packets in 1 gaps are on neither feed" in caplog.text
 
 
+def test_a_book_at_a_time_is_stale_if_a_lost_packet_may_have_come_before_it(tmp_path):
+    path = write(tmp_path / "c", [packet(A, 1, EMPTY), *(packet(A, n, order(n)) for n in (2, 3, 5))])
+    for second, expected in (("02.5", ([2], False)), ("04.5", ([3, 2], True))):
+        feed = Feed(Simba()).read(path, selection=Selection(until=f"2026-03-02T13:00:{second}"))
+        assert bids(feed, 1) == expected
+
+
 def test_arrays_are_narrowed_by_a_selection(tmp_path):
     path = write(tmp_path / "c", [packet(A, n, order(n, n % 2) + order(n + 10, 5)) for n in range(1, 8)])
     chosen = Selection(instruments=[1], since="2026-03-02T13:00:03", until="2026-03-02T10:00:07Z")

@@ -56,19 +56,19 @@ def make_run_reader(header: bytes, template: int, name: str, block: Block, lengt
     """
     layout, variables, fields, names = _plan(block, length)
     size = _RUN_HEAD.size + length
-    names |= {"unpack": struct.Struct(_RUN_HEAD.format + layout).unpack_from, "name": name}
-    names |= {"new": tuple.__new__, "Message": Message}
+    names |= {"unpack": struct.Struct(f"{_RUN_HEAD.format}{layout}{length - block.size}x").iter_unpack}
+    names |= {"name": name, "new": tuple.__new__, "Message": Message}
     lines = [
         "def read(data, at, stop, stream, packets):",
-        f" for at in range(at, min(stop, len(data) - {size - 1:d}), {size:d}):",
-        f"  [sequence, size, flags, sent, transaction, header, {variables}] = unpack(data, at)",
-        f"  if header != {int.from_bytes(header, 'little'):d} or size != {size:d}: return at",
-        f"  if not flags & {INCREMENTAL:d}: return at",
+        f" count = max(0, min(stop - at + {size - 1:d}, len(data) - at) // {size:d})",
+        f" rows, before = unpack(memoryview(data)[at : at + count * {size:d}]), len(packets)",
+        f" for [sequence, size, flags, sent, transaction, header, {variables}] in rows:",
+        f"  if header != {int.from_bytes(header, 'little'):d} or size != {size:d}: break",
+        f"  if not flags & {INCREMENTAL:d}: break",
         f"  message = new(Message, ({template:d}, name, {fields}, sequence, sent, flags, stream))",
         "  message._transaction = transaction",
         "  packets.append([message])",
-        f"  at += {size:d}",
-        " return at",
+        f" return at + (len(packets) - before) * {size:d}",
     ]
     reader: RunReader = compile_function(lines, names)
     return reader
