@@ -1,0 +1,131 @@
+"""From a column as the wire has it, in NumPy, to Arrow. Nothing is rounded or wrapped round."""
+
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from plaza2.feeds.decoding import padded_text
+from plaza2.feeds.export import times
+from plaza2.feeds.export.shapes import MAX_DIGITS, Column
+from plaza2.feeds.export.times import Array
+
+TIMESTAMP = pa.timestamp("ns", "UTC")
+_TYPES = {"text": pa.string(), "bytes": pa.binary(), "date": pa.date32(), "clock": pa.time32("ms")}
+_INT64_MAX = (1 << 63) - 1
+
+
+class Raw(NamedTuple):
+    """`values` are numbers, mantissas, NUL-padded bytes of one width, or an Arrow array of texts.
+
+    `exponents` is one for all mantissas, or one for each. `misfits` has, by row, the text of each value that
+    the array could not hold.
+    """
+
+    values: Any
+    nulls: Array | None = None
+    exponents: int | Array = 0
+    misfits: Mapping[int, str] = {}
+
+
+def arrow_type(column: Column) -> Any:
+    if column.kind == "decimal":
+        return pa.decimal128(column.digits + column.scale, column.scale)
+    if column.kind in ("integer", "float"):
+        return pa.from_numpy_dtype(np.dtype(column.dtype))
+    return _TYPES.get(column.kind, TIMESTAMP)
+
+
+def to_arrow(column: Column, raw: Raw, day: Array | None = None) -> tuple[Any, dict[int, str]]:
+    """The array; and by row, the exact text of each value that does not fit, which is null in the array.
+
+    An `entry_time` needs each row's `day`, counted from the epoch.
+    """
+    values, kind = raw.values, column.kind
+    if not isinstance(values, np.ndarray):
+        return values.cast(arrow_type(column)), dict(raw.misfits)
+    nulls = np.zeros(len(values), bool) if raw.nulls is None else raw.nulls
+    if kind == "text":
+        return _texts(raw, nulls), dict(raw.misfits)
+    if kind == "float":
+        return pa.array(values.astype("f8"), mask=nulls | np.isnan(values)), dict(raw.misfits)
+    if kind == "integer":
+        found = values.astype(column.dtype)
+        fits = found == values
+    else:
+        if kind != "decimal" and kind not in ("clock", "entry_time"):
+            # The feeds write 0 for a time that is not set.
+            nulls = nulls | (values == 0)
+        signed = values.astype("i8")
+        found, fits = _decimals(column, signed, raw) if kind == "decimal" else _times(column, signed, day)
+        fits &= values <= _INT64_MAX
+    misfits = {int(row): _text(raw, int(row)) for row in np.flatnonzero(~(fits | nulls))}
+    valid = fits & ~nulls
+    bitmap = None if valid.all() else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    array = pa.Array.from_buffers(arrow_type(column), len(values), [bitmap, pa.py_buffer(found)])
+    return array, misfits | dict(raw.misfits)
+
+
+def _text(raw: Raw, row: int) -> str:
+    exponent = raw.exponents if isinstance(raw.exponents, int) else raw.exponents[row]
+    return str(Decimal(f"{raw.values[row]}E{exponent}") if exponent else raw.values[row])
+
+
+def _texts(raw: Raw, nulls: Array) -> Any:
+    if raw.values.dtype.kind != "S":
+        return pa.array([_text(raw, row) for row in range(len(nulls))], pa.string(), mask=nulls)
+    distinct, places = np.unique(raw.values, return_inverse=True)
+    words = pa.array([padded_text(bytes(word)) for word in distinct], pa.string())
+    return words.take(pa.array(places, mask=nulls))
+
+
+def _times(column: Column, values: Array, day: Array | None) -> tuple[Array, Array]:
+    match column.kind:
+        case "ms":
+            return values * 10**6, (values <= _INT64_MAX // 10**6) & (values >= -(_INT64_MAX // 10**6))
+        case "moment":
+            return times.moments(values)
+        case "date":
+            found, valid = times.days(values)
+            return found.astype("i4"), valid
+        case "clock":
+            found, valid = times.since_midnight(values, 3)
+            return (found // 10**6).astype("i4"), valid
+        case "entry_time" if day is not None:
+            clock, valid = times.since_midnight(values, column.scale)
+            found, in_range = times.on_day(day, clock)
+            return found, valid & in_range
+    return values, np.full(len(values), column.kind == "ns")
+
+
+def _decimals(column: Column, mantissas: Array, raw: Raw) -> tuple[Array, Array]:
+    """The 128-bit numbers, each as two words, and which of them are exact."""
+    precision = column.digits + column.scale
+    if isinstance(raw.exponents, int):
+        return _shifted(mantissas, raw.exponents + column.scale, precision)
+    words, fits = np.empty((len(mantissas), 2), "i8"), np.empty(len(mantissas), bool)
+    for exponent in np.unique(raw.exponents):
+        rows = raw.exponents == exponent
+        words[rows], fits[rows] = _shifted(mantissas[rows], int(exponent) + column.scale, precision)
+    return words, fits
+
+
+def _shifted(mantissas: Array, shift: int, precision: int) -> tuple[Array, Array]:
+    """Multiplied by 10 to the power of `shift`."""
+    if not -18 <= shift < precision:
+        return np.zeros((len(mantissas), 2), "i8"), mantissas == 0
+    fits = np.ones(len(mantissas), bool)
+    if shift < 0:
+        mantissas, rest = np.divmod(mantissas, 10**-shift)
+        fits, shift = rest == 0, 0
+    if (room := precision - shift) <= 18:
+        fits &= (mantissas < 10**room) & (mantissas > -(10**room))
+        mantissas = np.where(fits, mantissas, 0)
+    words = np.column_stack((mantissas, mantissas >> 63))
+    if shift:
+        whole = pa.Array.from_buffers(pa.decimal128(MAX_DIGITS, 0), len(words), [None, pa.py_buffer(words)])
+        scaled = whole.cast(pa.decimal128(MAX_DIGITS, shift))
+        words = np.frombuffer(scaled.buffers()[1], "i8", words.size).reshape(-1, 2)
+    return words, fits
