@@ -1,5 +1,6 @@
 """Market-data feeds that need no vendor library: from capture files, and from the wire."""
 
+from plaza2.feeds.export.api import export_parquet, record_batches
 from plaza2.feeds.fast.protocol import Fast
 from plaza2.feeds.feed import Feed, read_messages
 from plaza2.feeds.protocol import Damage, Message
@@ -19,6 +20,8 @@ __all__ = [
     "Simba",
     "Spb",
     "Trade",
+    "export_parquet",
     "order_arrays",
     "read_messages",
+    "record_batches",
 ]

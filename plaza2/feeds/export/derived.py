@@ -1,6 +1,6 @@
 """Trades and instruments, in the same columns for every protocol. They are read off the messages' batches."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -61,8 +61,8 @@ def _instruments(batch: Any) -> Any:
 class Trades:
     """Both sides of a trade report it, and so may several streams. The first report stands."""
 
-    def __init__(self, price: Any) -> None:
-        self._price = price
+    def __init__(self, price: Any, wanted: Callable[[int], bool]) -> None:
+        self._price, self._wanted = price, wanted
         self._recent: set[tuple[int, int]] = set()
         self._older: set[tuple[int, int]] = set()
         self.schema = pa.schema(
@@ -87,7 +87,7 @@ class Trades:
         found, new = found.sort_by(NUMBER), []
         keys = zip(found["instrument"].to_pylist(), found["trade_id"].to_pylist(), strict=True)
         for row, key in enumerate(keys):
-            if key not in self._recent and key not in self._older:
+            if key not in self._recent and key not in self._older and self._wanted(key[0] or 0):
                 new.append(row)
                 self._recent.add(key)
                 if len(self._recent) >= REMEMBERED_TRADES:

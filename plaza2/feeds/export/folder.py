@@ -53,7 +53,9 @@ def _writing(folder: Path) -> Iterator[None]:
     except filelock.Timeout:
         raise Plaza2Error(f"Another export is writing to {folder}. Wait, or name another folder.") from None
     except OSError as error:
-        raise Plaza2Error(f"Cannot write to {folder}: {error}. Check its permissions and free space.") from None
+        raise Plaza2Error(
+            f"Cannot write to {folder}: {error}. Check its permissions and free space."
+        ) from None
 
 
 def _earlier_files(folder: Path) -> list[Path]:
@@ -134,5 +136,7 @@ class _Files:
         del self._held_bytes[name]
         if name not in self._writers:
             schema = table.schema.with_metadata({**(table.schema.metadata or {}), _MARK: _mark(name)})
-            self._writers[name] = pq.ParquetWriter(self._partial(f"{name}.parquet"), schema, compression="zstd")
+            self._writers[name] = pq.ParquetWriter(
+                self._partial(f"{name}.parquet"), schema, compression="zstd"
+            )
         self._writers[name].write_table(table)

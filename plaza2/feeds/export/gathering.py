@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from decimal import Decimal
 from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from plaza2.feeds.export.tables import Records, Table
 from plaza2.feeds.protocol import Message
 
 
-def batch_of(table: Table, messages: Sequence[Message], channels: Sequence[str], numbers: Sequence[int]) -> Any:
+def batch_of(
+    table: Table, messages: Sequence[Message], channels: Sequence[str], numbers: Sequence[int]
+) -> Any:
     attributes: dict[str, Sequence[Any]] = {"channel": channels}
-    attributes.update(zip(Message._fields, zip(*messages, strict=True), strict=True))
+    for key in {"fields", *table.packet} - {"channel"}:
+        attributes[key] = list(map(attrgetter(key), messages))
     packet = {key: raw_column(column, attributes[key]) for key, column in table.packet.items()}
     return table.batch(packet, np.array(numbers, "i8"), _records(table.shape, attributes["fields"]))
 

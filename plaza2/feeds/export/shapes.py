@@ -87,10 +87,12 @@ def shapes_of(protocol: Protocol) -> Shapes:
     packet = {"sequence": Column("MsgSeqNum", "integer", "u4"), "sent": Column("SendingTime", "ns", "u8")}
     if isinstance(protocol, Simba):
         # The newest layout comes first, and so gives the order of the columns.
-        for _, (name, block) in sorted(protocol._layouts.items(), key=lambda item: item[0], reverse=True):
+        versions = protocol._versions
+        newest_first = (versions._layouts[key] for key in sorted(versions._layouts, reverse=True))
+        for name, block in (*newest_first, *versions._early.values()):
             _add_block(messages.setdefault(name, Shape()), block)
-        packet["transacted"] = Column("TransactTime", "ns", "u8")
-        packet["session"] = Column("ExchangeTradingSessionID", "integer", "u4")
+        packet["transact_time"] = Column("TransactTime", "ns", "u8")
+        packet["session_id"] = Column("ExchangeTradingSessionID", "integer", "u4")
         packet["flags"] = Column("MsgFlags", "integer", "u2")
     elif isinstance(protocol, Fast):
         for template in protocol._templates.values():

@@ -115,7 +115,9 @@ def _columns(shape: Shape, owner: str) -> Iterator[tuple[str, Column]]:
 
 
 def _part(column: Column, raw: Raw | None, size: int, day: Array | None = None) -> _Part:
-    return _Part(pa.nulls(size, arrow_type(column)), {}) if raw is None else _Part(*to_arrow(column, raw, day))
+    return (
+        _Part(pa.nulls(size, arrow_type(column)), {}) if raw is None else _Part(*to_arrow(column, raw, day))
+    )
 
 
 def _moved(part: _Part, places: Array | None) -> _Part:
@@ -138,7 +140,9 @@ def _flatten(shape: Shape, records: Records, day: Array) -> tuple[Array | None, 
         own, valid = times.days(dated.values.astype("i8"))
         unset = dated.values == 0 if dated.nulls is None else dated.nulls | (dated.values == 0)
         day = np.where(unset, day, np.where(valid, own, _NO_DAY))
-    parts = [_part(item, records.columns.get(name), records.size, day) for name, item in shape.columns.items()]
+    parts = [
+        _part(item, records.columns.get(name), records.size, day) for name, item in shape.columns.items()
+    ]
     extras = [_Part(None, records.extras)]
     if not shape.groups:
         return None, parts, extras

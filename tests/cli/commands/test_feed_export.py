@@ -23,18 +23,28 @@ def test_it_reports_the_rows_of_each_file(run, capture):
 def test_filters_choose_rows_and_do_not_change_the_books(run, capture):
     run(f"{EXPORT} --levels 2 {capture}")
     whole = pq.read_table("day/levels.parquet", filters=[("instrument", "=", 4242)])
-    assert run(f"{EXPORT} --levels 2 --isin-id 4242 --message OrderExecution {capture}").exit_code == 0
+    assert run(f"{EXPORT} --levels 2 --instrument 4242 --message OrderExecution {capture}").exit_code == 0
     assert len(whole) > 0
     assert pq.read_table("day/levels.parquet").equals(whole)
     assert set(pq.read_table("day/trades.parquet")["instrument"].to_pylist()) == {4242}
     assert not Path("day/OrderUpdate.parquet").exists()
 
 
+def test_books_after_since_rest_on_what_came_before(run, capture):
+    run(f"{EXPORT} --levels 1 {capture}")
+    whole = pq.read_table("day/levels.parquet")
+    times = whole["time"].cast("int64").to_pylist()
+    since = times[len(times) // 2]
+    run(f"{EXPORT} --levels 1 --since {since} {capture}")
+    assert pq.read_table("day/levels.parquet").equals(whole.slice(times.index(since)))
+    assert pq.read_table("day/OrderUpdate.parquet")["SendingTime"][0].value >= since
+
+
 def test_nothing_decoded_is_a_failure_that_keeps_the_earlier_export(run, capture):
     run(f"{EXPORT} {capture}")
     before = {path: path.read_bytes() for path in Path("day").iterdir()}
     Path("empty.pcap").write_bytes(capture.read_bytes()[:24])
-    Path("noise.bin").write_bytes(b"no feed at all" * 9)
+    Path("noise.bin").write_bytes(bytes(range(256)))
     for name in ("empty.pcap", "noise.bin"):
         result = run(f"{EXPORT} {name}")
         assert (result.exit_code, "Nothing" in result.stderr) == (1, True)

@@ -128,9 +128,16 @@ def test_what_a_column_cannot_hold_is_kept_in_its_own_row(tmp_path):
 
 
 def test_templates_that_disagree_on_a_type_lose_nothing(tmp_path):
-    one, other = '<uInt64 name="A"/><uInt32 name="B"/>', '<int32 name="A"/><string name="B"/><int32 name="b"/>'
+    one, other = (
+        '<uInt64 name="A"/><uInt32 name="B"/>',
+        '<int32 name="A"/><string name="B"/><int32 name="b"/>',
+    )
     found = batch(fast(tmp_path, one, other), "M", {"A": 10**19, "B": 1}, {"A": -1, "B": "x", "b": 2})
-    assert found.select(["A", "B", "M_b"]).to_pydict() == {"A": [10**19, -1], "B": ["1", "x"], "M_b": [None, 2]}
+    assert found.select(["A", "B", "M_b"]).to_pydict() == {
+        "A": [10**19, -1],
+        "B": ["1", "x"],
+        "M_b": [None, 2],
+    }
 
 
 def test_an_entrys_time_is_on_its_own_date_or_on_the_day_of_sending(tmp_path):
@@ -145,5 +152,7 @@ def test_file_names_are_plain_and_differ_by_more_than_case():
     given = ["Trades", "../x", "x", "X", "C:\\x", "NUL", "", ".", "Сделка", "a" * 300, "a" * 301, "_export"]
     names = table_names(given)
     assert len({name.lower() for name in names.values()} - {"trades", "nul"}) == len(given)
-    assert all(name.replace("_", "").isalnum() and name.isascii() and len(name) < 120 for name in names.values())
+    assert all(
+        name.replace("_", "").isalnum() and name.isascii() and len(name) < 120 for name in names.values()
+    )
     assert (names["Trades"], names["X"]) == ("Trades_message", "X")

@@ -28,7 +28,9 @@ def test_a_rerun_replaces_every_file_of_the_earlier_export(tmp_path):
 @pytest.mark.parametrize("copied", [False, True])
 def test_other_peoples_parquet_files_are_neither_removed_nor_mixed_in(tmp_path, copied):
     write_folder(tmp_path, [("A", BATCH)])
-    pq.write_table(pq.read_table(tmp_path / "A.parquet") if copied else pa.table(BATCH), tmp_path / "B.parquet")
+    pq.write_table(
+        pq.read_table(tmp_path / "A.parquet") if copied else pa.table(BATCH), tmp_path / "B.parquet"
+    )
     before = contents(tmp_path)
     with pytest.raises(InputError, match=r"B\.parquet is not from"):
         write_folder(tmp_path, [("A", BATCH)])

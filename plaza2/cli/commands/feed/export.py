@@ -1,0 +1,58 @@
+"""`plaza2 feed export`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from plaza2.cli.commands.feed.options import (
+    files_argument,
+    protocol_options,
+    reading_progress,
+    selection_options,
+)
+from plaza2.cli.options import SECONDS, json_option
+from plaza2.cli.output import print_json, print_table
+
+if TYPE_CHECKING:
+    from plaza2.feeds import Selection
+    from plaza2.feeds.protocol import Protocol
+
+
+@click.command()
+@files_argument
+@click.option(
+    "--to",
+    "folder",
+    type=click.Path(file_okay=False),
+    metavar="DIR",
+    required=True,
+    help="The folder to write. An earlier export there is replaced.",
+)
+@click.option("--levels", type=int, metavar="N", help="Also write each book's best N levels at each change.")
+@click.option("--every", type=SECONDS, metavar="SECONDS", help="Write the levels at this interval instead.")
+@protocol_options
+@selection_options
+@json_option
+def export(
+    protocol: "Protocol",
+    paths: tuple[str, ...],
+    selection: "Selection",
+    folder: str,
+    levels: int | None,
+    every: float | None,
+    as_json: bool,
+) -> None:
+    """Write captures as Parquet: a file for each kind of message, and trades, instruments and gaps.
+
+    Feeds A and B are merged, so each message is written once. `-` is standard input.
+    """
+    from plaza2.feeds import export_parquet
+
+    with reading_progress() as on_progress:
+        rows = export_parquet(
+            paths, protocol, folder, selection=selection, levels=levels, every=every, on_progress=on_progress
+        )
+    if as_json:
+        print_json({"folder": folder, "rows": rows})
+    else:
+        print_table(("file", "rows"), [(f"{name}.parquet", count) for name, count in rows.items()])

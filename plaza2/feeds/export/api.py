@@ -1,0 +1,69 @@
+"""The export as users call it. pyarrow is loaded only then."""
+
+import os
+import pathlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from plaza2.errors import InputError
+from plaza2.feeds.captures.sources import OnProgress, Path
+from plaza2.feeds.protocol import Protocol
+from plaza2.feeds.selection import Selection
+from plaza2.parquet import require_pyarrow
+
+MAX_LEVELS = 100
+MIN_INTERVAL, MAX_INTERVAL = 0.001, 86_400
+
+
+def record_batches(
+    paths: Path | Iterable[Path],
+    protocol: Protocol,
+    *,
+    selection: Selection | None = None,
+    levels: int | None = None,
+    every: float | None = None,
+    on_progress: OnProgress | None = None,
+) -> Iterator[tuple[str, Any]]:
+    """Captures as pairs of a table's name and a `pyarrow.RecordBatch`, with feeds A and B merged.
+
+    There is a table for each kind of message, and `trades`, `instruments` and `gaps`. With `levels`, the
+    table `levels` has that many of each book's best levels, at each change or `every` so many seconds.
+    `on_progress` gets the bytes read, and their total if it is known.
+
+    Raises InputError for bad arguments or files; Plaza2Error if pyarrow is missing or nothing was decoded.
+    """
+    if levels is not None and not 1 <= levels <= MAX_LEVELS:
+        raise InputError(f"The number of levels must be from 1 to {MAX_LEVELS}, not {levels}.")
+    if every is not None and levels is None:
+        raise InputError("--every is the interval for the best levels. Give --levels too.")
+    if every is not None and not MIN_INTERVAL <= every <= MAX_INTERVAL:
+        raise InputError(f"The interval must be from {MIN_INTERVAL} to {MAX_INTERVAL} seconds, not {every}.")
+    require_pyarrow()
+    from plaza2.feeds.export.batches import Batches
+
+    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    interval = None if every is None else round(every * 10**9)
+    return iter(Batches(listed, protocol, selection or Selection(), levels, interval, on_progress))
+
+
+def export_parquet(
+    paths: Path | Iterable[Path],
+    protocol: Protocol,
+    folder: Path,
+    *,
+    selection: Selection | None = None,
+    levels: int | None = None,
+    every: float | None = None,
+    on_progress: OnProgress | None = None,
+) -> dict[str, int]:
+    """Write each table of `record_batches` to `folder` as a Parquet file, and return their numbers of rows.
+
+    An earlier export there is replaced, unless this one fails. Raises as `record_batches` does; also
+    InputError if the folder has other Parquet files, and Plaza2Error if it cannot be written.
+    """
+    batches = record_batches(
+        paths, protocol, selection=selection, levels=levels, every=every, on_progress=on_progress
+    )
+    from plaza2.feeds.export.folder import write_folder
+
+    return write_folder(pathlib.Path(folder), batches)
