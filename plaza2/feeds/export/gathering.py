@@ -86,7 +86,7 @@ _SPLITS = Memo(_split)
 def _decimals(values: Sequence[Any]) -> Raw:
     parts = np.fromiter(chain.from_iterable(map(_SPLITS.__getitem__, values)), "i8", 3 * len(values))
     mantissas, exponents, states = parts.reshape(-1, 3).T
-    misfits = {int(row): str(values[row]) for row in np.flatnonzero(states == 2)}
+    misfits = {row: str(values[row]) for row in np.flatnonzero(states == 2).tolist()}
     return Raw(mantissas, states > 0, exponents, misfits)
 
 

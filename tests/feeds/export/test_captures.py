@@ -216,5 +216,6 @@ def test_the_example_draws_prices_and_spread(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     pixels = (imread(tmp_path / "day.png")[..., :3] * 255).round()
-    for colour in ((214, 39, 40), (31, 119, 180), (127, 127, 127)):
-        assert (abs(pixels - colour).max(axis=2) < 50).sum() > 300
+    red_over_blue = pixels[..., 0] - pixels[..., 2]
+    offers, bids, spread = red_over_blue > 80, red_over_blue < -80, (pixels == 127).all(axis=2)
+    assert min(offers.sum(), bids.sum(), spread.sum()) > 800
