@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import multiprocessing
+import os
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
@@ -9,6 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 from typing import TypeVar
+from unittest.mock import patch
+
+from plaza2 import native
 
 T = TypeVar("T")
 
@@ -20,13 +24,29 @@ def ratio(
     work: str, measure: Callable[[], tuple[float, float]], baseline: str, target: str, unit: str
 ) -> str:
     """`measure` gives our rate and the baseline's. The round with the median ratio is shown."""
-    rounds = sorted((measure() for _ in range(ROUNDS)), key=lambda rates: rates[0] / rates[1])
+    return ratio_of(work, [measure() for _ in range(ROUNDS)], baseline, target, unit)
+
+
+def ratio_of(work: str, rounds: list[tuple[float, float]], baseline: str, target: str, unit: str) -> str:
+    rounds = sorted(rounds, key=lambda rates: rates[0] / rates[1])
     ratios = [ours / theirs for ours, theirs in rounds]
     ours, theirs = rounds[len(rounds) // 2]
     return (
         f"{work}: {ours:,.0f} {unit}/s, {median(ratios):.2f} of {baseline} at {theirs:,.0f} "
         f"(rounds {ratios[0]:.2f} to {ratios[-1]:.2f}; target {target})"
     )
+
+
+def implementations() -> list[str]:
+    """Those that can be measured here."""
+    return ["C", "Python"] if native.core() else ["Python"]
+
+
+@contextmanager
+def using(implementation: str) -> Iterator[None]:
+    """For this process, and for those that it starts meanwhile."""
+    with patch.dict(os.environ, PLAZA2_NATIVE="1" if implementation == "C" else "0"):
+        yield
 
 
 def in_new_process(function: Callable[..., T], *arguments: object) -> T:

@@ -3,10 +3,14 @@
 import sqlite3
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from functools import cache, partial
+from itertools import islice
+from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 import psycopg
@@ -14,7 +18,16 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 
 from benchmarks.feeder import Load, feeding, sample_rows
-from benchmarks.harness import PROCESSES, compiled_relay, in_new_process, peak_megabytes, ratio
+from benchmarks.harness import (
+    PROCESSES,
+    ROUNDS,
+    compiled_relay,
+    implementations,
+    in_new_process,
+    peak_megabytes,
+    ratio_of,
+    using,
+)
 from plaza2 import Gateway, Sync
 from plaza2.storage.columns import table_name
 from tests.postgres import Postgres
@@ -23,7 +36,7 @@ MILLION = 1_000_000
 ORDLOG = Load("FORTS_ORDLOG_REPL", "orders_log", MILLION)
 TRADE = Load("FORTS_TRADE_REPL", "orders_log", MILLION)
 AGGR = Load("FORTS_AGGR50_REPL", "orders_aggr", MILLION, slots=20_000)
-PACED = Load("FORTS_ORDLOG_REPL", "orders_log", 200_000, rate=20_000)
+PACED = Load("FORTS_ORDLOG_REPL", "orders_log", 100_000, rate=20_000)
 
 
 @cache
@@ -31,24 +44,44 @@ def _rows(stream: str, table: str) -> list[bytes]:
     return sample_rows(Load(stream, table, 0).message)
 
 
-def _sync(relay: str, url: str, db: str, load: Load) -> tuple[float, float]:
-    """When the last row was committed, and the process's peak memory."""
+class Run(NamedTuple):
+    rate: float
+    # The processor time of all the sync's threads, from its start to its last commit.
+    cpu_seconds: float
+    megabytes: float
+
+
+# Each implementation's run, and the baseline's rate.
+Round = tuple[dict[str, Run], float]
+
+
+def _sync(relay: str, url: str, db: str, load: Load) -> tuple[float, float, float]:
+    """When the last row was committed, the processor time until then, and the process's peak memory."""
     sync = Sync(f"{load.stream}:{load.table}", db, Gateway(relay, url))
-    finished = []
+    finished, before = [], time.process_time()
 
     def watch() -> None:
         if sync.progress[0].rows >= load.rows:
-            finished.append(time.monotonic())
+            finished.append((time.monotonic(), time.process_time() - before))
             sync.stop()
 
     sync.run(on_poll=watch, timeout=30)
-    return finished[0], peak_megabytes()
+    return *finished[0], peak_megabytes()
 
 
-def rate_and_memory(relay: str, db: str, load: Load) -> tuple[float, float]:
+def run(relay: str, db: str, load: Load) -> Run:
     with feeding(load, _rows(load.stream, load.table)) as (url, pipe):
-        finished, megabytes = in_new_process(_sync, relay, url, db, load)
-        return load.rows / (finished - pipe.recv()), megabytes
+        finished, cpu_seconds, megabytes = in_new_process(_sync, relay, url, db, load)
+        return Run(load.rows / (finished - pipe.recv()), cpu_seconds, megabytes)
+
+
+def run_each(relay: str, new_database: Callable[[], str], load: Load) -> tuple[dict[str, Run], str]:
+    """Each implementation's run, and the database of the last."""
+    runs = {}
+    for name in implementations():
+        with using(name):
+            runs[name] = run(relay, db := new_database(), load)
+    return runs, db
 
 
 def fresh(postgres: Postgres) -> str:
@@ -64,25 +97,27 @@ def fresh(postgres: Postgres) -> str:
     return db
 
 
-def against_copy(relay: str, postgres: Postgres, load: Load) -> tuple[float, float]:
-    db, table = fresh(postgres), table_name(load.stream, load.table)
-    ours, _ = rate_and_memory(relay, db, load)
-    with psycopg.connect(db, autocommit=True) as connection, connection.cursor() as cursor:
-        with cursor.copy(f"COPY {table} TO STDOUT (FORMAT BINARY)") as source:
-            prepared = memoryview(b"".join(map(bytes, source)))
-        assert cursor.rowcount == load.rows
-        cursor.execute(f"TRUNCATE {table}")
-        cursor.execute("CHECKPOINT")
-        started = time.monotonic()
-        with cursor.copy(f"COPY {table} FROM STDIN (FORMAT BINARY)") as target:
-            for start in range(0, len(prepared), 1 << 17):
-                target.write(prepared[start : start + (1 << 17)])
-        return ours, load.rows / (time.monotonic() - started)
+def against_copy(relay: str, postgres: Postgres, load: Load) -> Iterator[Round]:
+    table, prepared = table_name(load.stream, load.table), bytearray()
+    while True:
+        ours, db = run_each(relay, partial(fresh, postgres), load)
+        with psycopg.connect(db, autocommit=True) as connection, connection.cursor() as cursor:
+            if not prepared:
+                with cursor.copy(f"COPY {table} TO STDOUT (FORMAT BINARY)") as source:
+                    for row in source:
+                        prepared += row
+            cursor.execute(f"TRUNCATE {table}")
+            cursor.execute("CHECKPOINT")
+            started = time.monotonic()
+            with cursor.copy(f"COPY {table} FROM STDIN (FORMAT BINARY)") as target:
+                target.write(memoryview(prepared))
+            seconds = time.monotonic() - started
+            assert cursor.rowcount == load.rows
+        yield ours, load.rows / seconds
 
 
-def against_upserts(relay: str, postgres: Postgres) -> tuple[float, float]:
-    db = fresh(postgres)
-    ours, _ = rate_and_memory(relay, db, AGGR)
+def against_upserts(relay: str, postgres: Postgres) -> Round:
+    ours, db = run_each(relay, partial(fresh, postgres), AGGR)
     engine = sa.create_engine(db.replace("postgresql:", "postgresql+psycopg:"), poolclass=sa.NullPool)
     table = sa.Table("aggr50_orders_aggr", sa.MetaData(), autoload_with=engine)
     insert = postgresql.insert(table)
@@ -96,10 +131,10 @@ def against_upserts(relay: str, postgres: Postgres) -> tuple[float, float]:
     return ours, 2 * len(rows) / (time.monotonic() - started)
 
 
-def against_executemany(relay: str) -> tuple[float, float]:
+def against_executemany(relay: str) -> Round:
     with tempfile.TemporaryDirectory() as folder:
-        ours, _ = rate_and_memory(relay, f"sqlite:///{folder}/ours.db", ORDLOG)
-        with closing(sqlite3.connect(f"{folder}/ours.db")) as source:
+        ours, db = run_each(relay, lambda: f"sqlite:///{tempfile.mkdtemp(dir=folder)}/ours.db", ORDLOG)
+        with closing(sqlite3.connect(db.removeprefix("sqlite:///"))) as source:
             rows = source.execute("SELECT * FROM ordlog_orders_log").fetchall()
             (create,) = source.execute(
                 "SELECT sql FROM sqlite_master WHERE name = 'ordlog_orders_log'"
@@ -142,28 +177,41 @@ def latency(relay: str, postgres: Postgres) -> str:
 
 
 def scale(relay: str, postgres: Postgres) -> str:
-    small, _ = rate_and_memory(relay, fresh(postgres), ORDLOG)
-    large, megabytes = rate_and_memory(
-        relay, fresh(postgres), Load(ORDLOG.stream, ORDLOG.table, 10 * MILLION)
-    )
+    small = run(relay, fresh(postgres), ORDLOG)
+    large = run(relay, fresh(postgres), replace(ORDLOG, rows=10 * MILLION))
     return (
-        f"10M rows: {large:,.0f} rows/s, {large / small:.2f} of 1M at {small:,.0f} (target 0.75); "
-        f"peak memory {megabytes:.0f} MB (target 300)"
+        f"10M rows: {large.rate:,.0f} rows/s, {large.rate / small.rate:.2f} of 1M at {small.rate:,.0f} "
+        f"(target 0.75); peak memory {large.megabytes:.0f} MB, and {small.megabytes:.0f} for 1M (target 300)"
     )
+
+
+def ratios(work: str, rounds: list[Round], baseline: str, targets: dict[str, str]) -> Iterator[str]:
+    for name in implementations():
+        rates = [(ours[name].rate, theirs) for ours, theirs in rounds]
+        yield ratio_of(f"{work}, in {name}", rates, baseline, targets[name], "rows")
+
+
+def cpu_shares(rounds: list[Round], load: Load) -> Iterator[str]:
+    for name in implementations():
+        shares = sorted(ours[name].cpu_seconds * theirs / load.rows for ours, theirs in rounds)
+        yield (
+            f"The sync's CPU time in that run, in {name}: {median(shares):.2f} of the COPY's duration "
+            f"(rounds {shares[0]:.2f} to {shares[-1]:.2f}{'; target at most 0.6' * (name == 'C')})"
+        )
 
 
 def figures() -> Iterator[str]:
     with compiled_relay() as relay, Postgres() as postgres:
-        copy = "bare binary COPY"
-        yield ratio(
-            "ORDLOG to PostgreSQL", partial(against_copy, relay, postgres, ORDLOG), copy, "0.6", "rows"
-        )
-        yield ratio("TRADE to PostgreSQL", partial(against_copy, relay, postgres, TRADE), copy, "0.5", "rows")
-        yield ratio(
-            "AGGR50 updates", partial(against_upserts, relay, postgres), "SQLAlchemy upserts", "5", "rows"
-        )
-        yield ratio(
-            "ORDLOG to SQLite", partial(against_executemany, relay), "bare executemany", "0.4", "rows"
-        )
-        yield latency(relay, postgres)
-        yield scale(relay, postgres)
+        copy, large = "bare binary COPY", replace(ORDLOG, rows=3 * MILLION)
+        rounds = list(islice(against_copy(relay, postgres, large), ROUNDS))
+        yield from ratios("3M rows of ORDLOG to PostgreSQL", rounds, copy, {"C": "0.8", "Python": "0.6"})
+        yield from cpu_shares(rounds, large)
+        rounds = list(islice(against_copy(relay, postgres, TRADE), ROUNDS))
+        yield from ratios("TRADE to PostgreSQL", rounds, copy, {"C": "0.75", "Python": "0.5"})
+        rounds = [against_upserts(relay, postgres) for _ in range(ROUNDS)]
+        yield from ratios("AGGR50 updates", rounds, "SQLAlchemy upserts", {"C": "5", "Python": "5"})
+        rounds = [against_executemany(relay) for _ in range(ROUNDS)]
+        yield from ratios("ORDLOG to SQLite", rounds, "bare executemany", {"C": "0.6", "Python": "0.4"})
+        yield f"In {implementations()[0]}:"
+        yield f"  {latency(relay, postgres)}"
+        yield f"  {scale(relay, postgres)}"

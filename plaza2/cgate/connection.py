@@ -1,6 +1,7 @@
 """A connection to the router."""
 
 import math
+from typing import Any
 
 from plaza2.cgate.abi import Result, ffi
 from plaza2.cgate.environment import Environment
@@ -23,7 +24,16 @@ class Connection(Handle):
 
     def __init__(self, environment: Environment, url: str | Url) -> None:
         super().__init__(environment.calls, Url.parse(url), environment.children)
+        # Both are set once a listener's callback is in C.
+        self._core: Any = None
+        self._gathered: Any = None
         self._create()
+
+    def count_gathered(self, core: Any) -> Any:
+        """For `Collector`: the C counter by which `process` sees that it can go on without Python."""
+        if self._core is None:
+            self._core, self._gathered = core, core.ffi.new("uint32_t *")
+        return self._gathered
 
     def open(self, settings: Settings | None = None) -> None:
         # Threads that the library starts now inherit the mask, so that no signal is sent to them later.
@@ -42,9 +52,7 @@ class Connection(Handle):
         while True:
             before = hold_signals()
             try:
-                result = run_callbacks(
-                    self.calls.cg_conn_process, self.pointer, min(left, _SLICE_MS), ffi.NULL
-                )
+                result = self._process(min(left, _SLICE_MS))
             finally:
                 release_signals(before)
             if result != _TIMEOUT:
@@ -52,3 +60,10 @@ class Connection(Handle):
                 return True
             if (left := left - _SLICE_MS) <= 0:
                 return False
+
+    def _process(self, milliseconds: int) -> int:
+        process = self.calls.cg_conn_process
+        if self._core is None or not isinstance(process, ffi.CData):
+            return run_callbacks(process, self.pointer, milliseconds, ffi.NULL)
+        loop = self._core.lib.collector_process
+        return run_callbacks(loop, process, self.pointer, milliseconds, self._gathered)

@@ -58,13 +58,20 @@ class Listener(Handle):
         self._callback = ffi.callback(
             "cg_callback_t", self._make_callback(on_row), error=Result.INTERNAL, onerror=self._keep_error
         )
-        self._create((connection.pointer,), (self._callback, ffi.NULL))
+        self._create((connection.pointer,), self._entry())
 
     def open(self, settings: Settings | None = None) -> None:
         # Inside a handler, a failure whose closing is still to come must not be forgotten.
         if self._close_if_failed not in callbacks.clean_ups:
             self._failed = False
         super().open(settings)
+
+    def _entry(self) -> tuple[Any, Any]:
+        """The function that the library calls, and its last argument."""
+        return self._callback, ffi.NULL
+
+    def _welcome(self, sizes: list[int]) -> None:
+        self._sizes[:] = sizes
 
     def _make_callback(self, on_row: Callable[[int, Any], object] | None) -> Callable[..., int]:
         handler, sizes, deliver, bare = self._handler, self._sizes, self._deliver, _BARE.get
@@ -105,7 +112,7 @@ class Listener(Handle):
 
     def _keep_error(self, _kind: object, error: BaseException, traceback: TracebackType | None) -> None:
         self._failed = True
-        self._sizes.clear()
+        self._welcome([])
         callbacks.errors.append(error.with_traceback(traceback))
         callbacks.clean_ups.append(self._close_if_failed)
 
@@ -127,11 +134,11 @@ class Listener(Handle):
             case MessageType.OPEN:
                 self._opened = True
                 self.scheme = self._read_scheme()
-                self._sizes[:] = [table.size for table in self.scheme or ()]
+                self._welcome([table.size for table in self.scheme or ()])
                 return events.Open(self.scheme)
             case MessageType.CLOSE:
                 self._opened = False
-                self._sizes.clear()
+                self._welcome([])
                 return events.Close(int.from_bytes(_payload(message)[:4], "little"))
             case MessageType.P2REPL_LIFENUM:
                 return events.LifeNum(*_unpack(_LIFENUM, message))

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Protocol
 
+from plaza2 import native
 from plaza2.backoff import Backoff
-from plaza2.cgate import CGateError, Connection, Listener, State
+from plaza2.cgate import CGateError, Connection, Listener, State, Url
+from plaza2.cgate.collector import Collector
 from plaza2.errors import Plaza2Error
 from plaza2.replication.changes import Change, Interrupted, Started, WentOnline
 from plaza2.replication.proof import Prover, Renewal
@@ -32,6 +34,13 @@ MakeRules = Callable[[Stream, Checkpoint, bool], Replicator]
 
 def plain_rules(_stream: Stream, held: Checkpoint, claimed: bool) -> Replicator:
     return Replicator(held, claimed=claimed)
+
+
+def listen(connection: Connection, url: Url, rules: Replicator) -> Listener:
+    """A listener that feeds the rules, by the quickest way that there is."""
+    if rules.on_batch is None or (core := native.core()) is None:
+        return Listener(connection, url, rules.handle, on_row=rules.on_row)
+    return Collector(connection, url, rules.handle, on_row=rules.on_row, on_batch=rules.on_batch, core=core)
 
 
 class Destination(Protocol):
@@ -115,7 +124,7 @@ class Follower:
             settings.update((f"rev.{name}", last) for name, last in wanted.items())
         rules = self._make_rules(self.stream, held, claimed)
         try:
-            listener = Listener(connection, self._asked.url, rules.handle, on_row=rules.on_row)
+            listener = listen(connection, self._asked.url, rules)
             prover = Prover(self.stream.name, datetime.now(UTC))
             self._opening = _Opening(listener, rules, held, time.monotonic() + OPEN_SECONDS, probe, prover)
             listener.open(settings)
@@ -182,6 +191,8 @@ class Follower:
         )
 
     def _deliver(self, opening: _Opening) -> bool:
+        if isinstance(opening.listener, Collector):
+            opening.listener.flush()
         changes = opening.rules.take()
         if changes:
             if not opening.progressed and (opening.delivered or len(changes) > 1):

@@ -76,7 +76,7 @@ class Recorder:
                 super().handle(event)
 
         rules = Recorded(held, claimed=claimed)
-        rules.on_row = rules.row
+        rules.on_row, rules.on_batch = rules.row, None
         return rules
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 
 from plaza2.cgate import events
 from plaza2.cgate.abi import DONT_CLEAR_STORAGE
+from plaza2.cgate.collector import Batch
 from plaza2.cgate.events import Begin, Commit
 from plaza2.errors import Plaza2Error
 from plaza2.replication.changes import Change, Cleared, Rows, Started, WentOnline
@@ -51,6 +52,8 @@ class Replicator:
 
         # What `row` does for a row with no nulls, at the least cost.
         self.on_row: Callable[[int, Any], None] = on_row
+        # None if `row` and `handle` must see every event.
+        self.on_batch: Callable[[Batch], None] | None = self._batch
 
     @property
     def open_bytes(self) -> int:
@@ -85,6 +88,27 @@ class Replicator:
             self._settle()
         ready, self._ready = self._ready, []
         return ready
+
+    def _batch(self, batch: Batch) -> None:
+        """What `row` and `handle` would do with each of its events in turn."""
+        rows_before, bytes_before = len(self._tables), len(self._data)
+        # If memory runs out on the way, the rows must not pass for committed ones.
+        was_inside, self._inside = self._inside, True
+        self._data += batch.data
+        self._tables.frombytes(batch.tables)
+        if self._ended or not len(batch.marks):
+            self._inside = was_inside
+            return
+        is_commit, rows, sizes = batch.marks.T
+        # A begin also commits the rows that came outside any transaction.
+        ends = is_commit != 0
+        ends[1:] |= ends[:-1] & (sizes[1:] > sizes[:-1])
+        ends[0] |= not was_inside and bytes_before + sizes[0] > self._committed_bytes
+        if len(lines := ends.nonzero()[0]):
+            commits = self._commits + (rows[lines] + rows_before).tolist()
+            ready, committed = self._ready + self._parts, bytes_before + int(sizes[lines[-1]])
+            self._ready, self._parts, self._commits, self._committed_bytes = ready, [], commits, committed
+        self._inside = not is_commit[-1]
 
     def _handle_rare(self, event: events.Event) -> None:
         match event:

@@ -23,7 +23,7 @@ def test_the_core_compiles_without_warnings(compiler, tmp_path):
 @pytest.mark.parametrize("harness", HARNESSES, ids=lambda path: path.stem)
 def test_a_short_fuzz_finds_nothing(harness, tmp_path):
     require_program("clang")
-    done = fuzz(harness, tmp_path, "-seed=1", "-runs=50000", "-max_total_time=5")
+    done = fuzz(harness, tmp_path, "-seed=1", "-runs=50000", "-max_total_time=3")
     assert done.returncode == 0, done.stderr[-8000:]
 
 

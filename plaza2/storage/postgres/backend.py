@@ -2,8 +2,9 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, cast
 
 import psycopg
@@ -12,6 +13,7 @@ from alembic.migration import MigrationContext
 from alembic.operations import Operations
 from sqlalchemy.dialects import postgresql
 
+from plaza2 import native
 from plaza2.interpreter_lock import taking_the_interpreter
 from plaza2.scheme.arrays import Matrix, characters
 from plaza2.scheme.model import Field
@@ -19,7 +21,7 @@ from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import CHARACTERS, UnreadableValue, Value
 from plaza2.storage.backend import Backend, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, column_type, quote, sql_type
-from plaza2.storage.postgres import copy
+from plaza2.storage.postgres import copy, native_copy
 from plaza2.storage.postgres.views import attachments_set_aside, refusal_explained, views_set_aside
 from plaza2.storage.postgres.watchdog import Watchdog
 
@@ -142,11 +144,11 @@ class PostgresBackend(Backend):
         with self._driver.cursor() as cursor:
             with cursor.copy(f"COPY {target} FROM STDIN (FORMAT BINARY)") as stream:
                 stream.write(copy.HEADER)
-                for first in range(0, len(parts), CHUNKS_AT_ONCE):
-                    encoded, unreadable = _encode_parts(fields, data, parts[first : first + CHUNKS_AT_ONCE])
-                    left_out += unreadable
-                    for tuples in encoded:
-                        stream.write(tuples)
+                for result in _encoded(fields.values(), data, parts):
+                    if isinstance(result, slice):
+                        left_out.append(result)
+                    else:
+                        stream.write(result)
                 stream.write(copy.TRAILER)
             require_all_written(table, cursor.rowcount, _count_without(data, left_out))
         return left_out
@@ -184,15 +186,24 @@ def _has_foreign_byte(fields: Mapping[str, Field], data: Matrix) -> bool:
     return any((text == _NOT_IN_WIN1251).any() for text in texts)
 
 
-def _encode_parts(
-    fields: Mapping[str, Field], data: Matrix, parts: list[slice]
-) -> tuple[list[memoryview], list[slice]]:
-    """COPY's tuples for each part that has no unreadable value, and the parts that have one."""
-    encoded, unreadable = [], []
-    with taking_the_interpreter():
-        for part in parts:
-            try:
-                encoded.append(copy.encode(fields.values(), data[part]))
-            except UnreadableValue:
-                unreadable.append(part)
-    return encoded, unreadable
+def _encoded(fields: Collection[Field], data: Matrix, parts: list[slice]) -> Iterator[memoryview | slice]:
+    """COPY's tuples for each part, or the part itself if it has an unreadable value.
+
+    They are made as they are asked for, while the server works on the earlier ones.
+    """
+    core = native.core()
+    encode = native_copy.Encoder(core, fields).encode if core else partial(copy.encode, fields)
+
+    def attempt(part: slice) -> memoryview | slice:
+        try:
+            return encode(data[part])
+        except UnreadableValue:
+            return part
+
+    if core:
+        yield from map(attempt, parts)
+        return
+    for first in range(0, len(parts), CHUNKS_AT_ONCE):
+        with taking_the_interpreter():
+            several = list(map(attempt, parts[first : first + CHUNKS_AT_ONCE]))
+        yield from several

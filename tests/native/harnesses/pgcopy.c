@@ -1,0 +1,36 @@
+/* The input is a count of fields, three bytes that choose each one's type, and then rows. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "pgcopy.h"
+
+static pgcopy_field field_of(const uint8_t *choice, uint32_t offset) {
+    pgcopy_field field = {.kind = choice[0] % 5, .offset = offset, .size = 10};
+    if (field.kind <= PGCOPY_UNSIGNED) field.size = 1u << choice[1] % 4, field.wire = 2u << choice[2] % 3;
+    if (field.kind == PGCOPY_TEXT) field.size = 1u + choice[1];
+    if (field.kind == PGCOPY_DECIMAL) {
+        field.digits = 1u + choice[1] % 255, field.scale = choice[2] % (field.digits + 1);
+        field.size = 2 + (field.digits - field.scale + 1) / 2 + (field.scale + 1) / 2;
+    }
+    return field;
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    size_t count = size ? 1u + data[0] % 8 : 1, head = 1 + 3 * count;
+    if (size < head) return 0;
+    pgcopy_field fields[8];
+    uint32_t row_size = 0;
+    for (size_t place = 0; place < count; place++) {
+        fields[place] = field_of(data + 1 + 3 * place, row_size);
+        row_size += fields[place].size;
+    }
+    uint8_t utf8[1024];
+    memset(utf8, 3, sizeof utf8); /* every character is as long as one can be */
+    size_t rows = (size - head) / row_size, room = rows * pgcopy_room(fields, count);
+    uint8_t *out = malloc(room);
+    /* The rows end where the input does, so that a read past them is seen. */
+    int64_t written = pgcopy_encode(fields, count, utf8, data + size - rows * row_size, row_size, rows, out);
+    if (written > (int64_t)room || written < -(int64_t)count) abort();
+    free(out);
+    return 0;
+}
