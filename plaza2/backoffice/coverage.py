@@ -107,13 +107,13 @@ class Coverage:
             if not table.has_history
         ]
         if span.sess_id is None:
-            doubts += self._missing_clearings(tables[0], span) + self._gaps([CLR], list(names), span)
+            doubts += self._missing_clearings(tables[0], span)
         elif span.sess_id not in self._clearings and span.sess_id not in self._trimmed:
             doubts.append(
                 f"The clearing of session {span.sess_id} has not arrived, or not whole. The exchange has "
                 f"it after the session, and only until the next one's: keep {CLR} synced."
             )
-        return doubts + self._trimmings(span)
+        return doubts + self._gaps([CLR], list(names), span) + self._trimmings(span)
 
     def _state(self, source: Source) -> TableState:
         states = self._backend.ledger.load_tables(self._backend.connection, source.stream)

@@ -144,6 +144,14 @@ def _gap(books):
     )
 
 
+def _archive_dropped(books):
+    books.open(TRADE)
+    books.clearing(7001, position(0, 1))
+    books.clean_up(CLR)
+    query(books.url, "DROP TABLE clr_fut_pos_archive")
+    books.reopen(CLR)
+
+
 @pytest.mark.parametrize(
     ("story", "said"),
     [
@@ -154,6 +162,7 @@ def _gap(books):
         (_second_engine_stopped, "trade_match2_user_deal is complete only"),
         (_first_synced_the_day_after, "first sync"),
         (_gap, "reports a gap"),
+        (_archive_dropped, "archive was found dropped"),
     ],
 )
 def test_nothing_agrees_without_proof(url, story, said):

@@ -177,6 +177,8 @@ class _Session:
                 and history.columns["moment"].kind is Kind.TIME
             ):
                 table = self._backend.sql_name(history.archive)
-                query = f"SELECT min(moment), max(moment) FROM {table} t WHERE {self._of_session(history)}"
-                days += [str(moment)[:10] for moment in self._backend.run(query).one() if moment]
+                # The count keeps the database from walking the index of all moments.
+                query = f"SELECT min(moment), max(moment), count(*) FROM {table} t WHERE "
+                ends = self._backend.run(query + self._of_session(history)).one()[:2]
+                days += [str(moment)[:10] for moment in ends if moment]
         return days

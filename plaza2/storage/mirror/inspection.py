@@ -7,7 +7,7 @@ from plaza2.storage.backend import Backend
 from plaza2.storage.migrations.definitions import has_every_column
 from plaza2.storage.mirror import tally
 from plaza2.storage.notice_writer import NoticeWriter
-from plaza2.storage.own_tables import RELOADED, TableState, now
+from plaza2.storage.own_tables import GAP, RELOADED, TableState, now
 from plaza2.storage.stream_state import StreamState
 
 # A larger table is not counted before the stream opens, unless it is under suspicion.
@@ -34,6 +34,19 @@ class Inspector:
                 if not (found := self._count(table)).agrees_with(table):
                     raise tally.Tampered(f"{table.name} was changed by somebody else")
                 found.store_in(table)
+
+    def dropped_archives(self, chosen: Iterable[str]) -> list[str]:
+        """Report each of these tables whose archive is gone. The exchange cannot send its rows again."""
+        tables = self._state.tables
+        archived = (name for name in chosen if name in tables and tables[name].archived)
+        found = [name for name in archived if not self._backend.column_names(f"{tables[name].name}_archive")]
+        for name in found:
+            detail = (
+                f"its archive was found dropped at {now():%Y-%m-%d %H:%M:%S} UTC, so earlier days are "
+                "missing from the history. Put its rows back from a backup"
+            )
+            self._notices.add(tables[name].name, GAP, detail, span_to=now())
+        return found
 
     def _count(self, table: TableState) -> tally.Tally:
         self._counted_at[table.name] = time.monotonic()

@@ -146,6 +146,7 @@ class Mirror:
         record_source(backend, options.source)
         chosen = {name: table for name, table in change.scheme.by_name.items() if self._stream.wants(name)}
         unarchived = [name for name in chosen if name in state.tables and not state.tables[name].archived]
+        unarchived += self._inspector.dropped_archives(chosen)
         definitions.define(backend, self._stream, state.tables, chosen, options.archive)
         for name in unarchived:
             catch_up(backend, state.tables[name], state.life or 0, state.clearing)
