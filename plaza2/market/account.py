@@ -27,6 +27,7 @@ class Account(Live):
         # each event, after the whole matching transaction has been applied.
         self.observers: list[Callable[[Order, OrderEvent], None]] = []
         self.partition = partition
+        self.closed = False
         self._session = session
         self._untold: Events = []
         with session.lock:
@@ -73,11 +74,13 @@ class Account(Live):
         with self._session.lock:
             return self._join.complete_to
 
-    def log_reaches(self, moment: datetime) -> bool:
+    def log_reaches(self, moment: datetime, by_our_clock: datetime | None = None) -> bool:
         """Whether every order placed since `moment`, by the exchange's clock, is here."""
         with self._session.lock:
-            since, forgotten = self._join.followed_since, self._tracker.forgotten_to
-            return since is not None and since <= moment and (forgotten is None or forgotten < moment)
+            starts = ((self._join.followed_since, moment), (self._join.joined_at, by_our_clock))
+            is_followed = self._join.valid and any(start and at and start <= at for start, at in starts)
+            forgotten = self._tracker.forgotten_to
+            return is_followed and (forgotten is None or forgotten < moment)
 
     def with_ext_id(self, ext_id: int) -> list[Order]:
         """The orders that bear this ext_id, or did before a move."""
@@ -108,6 +111,7 @@ class Account(Live):
             return order_id in self._tracker
 
     def close(self) -> None:
+        self.closed = True
         self._join.close()
         self.positions.close()
 

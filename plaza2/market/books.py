@@ -11,7 +11,8 @@ from plaza2.market.book import SPECTRA_SCALE, Book, Books
 from plaza2.market.callbacks import Unsubscribe, subscribe
 from plaza2.market.join import OrderJoin, order_needs
 from plaza2.market.live import Live
-from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows
+from plaza2.market.tail import MAX_AGE
+from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows, WentOnline
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.subscription import Subscription
@@ -136,15 +137,17 @@ class AggregatedBooks(_LiveBooks):
         self._slots: dict[int, tuple[int, int]] = {}
         # The event_id, revision and type of the latest event that began or ended a clearing.
         self._latest_event = _NO_EVENT
+        # What a routine reopening has brought so far. The old books stand until the new ones are whole.
+        self._reloaded: list[Change] | None = None
         stream = Stream(partitioned(f"FORTS_AGGR{depth}_REPL", partition))
         self._subscription = Subscription(
-            session, stream, self._hear, needs=AGGREGATED_NEEDS, on_batch=self._tell
+            session, stream, self._hear, needs=AGGREGATED_NEEDS, max_age=MAX_AGE, on_batch=self._tell
         )
 
     @property
     def valid(self) -> bool:
         with self._lock:
-            return self._subscription.online and self._latest_event[-1] != SysEvent.CLEARING_STARTED
+            return self._subscription.current and self._latest_event[-1] != SysEvent.CLEARING_STARTED
 
     @property
     def problem(self) -> str | None:
@@ -159,6 +162,18 @@ class AggregatedBooks(_LiveBooks):
         self._subscription.close()
 
     def _hear(self, change: Change) -> None:
+        if isinstance(change, Started):
+            self._reloaded = [] if self._subscription.current else None
+        if self._reloaded is None:
+            self._take(change)
+        elif isinstance(change, WentOnline):
+            reloaded, self._reloaded = self._reloaded, None
+            for earlier in reloaded:
+                self._take(earlier)
+        else:
+            self._reloaded.append(change)
+
+    def _take(self, change: Change) -> None:
         match change:
             case Started():
                 self._empty()

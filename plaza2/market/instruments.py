@@ -87,9 +87,9 @@ class Instruments(Live):
 
     def __init__(self, session: Session, *, statuses: bool = False) -> None:
         self._session = session
-        self._reference = LiveTables(session, f"FORTS_REFDATA_REPL:{_TABLES}", _needs=NEEDS)
+        self._reference = LiveTables(session, f"FORTS_REFDATA_REPL:{_TABLES}", needs=NEEDS)
         self._groups = (
-            LiveTables(session, "FORTS_SECURITYGROUPSTATE_REPL", _needs=GROUP_NEEDS) if statuses else None
+            LiveTables(session, "FORTS_SECURITYGROUPSTATE_REPL", needs=GROUP_NEEDS) if statuses else None
         )
         self._built = _Listing(0, [])
 
@@ -100,6 +100,16 @@ class Instruments(Live):
     @property
     def failure(self) -> SchemeMismatch | None:
         return self._reference.failure or (None if self._groups is None else self._groups.failure)
+
+    @property
+    def problem(self) -> str | None:
+        """Why the reference data do not come, in a sentence, if an attempt has failed."""
+        return self._reference.problem if self.failure is None else str(self.failure)
+
+    @property
+    def loading(self) -> bool:
+        """Whether the reference data have begun to come, and are not whole yet."""
+        return self._reference.version > 0 and not (self.valid or self.problem)
 
     def close(self) -> None:
         self._reference.close()

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from datetime import datetime
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -61,6 +61,8 @@ class OrderJoin:
     ) -> None:
         snapshot, order_log = (partitioned(name, partition) for name in streams)
         self.problem: str | None = None
+        # By our clock: since when every row has been passed on as it came.
+        self.joined_at: datetime | None = None
         self._session = session
         self._snapshot_needs, self._log_needs = needs
         self._source = f"{snapshot}:{','.join(SNAPSHOT_TABLES)},info"
@@ -75,7 +77,7 @@ class OrderJoin:
         self._sess_id = 0
         self._complete_to: datetime | None = None
         self._tail: Tail | None = None
-        self._snapshot: LiveTables | None = LiveTables(session, self._source, _needs=self._snapshot_needs)
+        self._snapshot: LiveTables | None = LiveTables(session, self._source, needs=self._snapshot_needs)
         session.members.add(self)
 
     @property
@@ -122,9 +124,9 @@ class OrderJoin:
             )
             self.problem = problem
             self._tail.close()
-            self._tail = None
+            self._tail = self.joined_at = None
             if self._snapshot is None:
-                self._snapshot = LiveTables(self._session, self._source, _needs=self._snapshot_needs)
+                self._snapshot = LiveTables(self._session, self._source, needs=self._snapshot_needs)
             self._backoff.failed()
         elif self._tail.caught_up and self._snapshot is not None:
             self._snapshot.close()
@@ -160,6 +162,8 @@ class OrderJoin:
             self._pass_on(parts)
         if self._tail is not None and self._tail.online:
             self._complete_to = self._tail.last_heartbeat
+        if self.joined_at is None and self.valid:
+            self.joined_at = datetime.now(UTC)
         self._on_whole()
 
     def _pass_on(self, parts: list[TableRows]) -> None:

@@ -16,6 +16,12 @@ from plaza2.scheme.enums import PrivateAction, Side, Status
 # What the tracker cannot do without: in every table of orders, with its price, and in the log's as well.
 ORDER_FIELDS = "private_order_id isin_id client_code dir private_amount_rest xstatus"
 LOG_FIELDS = "private_action private_amount id_deal deal_price"
+# A deletion with one of these was asked for by somebody, or follows from the order's own type.
+_CAUSES = sum(
+    flag.value
+    for name, flag in Status.__members__.items()
+    if any(word in name for word in ("OPERATION", "CANCEL", "OPPOSITE", "FOK"))
+)
 
 
 class OrderState(StrEnum):
@@ -183,6 +189,13 @@ class OrderTracker:
         self._sess_id = max(self._sess_id, begins)
         return self._publish()
 
+    def expire_before(self, sess_id: int) -> Events:
+        """Like `end_session`, but no order is dropped."""
+        for order in self.orders:
+            if order.state is OrderState.ACTIVE and 0 < order._entries[order.order_id].sess_id < sess_id:
+                self._end(order, OrderState.EXPIRED, order.rest, None)
+        return self._publish()
+
     def _wanted(self, rows: TableRows, moves: Moves) -> Iterator[Row]:
         names = ("replact", "ext_id", "private_order_id", "id_ord1", "prevorder_id")
         columns = (rows.column(n).tolist() if n in rows.table.by_name else [0] * len(rows) for n in names)
@@ -212,6 +225,9 @@ class OrderTracker:
             entry.deleted = True
             if is_current:
                 state = OrderState.UNKNOWN if number in moves.doubtful else OrderState.CANCELLED
+                if draft.expires and not row["xstatus"] & _CAUSES:
+                    # The clearing has removed it, and may enter it again.
+                    state = OrderState.EXPIRED
                 self._end(order, state, row["private_amount"], moment)
             return
         traded, slice_id = entry.left - row["private_amount_rest"], row.get("public_order_id") or 0

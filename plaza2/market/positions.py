@@ -107,7 +107,7 @@ class Positions(Live):
         self._changed: set[_Key] = set()
         with session.lock:
             tables = f"{partitioned('FORTS_POS_REPL', partition)}:position,info,{EVENTS}"
-            self._reported = LiveTables(session, tables, _needs=POSITION_NEEDS)
+            self._reported = LiveTables(session, tables, needs=POSITION_NEEDS)
             session.members.add(self)
 
     @property

@@ -150,7 +150,7 @@ def wait_for_event(
     found: list[SyncEvent] = []
     with ExitStack() as opened:
         parts = [
-            opened.enter_context(closing(LiveTables(session, f"{name}:{EVENTS}", _needs=NEEDS)))
+            opened.enter_context(closing(LiveTables(session, f"{name}:{EVENTS}", needs=NEEDS)))
             for name in watch.streams
         ]
 

@@ -17,8 +17,8 @@ from plaza2.scheme.enums import PrivateAction, Status
 
 # The own log lacks other firms' rows. Where one of those may have had the mark, this much quiet will do.
 QUIET_SECONDS = 0.1
-# Likewise in a log that has shown neither the mark nor a moment.
-UNMARKED_QUIET_SECONDS = 1.0
+# A log that has never shown the mark has no row held for longer than this.
+UNMARKED_SECONDS = 1.0
 # A reopening that brings nothing after rows that have waited this long shows that they are all there is.
 STALE_SECONDS = 5.0
 # A log that comes online is not inside a transaction that is this old, even if the clocks differ.
@@ -45,7 +45,7 @@ class TransactionGate:
         # Rows before this place are known to have ended.
         self._ended = 0
         self._unexamined = False
-        self._added_at = 0.0
+        self._added_at = self._held_since = 0.0
         self._may_be_whole = False
         self._shows_ends = False
 
@@ -60,10 +60,9 @@ class TransactionGate:
         self._ended = min(self._ended, self._base)
 
     def add(self, rows: TableRows, places: NDArray[np.int64]) -> None:
-        if not self._shows_ends:
-            self._shows_ends = bool(
-                (rows.column("xstatus") & _LAST_REC).any() or time_in(rows.row(0), "moment")
-            )
+        self._shows_ends = self._shows_ends or bool((rows.column("xstatus") & _LAST_REC).any())
+        if not self._held:
+            self._held_since = time.monotonic()
         self._held.append(_Part(rows, places + self._base))
         self._unexamined, self._added_at = True, time.monotonic()
 
@@ -84,6 +83,8 @@ class TransactionGate:
         whole: list[_Part] = []
         if self._held and self._unexamined:
             whole, self._held = self._split()
+            if whole:
+                self._held_since = self._added_at
             self._may_be_whole = self._own and bool(self._held) and not _must_go_on(self._last())
         self._unexamined = False
         if self._held and self._passes_for_whole():
@@ -91,10 +92,10 @@ class TransactionGate:
         return [part.rows for part in whole]
 
     def _passes_for_whole(self) -> bool:
-        quiet = time.monotonic() - self._added_at
-        if self._may_be_whole:
-            return quiet > QUIET_SECONDS or self._is_anothers()
-        return not self._shows_ends and quiet > UNMARKED_QUIET_SECONDS
+        now = time.monotonic()
+        if self._may_be_whole and (now - self._added_at > QUIET_SECONDS or self._is_anothers()):
+            return True
+        return not self._shows_ends and now - self._held_since > UNMARKED_SECONDS
 
     def _is_anothers(self) -> bool:
         """Another firm's order has met ours. The mark is most likely on its row, and a fill must not wait."""

@@ -49,7 +49,7 @@ class FromDayStart:
         name, (positions, info) = self._stream.name, DAY_START
         if self._positions is None:
             partition = name.removeprefix(catalogue.base_name(name))
-            self._positions = LiveTables(self._session, f"{positions}{partition}:{info}", _needs=NEEDS)
+            self._positions = LiveTables(self._session, f"{positions}{partition}:{info}", needs=NEEDS)
         if self._positions.failure is not None:
             raise self._positions.failure
         if not self._positions.online:

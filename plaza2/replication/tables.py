@@ -1,7 +1,7 @@
 """A stream's tables, kept current in memory."""
 
 import threading
-from collections.abc import ItemsView, Iterator, Mapping, ValuesView
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
 from typing import Any, Self
 
 from plaza2.cgate.session import Session
@@ -10,6 +10,33 @@ from plaza2.replication.changes import Change, Cleared, Row, Rows, Started, Went
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream
 from plaza2.replication.subscription import Subscription
+
+
+class _Keys(KeysView[int]):
+    _mapping: "_Table"
+
+    def __reversed__(self) -> Iterator[int]:
+        return reversed(self._mapping)
+
+
+class _Values(ValuesView[Row]):
+    _mapping: "_Table"
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self._mapping.copy().values())
+
+    def __reversed__(self) -> Iterator[Row]:
+        return reversed(self._mapping.copy().values())
+
+
+class _Items(ItemsView[int, Row]):
+    _mapping: "_Table"
+
+    def __iter__(self) -> Iterator[tuple[int, Row]]:
+        return iter(self._mapping.copy().items())
+
+    def __reversed__(self) -> Iterator[tuple[int, Row]]:
+        return reversed(self._mapping.copy().items())
 
 
 class _Table(Mapping[int, Row]):
@@ -25,11 +52,14 @@ class _Table(Mapping[int, Row]):
         with self._lock:
             return self._rows.copy()
 
+    def keys(self) -> KeysView[int]:
+        return _Keys(self)
+
     def values(self) -> ValuesView[Row]:
-        return self.copy().values()
+        return _Values(self)
 
     def items(self) -> ItemsView[int, Row]:
-        return self.copy().items()
+        return _Items(self)
 
     def get(self, key: int, default: Any = None) -> Any:
         with self._lock:
@@ -47,6 +77,20 @@ class _Table(Mapping[int, Row]):
         rows = self._listed.rows = self.copy()
         return iter(rows)
 
+    def __reversed__(self) -> Iterator[int]:
+        rows = self._listed.rows = self.copy()
+        return reversed(rows)
+
+    def __or__(self, other: Mapping[int, Row]) -> dict[int, Row]:
+        return self.copy() | dict(other.items())
+
+    def __ror__(self, other: Mapping[int, Row]) -> dict[int, Row]:
+        return dict(other.items()) | self.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What the copy and pickle modules make of it is a dictionary that stands still."""
+        return dict, (self.copy(),)
+
     def __len__(self) -> int:
         with self._lock:
             return len(self._rows)
@@ -62,13 +106,13 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
     `version` grows with every change.
     """
 
-    def __init__(self, session: Session, stream: str, *, _needs: Needs | None = None) -> None:
+    def __init__(self, session: Session, stream: str, *, needs: Needs | None = None) -> None:
         self.version = 0
         self._session = session
         self._shown: dict[str, dict[int, Row]] = {}
         self._views: dict[str, _Table] = {}
         self._filling: dict[str, dict[int, Row]] = {}
-        self._subscription = Subscription(session, Stream.parse(stream), self._apply, needs=_needs)
+        self._subscription = Subscription(session, Stream.parse(stream), self._apply, needs=needs)
 
     @property
     def online(self) -> bool:
@@ -79,6 +123,11 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
     def failure(self) -> SchemeMismatch | None:
         """Why the tables will never come online, if that is so."""
         return self._subscription.failure
+
+    @property
+    def problem(self) -> str | None:
+        """Why the stream is not open, in a sentence, if an attempt has failed."""
+        return self._subscription.problem
 
     def wait_online(self, timeout: float | None = None) -> Self:
         self._session.wait(lambda: self.online or self.failure, timeout, self._subscription.stream.name)

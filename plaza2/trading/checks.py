@@ -236,6 +236,9 @@ class Caps:
                 if fields.get(name, 0) > self.max_qty:
                     raise InputError(f"A quantity of {fields[name]} is over the cap of {self.max_qty}")
         client = fields.get("client_code", fields.get("code"))
-        if self.clients is not None and client is not None and client not in self.clients:
+        if self.clients is None or client is None:
+            return
+        in_full = fields.get("broker_code", "") + client
+        if client not in self.clients and not (len(in_full) == 7 and in_full in self.clients):
             who = f"Client {client!r} is not" if client.strip("%") else "Not every client is"
             raise InputError(f"{who} among the allowed clients")

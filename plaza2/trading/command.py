@@ -19,13 +19,13 @@ _CANCELS = frozenset({"DelOrder", "DelUserOrders", "IcebergDelOrder"})
 _SECRET_FIELDS = ("old_pwd", "new_pwd")
 
 # Ours are from 2^30 up, clear of the small numbers that people choose.
-_OUR_EXT_IDS = 1 << 30
+OUR_EXT_IDS = 1 << 30
 
 
 @cache
 def _ext_ids(process: int) -> Iterator[int]:
     """Each process, a forked one too, counts from a random start of its own."""
-    return itertools.count(secrets.randbelow(_OUR_EXT_IDS))
+    return itertools.count(secrets.randbelow(OUR_EXT_IDS))
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -41,7 +41,7 @@ class Command:
         given = {key.lower(): value for key, value in fields.items() if value is not None}
         for key, condition in _NEW_ORDERS.get(name, ()):
             if given.get(key, 0) == 0 and (condition is None or given.get(condition)):
-                given[key] = _OUR_EXT_IDS + next(_ext_ids(os.getpid())) % _OUR_EXT_IDS
+                given[key] = OUR_EXT_IDS + next(_ext_ids(os.getpid())) % OUR_EXT_IDS
         return cls(name, given)
 
     @property

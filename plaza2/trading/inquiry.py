@@ -11,6 +11,7 @@ from types import EllipsisType
 
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, WaitTimeout
+from plaza2.market.engines import Engines
 from plaza2.market.instruments import Instruments
 from plaza2.market.orders import Order
 from plaza2.replication.stream import Stream, partitioned
@@ -132,12 +133,12 @@ class _Inquiry:
         self._session, self._expected, self._named, self._linger = session, expected, stream, linger
         self._started = time.monotonic()
         self._instruments: Instruments | None = None
-        self._logs: list[set[str]] | None = None
+        self._engines: Engines | None = None
         self._searches: dict[str, OrderSearch] = {}
         self._first = self._search(stream or LOG)
 
     def close(self) -> None:
-        for part in (*self._searches.values(), self._instruments):
+        for part in (*self._searches.values(), self._engines, self._instruments):
             if part is not None:
                 part.close()
 
@@ -145,12 +146,10 @@ class _Inquiry:
         """Judge what has come so far. True when every answer is known."""
         self.missing = []
         seen = {
-            order.order_id: (order, search.coverage)
-            for search in self._searches.values()
-            for order in search.orders()
+            order.order_id: (order, search) for search in self._searches.values() for order in search.orders()
         }
         for place, expected in enumerate(self._expected):
-            fits = {number: expected.fits(*pair) for number, pair in seen.items()}
+            fits = {number: search.fits(expected, order) for number, (order, search) in seen.items()}
             numbers = [number for number, fit in fits.items() if fit]
             # One order cannot answer for two commands.
             numbers = numbers if place == len(self._expected) - 1 else numbers[:1]
@@ -171,21 +170,24 @@ class _Inquiry:
             return self._first.missing(expected)
         if self._instruments is None and (self._first.is_read or age > _FIRST_LOOK_SECONDS):
             self._instruments = Instruments(self._session)
-        if self._logs is None and self._instruments is not None and self._instruments.valid:
-            self._logs = [self._logs_of(self._instruments, one) for one in self._expected]
-        if self._logs is not None:
-            return [
-                line for name in sorted(self._logs[place]) for line in self._search(name).missing(expected)
-            ]
+            self._engines = Engines(self._session, self._instruments)
+        if (logs := self._logs_of(expected)) is not None:
+            return [line for name in sorted(logs) for line in self._search(name).missing(expected)]
         missing = self._first.missing(expected)
-        if not (self._named and age > _REFERENCE_SECONDS):
-            missing.append("FORTS_REFDATA_REPL has not said which matching engines to look at.")
+        if not (expected.isin_id in self._first.isin_ids or (self._named and age > _REFERENCE_SECONDS)):
+            missing.append(
+                "FORTS_REFDATA_REPL has not said which matching engines to look at; give --partition."
+            )
         return missing
 
-    def _logs_of(self, instruments: Instruments, expected: ExpectedOrder) -> set[str]:
-        logs = {partitioned(LOG, engine) for engine in instruments.partitions_of(expected.isin_id or 0)}
+    def _logs_of(self, expected: ExpectedOrder) -> set[str] | None:
+        if self._engines is None or (own := self._engines.of(expected.isin_id or 0)) is None:
+            return None
+        if self._named and not (own and self._engines.is_listed):
+            return {self._named}
+        logs = {partitioned(LOG, engine) for engine in own}
         # Where there is one engine, the plain name means it.
-        return logs if len(instruments.partitions_of(0)) > 1 or self._named in logs else {LOG}
+        return logs if len(self._engines.of(0) or ()) > 1 or self._named in logs else {LOG}
 
     def _search(self, name: str) -> OrderSearch:
         if name not in self._searches:

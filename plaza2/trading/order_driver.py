@@ -22,6 +22,7 @@ NO_ORDER_TO_CANCEL = 14
 CANCEL_TRIES = 3
 # A cancel waits this long for the number that a move will bring, and then tries the one that it has.
 MOVE_PATIENCE_SECONDS = 1.0
+_OTHER_ENGINE = "its matching engine is not known to be the one that the account follows"
 
 
 @dataclass
@@ -160,15 +161,13 @@ class OrderDriver:
             # After a rebuild, the account may find that two of its orders are one.
             self.live = self._placer.claim_number(self, self.live.order_id) or self.live
             self._read(self.live)
-            if self.state is OrderState.UNKNOWN and self._moves and (sent := self._moves[0].sent):
-                if sent.look() is None:
-                    return
-                self._follow_move(sent)
+            if self._awaits_successor():
+                return
         if self.number is not None and not self.placing.done():
             self.placing.set_result(self.placed)
         if self._moves:
             self._watch_move(self._moves[0])
-        if self.live is not None and self._placer.has_ended(self.live):
+        if self.live is not None and self._has_ended(self.live):
             self._end(None)
             return
         if self._cancel is not None:
@@ -180,6 +179,7 @@ class OrderDriver:
         if self.done:
             return
         if self.number is None:
+            self.entry.pending.cancel()
             outcome = self.entry.look()
             if isinstance(outcome, NotSent | Rejected):
                 self._never_placed(outcome)
@@ -200,13 +200,18 @@ class OrderDriver:
                 self.state = OrderState.UNKNOWN
                 if not self.placing.done():
                     self.placing.set_result(self.placed)
-                self._end(None)
+                if self._placer.follows(self.placed.isin_id):
+                    self._end(None)
+                else:
+                    self.abandon(_OTHER_ENGINE)
         elif outcome is None or isinstance(outcome, OutcomeUnknown):
             if found := self._placer.matches(self):
                 self.live = self._placer.claim_number(self, found[0].order_id)
                 self._placer.settle(self.entry, self.live)
             elif found is None or outcome is None or not self._placer.log_has_passed(self.entry):
                 return
+            elif not self._placer.follows(self.placed.isin_id):
+                self.abandon(_OTHER_ENGINE)
             elif self._placer.log_reaches(self.entry):
                 self._placer.settle(self.entry, None)
                 self._never_placed(NotSent(self.command, "the order log shows that it never arrived"))
@@ -237,6 +242,25 @@ class OrderDriver:
                 self.number = live.order_id
             self._events += news
             self._announce()
+
+    @property
+    def _cancel_accepted(self) -> bool:
+        return self._cancel is not None and isinstance(self._cancel.look(), Reply)
+
+    def _has_ended(self, live: Order) -> bool:
+        return self._placer.has_ended(live) or (live.state is OrderState.EXPIRED and self._cancel_accepted)
+
+    def _awaits_successor(self) -> bool:
+        """The order seems gone while a move is under way, which may have made one that stands."""
+        sent = self._moves[0].sent if self._moves else None
+        seems_cancelled = self.state is OrderState.CANCELLED and not self._cancel_accepted
+        if sent is None or not (seems_cancelled or self.state is OrderState.UNKNOWN):
+            return False
+        if sent.look() is None:
+            return True
+        self._follow_move(sent)
+        is_unseen = self.order is not None and sent.order_number not in (0, *self.order.order_ids)
+        return is_unseen and not self._placer.log_has_passed(sent)
 
     def _follow_move(self, sent: Sent) -> None:
         """The log's rows of our move were missed, so the account takes what it made for another order."""

@@ -1,6 +1,7 @@
 """Looking for one ext_id in one matching engine's snapshot and log of own orders."""
 
 import time
+from dataclasses import replace
 
 from plaza2.cgate.session import Session
 from plaza2.market import account
@@ -10,6 +11,9 @@ from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream
 from plaza2.replication.subscription import Subscription
 from plaza2.replication.tables import LiveTables
+from plaza2.scheme.enums import SysEvent
+from plaza2.scheme.facts import EVENTS
+from plaza2.trading.command import OUR_EXT_IDS
 from plaza2.trading.settling import ORDER_TABLES, ExpectedOrder, LogCoverage
 
 LOG, SNAPSHOT = "FORTS_TRADE_REPL", "FORTS_USERORDERBOOK_REPL"
@@ -26,15 +30,19 @@ class OrderSearch:
 
     def __init__(self, session: Session, log: str, ext_id: int) -> None:
         self.coverage = LogCoverage()
+        # The instruments that the log has shown, which therefore trade on its engine.
+        self.isin_ids: set[int] = set()
+        self._seen_entering: set[int] = set()
         self._ext_id = ext_id
         self._started = time.monotonic()
         self._life: int | None = None
+        self._sess_id = 0
         self._logged, self._resting = OrderTracker([ext_id]), OrderTracker([ext_id])
         self._snapshot_version = -1
         self._snapshot_name = log.replace(LOG, SNAPSHOT) if log.startswith(LOG) else SNAPSHOT
-        self._snapshot = LiveTables(session, self._snapshot_name, _needs=account.NEEDS[0])
+        self._snapshot = LiveTables(session, self._snapshot_name, needs=account.NEEDS[0])
         self._log = Subscription(
-            session, Stream(log, ORDER_TABLES), self._hear, needs=NEEDS, max_age=_MAX_AGE_SECONDS
+            session, Stream(log, (*ORDER_TABLES, EVENTS)), self._hear, needs=NEEDS, max_age=_MAX_AGE_SECONDS
         )
 
     @property
@@ -54,21 +62,34 @@ class OrderSearch:
         # Half a log would show the order in a state that it has left.
         if not self._log.online and time.monotonic() - self._started < _LOG_SECONDS:
             return []
+        # The log has no rows for the orders that end with their session.
+        for tracker in (self._logged, self._resting):
+            tracker.expire_before(self._sess_id)
         logged = self._logged.with_ext_id(self._ext_id)
         resting = self._resting.with_ext_id(self._ext_id)
         return logged + [order for order in resting if order.order_id not in self._logged]
+
+    def fits(self, expected: ExpectedOrder, order: Order) -> bool | None:
+        """Its moment does not count if it was seen entering the log, or if no other can have its ext_id."""
+        if self._seen_entering.issuperset(order.order_ids) or expected.ext_id >= OUR_EXT_IDS:
+            expected = replace(expected, posted_at=None)
+        return expected.fits(order, self.coverage.clock)
 
     def missing(self, expected: ExpectedOrder) -> list[str]:
         """What keeps this engine from proving the order absent."""
         reason = self.coverage.missing(expected)
         missing = [f"{self._log.stream.name} proves nothing yet: {reason}."] if reason else []
         # With no time of post, the order may be older than the log.
-        if expected.posted_at is None and not (
-            self._snapshot.online
-            and any(row["publication_state"] == 1 for row in self._snapshot["info"].values())
-        ):
+        if expected.posted_at is None and not self._has_older_orders():
             missing.append(f"{self._snapshot_name} has not given a whole snapshot.")
         return missing
+
+    def _has_older_orders(self) -> bool:
+        """Before the exchange's first snapshot, a log that was never cleaned up has them all."""
+        if not self._snapshot.online:
+            return False
+        states = [row["publication_state"] for row in self._snapshot["info"].values()]
+        return 1 in states if states else self.coverage.is_uncleared
 
     def _read_snapshot(self) -> None:
         self._snapshot_version = self._snapshot.version
@@ -88,4 +109,12 @@ class OrderSearch:
         elif isinstance(change, Rows):
             for rows in change.by_table():
                 if rows.table.name.lower() in ORDER_TABLES:
-                    self._logged.apply(rows)
+                    for _, event in self._logged.apply(rows):
+                        if self._log.online and event.what in ("added", "moved"):
+                            self._seen_entering.add(event.order_id)
+                    self.isin_ids.update(rows.column("isin_id").tolist())
+                    self._sess_id = max(self._sess_id, int(rows.column("sess_id").max()))
+                elif rows.table.name.lower() == EVENTS:
+                    for row in rows:
+                        if row.get("event_type") == SysEvent.SESSION_DATA_READY and not row.deleted:
+                            self._sess_id = max(self._sess_id, row.get("sess_id") or 0)

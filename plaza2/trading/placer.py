@@ -4,14 +4,16 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
-from plaza2.errors import InputError
+from plaza2.errors import InputError, WaitTimeout
 from plaza2.market.account import Account
+from plaza2.market.engines import Engines
 from plaza2.market.instruments import Instruments
 from plaza2.market.orders import Order, OrderState
 from plaza2.trading.journal import Journal
@@ -19,14 +21,13 @@ from plaza2.trading.order_driver import OrderDriver, Sent
 from plaza2.trading.orders import Drafts, Orders
 from plaza2.trading.outcomes import OutcomeUnknown, Pending
 from plaza2.trading.placed_order import PlacedOrder, Placing
-from plaza2.trading.settling import ExpectedOrder, LogCoverage
+from plaza2.trading.settling import ExpectedOrder, LogClock
 from plaza2.trading.waitable import Waitable
 
 log = logging.getLogger("plaza2.trading")
 
 # Orders that wait for nothing are looked at when they have an event, and this often besides.
 SWEEP_SECONDS = 1.0
-_CLOCK_SLACK = timedelta(seconds=0.5)
 
 
 class Placer:
@@ -58,8 +59,9 @@ class Placer:
         # Commands that the log has answered, until their own outcomes say whether the journal must be told.
         self._settled: list[tuple[Sent, list[int]]] = []
         self._next_sweep = 0.0
-        # The exchange's clock minus ours is at least this, since a heartbeat takes time to come.
-        self._skew: timedelta | None = None
+        self._clock = LogClock()
+        self._last_heartbeat: datetime | None = None
+        self._engines = Engines(session, instruments)
         self._closed = False
         with session.lock:
             # First, so that a user's callback finds the placed order up to date.
@@ -77,16 +79,38 @@ class Placer:
         with self.lock:
             return not any(driver.has_unsent for driver in self._busy)
 
-    def isin_id_of(self, key: int | str) -> int:
-        """Raises InputError unless the account will see this instrument's orders."""
+    def wait_for_instruments(self, timeout: float | None) -> None:
+        """Until they have come or been refused. An order by isin_id can do without them."""
+        with suppress(WaitTimeout):
+            self._session.wait(lambda: self._engines.is_listed or self._instruments.problem, timeout)
+
+    def isin_id_of(self, key: int | str, timeout: float | None) -> int:
+        """Raises InputError if it is known that the account will not see this instrument's orders."""
+        if reason := self._why_blind:
+            raise InputError(f"An order cannot be followed, because {reason}. Make a new Account and Trader.")
+        if isinstance(key, str) and not self._engines.is_listed:
+            self._session.members.refuse_under_lock("wait for the instruments")
+            self.wait_for_instruments(timeout)
+            if not self._engines.is_listed:
+                cause = self._instruments.problem or "FORTS_REFDATA_REPL has not come yet."
+                raise InputError(f"{key} cannot be looked up, so give its isin_id. {cause}")
         isin_id = self._instruments[key].isin_id if isinstance(key, str) else key
-        followed = self._account.partition or 1
-        if others := self._instruments.partitions_of(isin_id) - {followed}:
+        if others := self._unfollowed(*map(self._instruments.partitions_of, (isin_id, 0))):
             raise InputError(
                 f"Instrument {key} may trade on matching engine {min(others)}, and the account follows "
-                f"engine {followed}. Give the Trader an Account(session, partition={min(others)})."
+                f"engine {self._account.partition or 1}. "
+                f"Give the Trader an Account(session, partition={min(others)})."
             )
         return isin_id
+
+    def follows(self, isin_id: int) -> bool:
+        """Whether the account's log is known to be that of the instrument's matching engine."""
+        if self._account.partition is not None and not self._engines.is_listed:
+            return True
+        if any(order.isin_id == isin_id for order in self._account):
+            return True
+        own, every = self._engines.of(isin_id), self._engines.of(0)
+        return own is not None and every is not None and not self._unfollowed(own, every)
 
     def place(self, send: Callable[[], Pending], ext_id: int | None) -> Placing:
         namesakes, is_current = [], True
@@ -105,9 +129,14 @@ class Placer:
         return placing
 
     def advance(self, connection: Connection | None) -> None:
-        if heartbeat := self._account.log_complete_to:
-            skew = heartbeat - datetime.now(UTC)
-            self._skew = skew if self._skew is None else max(skew, self._skew)
+        if (heartbeat := self._account.log_complete_to) and heartbeat != self._last_heartbeat:
+            self._last_heartbeat = heartbeat
+            self._clock.hear(heartbeat, live=True)
+        if self._busy and connection is not None and not self._engines.is_listed:
+            # The answer is then there when an order needs it.
+            self._engines.of(0)
+        if reason := self._why_blind:
+            self.abandon(reason)
         with self.lock:
             if is_sweep := time.monotonic() >= self._next_sweep:
                 self._next_sweep = time.monotonic() + SWEEP_SECONDS
@@ -126,6 +155,7 @@ class Placer:
                 self._account.observers.remove(self._hear)
             self._session.members.remove(self)
             self.advance(None)
+            self._engines.close()
             self.abandon("the trader was closed")
 
     def abandon(self, reason: str) -> None:
@@ -181,31 +211,27 @@ class Placer:
         if not candidates:
             return []
         posted_at = None if driver.knows_others else driver.entry.posted_at
-        (expected,) = ExpectedOrder.of(
-            driver.command, posted_at and posted_at + self._offset, self._reply_timeout
-        )
+        (expected,) = ExpectedOrder.of(driver.command, posted_at, self._reply_timeout)
         taken = {rival.entry.order_number for rival in self._rivals(driver)}
         expected = replace(expected, other_orders=frozenset(driver.other_orders | taken))
         fits = {
-            order: expected.fits(order, LogCoverage())
+            order: expected.fits(order, self._clock)
             for order in candidates
             if order not in self._by_order and expected.other_orders.isdisjoint(order.order_ids)
         }
         found = [order for order, fit in fits.items() if fit]
-        return None if not found and self._skew is None and None in fits.values() else found
+        return None if not found and None in fits.values() else found
 
     def log_has_passed(self, sent: Sent) -> bool:
         """Whether the log is complete past the post plus the reply timeout, by both clocks."""
-        if sent.posted_at is None:
+        if sent.posted_at is None or self._account.log_complete_to is None:
             return False
-        deadline = sent.posted_at + timedelta(seconds=self._reply_timeout)
-        heartbeat = self._account.log_complete_to
-        ahead = max(self._offset, timedelta())
-        return heartbeat is not None and heartbeat >= deadline + ahead and datetime.now(UTC) >= deadline
+        return self._clock.missing(sent.posted_at, self._reply_timeout) is None
 
     def log_reaches(self, sent: Sent) -> bool:
         """Whether the account has every order that was placed since the post."""
-        return sent.posted_at is not None and self._account.log_reaches(sent.posted_at + self._offset)
+        at = sent.posted_at
+        return at is not None and self._account.log_reaches(self._clock.at_earliest(at), at)
 
     def has_ended(self, order: Order) -> bool:
         if order.state is OrderState.EXPIRED and order.expires and order.order_id in self._account:
@@ -219,8 +245,15 @@ class Placer:
             self._settled.append((sent, [] if order is None else [order.order_id]))
 
     @property
-    def _offset(self) -> timedelta:
-        return self._skew if self._skew is not None and abs(self._skew) > _CLOCK_SLACK else timedelta()
+    def _why_blind(self) -> str | None:
+        if self._account.closed:
+            return "the account was closed"
+        return None if self._account.failure is None else f"the account has failed ({self._account.failure})"
+
+    def _unfollowed(self, own: set[int], every: set[int]) -> set[int]:
+        """Where there is one engine, the streams' plain names mean it."""
+        partition = self._account.partition
+        return set() if partition is None and len(every) < 2 else own - {partition or 1}
 
     def _rivals(self, driver: OrderDriver) -> list[OrderDriver]:
         """The other commands with the same ext_id that have not found their orders."""

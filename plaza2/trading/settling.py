@@ -1,7 +1,7 @@
 """The rule that settles an unknown outcome: which order is ours, and when a log proves that there is none.
 
 Nothing here waits or does I/O. Give a `LogCoverage` every change of an order log that was opened with its
-heartbeat. An order is found if `expected.fits(order, coverage)`, and absent if no order may fit and
+heartbeat. An order is found if `expected.fits(order, coverage.clock)`, and absent if no order may fit and
 `coverage.missing(expected)` is None. Anything else is not known.
 """
 
@@ -94,7 +94,7 @@ class ExpectedOrder:
             )
         return expected
 
-    def fits(self, order: "Order", coverage: "LogCoverage") -> bool | None:
+    def fits(self, order: "Order", clock: "LogClock") -> bool | None:
         """Whether `order` is this one. None if that depends on how far the exchange's clock is behind."""
         client = order.client_code if len(self.client or "") == 7 else order.client_code[4:]
         if not (
@@ -106,7 +106,7 @@ class ExpectedOrder:
             return False
         # A snapshot's row bears the time of its last change, which may be long after the order was placed.
         ages = [
-            coverage.is_after(order.moment if event.what == "found" else event.moment, self.posted_at)
+            clock.is_after(order.moment if event.what == "found" else event.moment, self.posted_at)
             for event in order.history
             if self._enters(event)
         ]
@@ -121,19 +121,60 @@ class ExpectedOrder:
         return enough and self.price in (None, event.price)
 
 
+class LogClock:
+    """How far a log is complete, by the exchange's clock and by ours."""
+
+    def __init__(self) -> None:
+        # The latest heartbeat, by the exchange's clock.
+        self.heartbeat: datetime | None = None
+        # By our clock: when the log last showed that it was whole, by a live heartbeat or by ONLINE.
+        self.heard_at = datetime.now(UTC)
+        # The exchange's clock minus ours is at least this, since a heartbeat takes time to come.
+        self._skew: timedelta | None = None
+
+    def hear(self, heartbeat: datetime, *, live: bool) -> None:
+        self.heartbeat = max(heartbeat, self.heartbeat or heartbeat)
+        if live:
+            self.heard_at = datetime.now(UTC)
+            skew = heartbeat - self.heard_at
+            self._skew = skew if self._skew is None else max(skew, self._skew)
+
+    def is_after(self, moment: datetime | None, posted_at: datetime | None) -> bool | None:
+        """Whether the exchange's `moment` can be at or after our `posted_at`. None until a live heartbeat."""
+        if moment is None or posted_at is None:
+            return True
+        earliest = posted_at - _SLACK - abs(datetime.now(UTC) - posted_at) * _DRIFT
+        if moment >= earliest:
+            return True
+        return None if self._skew is None else moment >= earliest + self._skew
+
+    def at_earliest(self, posted_at: datetime) -> datetime:
+        """A clock that is behind would make a clean-up after the post look like one before it."""
+        return posted_at + self._skew if self._skew is not None and self._skew < -_SLACK else posted_at
+
+    def missing(self, posted_at: datetime, reply_timeout: float) -> str | None:
+        """What keeps the log from being complete past the post plus the reply timeout, or None."""
+        deadline = posted_at + timedelta(seconds=reply_timeout)
+        if datetime.now(UTC) < deadline:
+            return f"the command may be on its way until {_shown(deadline)}"
+        # If the exchange's clock is ahead, a heartbeat from before the deadline may bear a later time.
+        needed = deadline + (self._skew if self._skew is not None and self._skew > _SLACK else timedelta())
+        if self.heartbeat is None or self.heartbeat < needed:
+            last = f"its last is of {_shown(self.heartbeat)}" if self.heartbeat else "it has none"
+            return f"it needs a heartbeat of {_shown(needed)} or later, and {last}"
+        if self.heard_at < deadline:
+            return f"it has been silent since {_shown(self.heard_at)}"
+        return None
+
+
 class LogCoverage:
     """The stretch of time for which one matching engine's order log has been read whole."""
 
     def __init__(self) -> None:
         self.online = False
-        # The latest heartbeat, by the exchange's clock.
-        self.heartbeat: datetime | None = None
+        self.clock = LogClock()
         self._made_at = datetime.now(UTC)
-        # By our clock: when the log last showed that it was whole, by a live heartbeat or by ONLINE.
-        self._heard_at = self._made_at
         self._life: int | None = None
-        # The exchange's clock minus ours is at least this, since a heartbeat takes time to come.
-        self._skew: timedelta | None = None
         self._has_gap = False
         self._anchors: dict[str, tuple[int, int, datetime]] = {}
         self._online_since: datetime | None = None
@@ -148,6 +189,11 @@ class LogCoverage:
         self._oldest: datetime | None = None
         self._loaded: list[TableRows] = []
 
+    @property
+    def is_uncleared(self) -> bool:
+        """Whether no clean-up is known to have removed rows that were not read."""
+        return not (self._floor or self._has_gap)
+
     def anchor(self, name: str, life: int, revision: int, moment: datetime) -> None:
         """A snapshot's word that the log stood at `revision` at `moment`. A name holds the latest."""
         self._anchors[name] = life, revision, moment
@@ -157,7 +203,7 @@ class LogCoverage:
             case Started(life=life):
                 self.online = False
                 if life != self._life:
-                    self._life, self.heartbeat = life, None
+                    self._life, self.clock.heartbeat = life, None
                     self._forget()
             case Cleared(table=table) if table in ORDER_TABLES and change.everything:
                 if self._online_since is not None and table == ORDER_TABLES[0] and not self.online:
@@ -172,7 +218,7 @@ class LogCoverage:
                     if rows.table.name.lower() in (*ORDER_TABLES, "heartbeat"):
                         self._hear_rows(rows)
             case WentOnline():
-                self.online, self._heard_at = True, datetime.now(UTC)
+                self.online, self.clock.heard_at = True, datetime.now(UTC)
                 self._online_since = self._online_since or datetime.now(UTC)
                 loaded, self._loaded = self._loaded, []
                 for rows in loaded:
@@ -183,11 +229,7 @@ class LogCoverage:
     def _hear_rows(self, rows: TableRows) -> None:
         is_heartbeat = rows.table.name.lower() == "heartbeat"
         if is_heartbeat and (moment := time_in(rows.row(len(rows) - 1), "server_time")):
-            self.heartbeat = max(moment, self.heartbeat or moment)
-            if self.online:
-                self._heard_at = datetime.now(UTC)
-                skew = moment - self._heard_at
-                self._skew = skew if self._skew is None else max(skew, self._skew)
+            self.clock.hear(moment, live=self.online)
         if self.online:
             self._note_reach(rows)
         else:
@@ -205,21 +247,11 @@ class LogCoverage:
             if moment := time_in(row, "server_time") or time_in(row, "moment"):
                 self._oldest = min(moment, self._oldest or moment)
 
-    def is_after(self, moment: datetime | None, posted_at: datetime | None) -> bool | None:
-        """Whether the exchange's `moment` can be at or after our `posted_at`. None until a live heartbeat."""
-        if moment is None or posted_at is None:
-            return True
-        earliest = posted_at - _SLACK - abs(datetime.now(UTC) - posted_at) * _DRIFT
-        if moment >= earliest:
-            return True
-        return None if self._skew is None else moment >= earliest + self._skew
-
     def missing(self, expected: ExpectedOrder) -> str | None:
         """What keeps the log from proving the order absent, or None. With no time of post, that is taken to
         be when this object was made.
         """
         posted_at = expected.posted_at or self._made_at
-        deadline = posted_at + timedelta(seconds=expected.reply_timeout)
         if not self.online:
             return "it has not been read to its end"
         if not self._reaches(posted_at) and (expected.posted_at or self._has_gap):
@@ -227,23 +259,12 @@ class LogCoverage:
                 f"it is not shown to reach back to the post at {_shown(posted_at)}, so a clean-up or a new "
                 "life may have removed the order's rows"
             )
-        if datetime.now(UTC) < deadline:
-            return f"the command may be on its way until {_shown(deadline)}"
-        # If the exchange's clock is ahead, a heartbeat from before the deadline may bear a later time.
-        needed = deadline + (self._skew if self._skew is not None and self._skew > _SLACK else timedelta())
-        if self.heartbeat is None or self.heartbeat < needed:
-            last = f"its last is of {_shown(self.heartbeat)}" if self.heartbeat else "it has none"
-            return f"it needs a heartbeat of {_shown(needed)} or later, and {last}"
-        if self._heard_at < deadline:
-            return f"it has been silent since {_shown(self._heard_at)}"
-        return None
+        return self.clock.missing(posted_at, expected.reply_timeout)
 
     def _reaches(self, posted_at: datetime) -> bool:
         if self._online_since is not None and self._online_since <= posted_at:
             return True
-        # A clock that is behind would make a clean-up after the post look like one before it.
-        if self._skew is not None and self._skew < -_SLACK:
-            posted_at += self._skew
+        posted_at = self.clock.at_earliest(posted_at)
         anchored = (
             at for life, rev, at in self._anchors.values() if life == self._life and rev >= self._floor - 1
         )

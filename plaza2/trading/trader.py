@@ -13,6 +13,7 @@ from typing import Any, Self
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.market.account import Account
+from plaza2.market.engines import REFERENCE_SECONDS
 from plaza2.market.instruments import Instruments
 from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.enums import Side
@@ -101,12 +102,13 @@ class Trader(Orders[Pending]):
                 self._placer = Placer(
                     session,
                     account,
-                    listing.wait_valid(connect_timeout),
+                    listing,
                     trader=self,
                     drafts=self._drafts,
                     journal=self._journal,
                     reply_timeout=reply_timeout,
                 )
+                self._placer.wait_for_instruments(REFERENCE_SECONDS)
             self.alive()
         except BaseException:
             self.close()
@@ -148,7 +150,7 @@ class Trader(Orders[Pending]):
             raise InputError("Give `place` either a symbol or an isin_id")
         send = partial(
             self.add_order if visible is None else partial(self.add_iceberg, visible=visible),
-            isin_id=self._placer.isin_id_of(key),
+            isin_id=self._placer.isin_id_of(key, self._connect_timeout),
             client=client,
             side=side,
             qty=qty,
@@ -173,6 +175,10 @@ class Trader(Orders[Pending]):
     def check(self, command: str, /, **fields: Any) -> None:
         """Raise InputError if `send` would refuse the command. Nothing is sent."""
         self._prepare(command, fields)
+
+    def stop_sending(self, reason: str) -> None:
+        """Commands that wait, and all later ones, fail as NotSent. Those posted still get their replies."""
+        self._commands.close(reason)
 
     def close(self, wait: float | None = None) -> None:
         """Let the commands in hand reach their outcomes, for at most `wait` seconds, and close.

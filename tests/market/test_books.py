@@ -64,6 +64,20 @@ def test_aggregated_books_are_not_valid_during_a_clearing(session, sim):
         assert books.valid == (event is SysEvent.SESSION_DATA_READY)
 
 
+def test_aggregated_books_are_reloaded_unnoticed_and_are_not_valid_in_silence(session, sim, monkeypatch):
+    monkeypatch.setattr("plaza2.market.books.MAX_AGE", 2.0)
+    monkeypatch.setattr("plaza2.replication.proof.RENEWAL_SHARE", 0.1)
+    slot = {"replid": 1, "isin_id": 1, "price": 5, "volume": 1, "dir": 1}
+    sim.commit(AGGR, [("orders_aggr", slot)])
+    books, seen = AggregatedBooks(session, 5).wait_valid(PATIENCE), set()
+    sim.silence(AGGR)
+    sim.commit(AGGR, [("orders_aggr", slot | {"volume": 2})])
+    session.wait(lambda: seen.add(len(books[1].bids())) or books[1].bids() == [(5, 2)], PATIENCE)
+    assert seen == {1}
+    sim.silence(AGGR, later_opens=True)
+    session.wait(lambda: not books.valid, PATIENCE)
+
+
 def order(number, price, rest=1, table="orders_log", **more):
     values = {"public_order_id": number, "isin_id": 1, "dir": 1, "public_action": 1, "sess_id": 5}
     return table, values | {"price": Decimal(price), "public_amount_rest": rest, **more}

@@ -1,6 +1,7 @@
 """The model of an order, and the gate before it, fed by hand."""
 
 import itertools
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -138,9 +139,9 @@ def test_the_own_log_does_not_wait_for_a_mark_that_is_on_another_firms_row(monke
     assert let_through(gate, 3, row(4, ADD, xstatus=MOVE | LAST)) == [3, 4]
 
 
-def test_a_log_that_shows_neither_marks_nor_moments_is_not_held_for_ever(monkeypatch):
-    monkeypatch.setattr(transaction_gate, "UNMARKED_QUIET_SECONDS", -1)
+def test_a_log_that_has_never_shown_the_mark_is_not_held_for_ever(monkeypatch):
+    monkeypatch.setattr(transaction_gate, "UNMARKED_SECONDS", -1)
     gate = TransactionGate(own=False)
-    assert let_through(gate, 0, row(1, ADD)) == [1]
+    assert let_through(gate, 0, row(1, ADD, moment=datetime(2026, 3, 2, 12), moment_ns=1)) == [1]
     assert let_through(gate, 1, row(2, ADD, xstatus=LAST)) == [2]
     assert let_through(gate, 2, row(3, ADD)) == []

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,7 +8,7 @@ import pytest
 from plaza2 import InputError, NotSent, Side
 from plaza2.trading.command import Command
 from plaza2.trading.journal import Journal, settle, unsettled
-from tests.mirror import eventually
+from tests.mirror import environment, eventually
 from tests.trading.test_trader import BID, WHERE, posted, trading
 
 
@@ -77,3 +79,25 @@ def test_a_move_that_leaves_no_order_says_so(market):
         assert moved.warning is None
         gone = trader.move_order(moved.order_id1, **WHERE, price=99020, qty=9, regime=2).result()
         assert f"No new order stands in place of order {moved.order_id1}" in gone.warning
+
+
+def test_of_two_processes_only_one_gets_an_ext_id(tmp_path):
+    program = """if True:
+        import contextlib, sys
+        from plaza2.trading.journal import Command, Journal, Unsettled
+        journal = Journal(sys.argv[1])
+        print(flush=True), input()
+        for ext_id in range(1, 101):
+            with contextlib.suppress(Unsettled):
+                journal.before_post(Command("AddOrder", {"ext_id": ext_id, "amount": sys.argv[2]}), 1)
+    """
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": environment()}
+    writers = [subprocess.Popen([sys.executable, "-c", program, tmp_path / "j", n], **pipes) for n in "12"]
+    for writer in writers:
+        writer.stdout.readline()
+    for writer in writers:
+        writer.stdin.write(b"\n"), writer.stdin.flush()
+    for writer in writers:
+        writer.communicate(timeout=60)
+    assert [writer.returncode for writer in writers] == [0, 0]
+    assert sorted(entry.command.ext_id for entry in unsettled(tmp_path / "j")) == list(range(1, 101))

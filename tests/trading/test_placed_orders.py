@@ -79,17 +79,17 @@ def test_the_first_program_of_a_strategy_runs_word_for_word(monkeypatch, capsys)
 
 
 def test_an_order_is_followed_through_moves_that_are_still_in_flight(exchange):
-    with trading(exchange) as desk:
-        order = desk.place("VGH5", client="PZ01A01", side=Side.BUY, qty=5, price=101250)
+    with trading(exchange) as scene:
+        order = scene.place("VGH5", client="PZ01A01", side=Side.BUY, qty=5, price=101250)
         first, early = order.order_id, iter(order.events(PATIENCE))
         assert next(early).what == "added"
-        desk.sell(2).result()
+        scene.sell(2).result()
         order.move(99000)
         assert order.move(99010, qty=6).result(PATIENCE) is order
         assert (order.price, order.filled, order.rest) == (99010, 2, 4)
         with pytest.raises(Rejected):
             order.move(99011).result(PATIENCE)
-        with desk.session.lock:
+        with scene.session.lock:
             moving, cancelling = order.move(99020), order.cancel()
         assert cancelling.result(PATIENCE).state is OrderState.CANCELLED
         assert moving.result() is order.cancel().result() is order.wait()
@@ -99,17 +99,17 @@ def test_an_order_is_followed_through_moves_that_are_still_in_flight(exchange):
         with pytest.raises(NotSent, match="has ended"):
             order.move(99000).result()
 
-        iceberg = desk.place(**LOW | {"qty": 100}, visible=10)
+        iceberg = scene.place(**LOW | {"qty": 100}, visible=10)
         iceberg.move(99010)
         assert story(iceberg.cancel().result(PATIENCE)) == ["added", "moved", "cancelled"]
-        assert desk.trader.open_orders == []
+        assert scene.trader.open_orders == []
 
 
 def test_a_cancel_that_loses_the_race_with_a_fill_is_no_error(exchange):
-    with trading(exchange) as desk:
-        order = desk.place(**BID)
-        with desk.session.lock:
-            desk.sell(2), desk.sell(3)
+    with trading(exchange) as scene:
+        order = scene.place(**BID)
+        with scene.session.lock:
+            scene.sell(2), scene.sell(3)
             cancels = [order.cancel(), order.cancel()]
         assert [cancel.result(PATIENCE).state for cancel in cancels] == [OrderState.FILLED] * 2
         assert [command["code"] for command in posted(exchange, "DelOrder")] == [14]
@@ -117,22 +117,22 @@ def test_a_cancel_that_loses_the_race_with_a_fill_is_no_error(exchange):
 
 
 def test_a_reply_that_comes_before_the_log_row_loses_no_event(exchange):
-    with trading(exchange) as desk:
+    with trading(exchange) as scene:
         exchange.silence(TRADE)
-        order = desk.place(**BID)
-        desk.sell(5).result()
+        order = scene.place(**BID)
+        scene.sell(5).result()
         assert (order.state, order.rest, order.done) == (OrderState.ACTIVE, 5, False)
         exchange.fail_listeners(TRADE), exchange.drop_link()
         assert story(order) == ["added", "filled"]
 
 
 def test_an_unknown_outcome_is_found_in_the_log_and_never_sent_again(exchange, tmp_path):
-    with trading(exchange, journal=tmp_path / "journal") as desk:
-        older = desk.place(**LOW, ext_id=77)
+    with trading(exchange, journal=tmp_path / "journal") as scene:
+        older = scene.place(**LOW, ext_id=77)
         for fate, ext_id in (("error_after", 77), ("cut_after", None)):
             exchange.spoil_commands([fate, fate, "error_before"])
             opens = len(exchange.opens(TRADE))
-            order = desk.place(**LOW, ext_id=ext_id)
+            order = scene.place(**LOW, ext_id=ext_id)
             eventually(lambda fate=fate, opens=opens: "cut" not in fate or len(exchange.opens(TRADE)) > opens)
             opens = len(exchange.opens(TRADE))
             assert order.order_id != older.order_id
@@ -144,9 +144,9 @@ def test_an_unknown_outcome_is_found_in_the_log_and_never_sent_again(exchange, t
 
 
 def test_a_move_whose_rows_were_missed_does_not_lose_the_order(exchange):
-    with trading(exchange) as desk:
-        order = desk.place(**BID)
-        desk.sell(2).result()
+    with trading(exchange) as scene:
+        order = scene.place(**BID)
+        scene.sell(2).result()
         eventually(lambda: order.filled)
         exchange.silence(TRADE)
         moving = order.move(99000)
@@ -160,12 +160,12 @@ def test_a_move_whose_rows_were_missed_does_not_lose_the_order(exchange):
 
 def test_an_order_is_absent_only_when_a_heartbeat_proves_it(exchange):
     exchange.set_heartbeats(None)
-    with trading(exchange, reply_timeout=0.3) as desk:
+    with trading(exchange, reply_timeout=0.3) as scene:
         exchange.spoil_commands(["error_before"])
-        placing = desk.trader.place(**LOW)
+        placing = scene.trader.place(**LOW)
         # The same ext_id on other terms is another order.
         eventually(lambda: posted(exchange, "AddOrder"))
-        desk.trader.add_order(**LOW | {"client": "A02"}, ext_id=placing.order.ext_id).result()
+        scene.trader.add_order(**LOW | {"client": "A02"}, ext_id=placing.order.ext_id).result()
         with pytest.raises(TimeoutError):
             placing.result(1.2)
         assert placing.order.state is OrderState.UNKNOWN
@@ -182,35 +182,69 @@ def test_a_cancelled_task_leaves_its_posted_order_with_the_trader(exchange):
         (order,) = trader.open_orders
         return await order.cancel()
 
-    with trading(exchange) as desk:
+    with trading(exchange) as scene:
         exchange.spoil_commands(["delay:1"])
-        assert story(asyncio.run(give_up(desk.trader))) == ["added", "cancelled"]
+        assert story(asyncio.run(give_up(scene.trader))) == ["added", "cancelled"]
 
 
 def test_what_cannot_be_placed_or_followed_is_refused():
     with Simulator(engines=2) as sim:
-        with trading(sim) as desk:
+        with trading(sim) as scene:
             with pytest.raises(InputError, match="matching engine 2"):
-                desk.trader.place(**LOW | {"isin_id": 4250, "price": 74})
+                scene.trader.place(**LOW | {"isin_id": 4250, "price": 74})
             with pytest.raises(InputError, match="Did you mean VGH5"):
-                desk.trader.place("VGH6", **LOW | {"isin_id": None})
+                scene.trader.place("VGH6", **LOW | {"isin_id": None})
             with pytest.raises(InputError, match="does not belong to broker"):
-                desk.trader.add_order(**LOW | {"client": "PZ01A01"}, broker_code="XX99")
+                scene.trader.add_order(**LOW | {"client": "PZ01A01"}, broker_code="XX99")
             assert not sim.commands()
             with pytest.raises(Rejected, match="39"):
-                desk.place(**LOW | {"price": 99001})
-            order = desk.place(**LOW)
-            with desk.session.lock, pytest.raises(Plaza2Error, match=r"session\.lock"):
+                scene.place(**LOW | {"price": 99001})
+            order = scene.place(**LOW)
+            with scene.session.lock, pytest.raises(Plaza2Error, match=r"session\.lock"):
                 order.wait()
         with pytest.raises(Plaza2Error, match="may still stand"):
             story(order)
 
 
 def test_an_order_ends_with_its_session_unless_it_has_an_expiry_date(exchange):
-    with trading(exchange) as desk:
-        day, lasting = desk.place(**LOW), desk.place(**LOW, expires=exchange.now().date().replace(2034, 1, 1))
+    with trading(exchange) as scene:
+        day, lasting = (
+            scene.place(**LOW),
+            scene.place(**LOW, expires=exchange.now().date().replace(2034, 1, 1)),
+        )
         first = lasting.order_id
         exchange.clearing()
         assert story(day) == ["added", "expired"]
         eventually(lambda: lasting.order_id != first)
         assert story(lasting.cancel().result(PATIENCE))[-2:] == ["re-entered", "cancelled"]
+
+
+def test_closing_the_account_ends_every_wait_and_refuses_new_orders(exchange):
+    with trading(exchange) as scene:
+        order = scene.place(**LOW)
+        scene.account.close()
+        with pytest.raises(Plaza2Error, match="may still stand, but the account was closed"):
+            order.wait(PATIENCE)
+        with pytest.raises(InputError, match="account was closed"):
+            scene.place(**LOW)
+        assert len(exchange.commands()) == 1
+
+
+def test_the_cap_on_clients_takes_seven_characters(exchange):
+    with trading(exchange, clients=["PZ01A01"]) as scene:
+        scene.place(**LOW | {"client": "PZ01A01"}).cancel().result(PATIENCE)
+        for client in ("XX99A01", "PZ01A02", "A01"):
+            with pytest.raises(InputError, match="allowed clients"):
+                scene.place(**LOW | {"client": client})
+
+
+def test_without_the_reference_data_another_engines_order_is_not_called_absent():
+    with Simulator(engines=2) as sim:
+        sim.refuse("FORTS_REFDATA_REPL"), sim.set_heartbeats(0.1)
+        with trading(sim, reply_timeout=0.5) as scene:
+            assert scene.place(**LOW).cancel().result(PATIENCE).state is OrderState.CANCELLED
+            with pytest.raises(InputError, match="give its isin_id"):
+                scene.place("VGH5", **LOW | {"isin_id": None})
+            sim.spoil_commands(["error_after"])
+            with pytest.raises(plaza2.OutcomeUnknown):
+                scene.place(**LOW | {"isin_id": 4250, "price": 70})

@@ -181,3 +181,10 @@ def test_a_log_that_falls_silent_is_opened_again_and_shows_the_order(scene, monk
         scene.sim.silence(TRADE)
         order_id = scene.trader.add_order(**BID, ext_id=77).result().order_id
         assert [order.order_id for order in checking.result()] == [order_id]
+
+
+def test_an_order_that_ended_with_its_session_is_found_expired(scene):
+    scene.doubt("error_after")
+    for _ in range(2):
+        scene.sim.clearing()
+        assert [order.state for order in scene.check(journal=None)] == ["expired"]

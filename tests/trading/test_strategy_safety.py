@@ -30,26 +30,26 @@ def exchange():
 
 def test_a_stuck_or_failing_callback_stops_neither_the_session_nor_later_calls(exchange, caplog):
     release, events, fills, positions, books_seen = threading.Event(), [], [], [], []
-    with trading(exchange) as desk:
-        books = AggregatedBooks(desk.session, 5).wait_valid(PATIENCE)
-        desk.account.on_order(lambda *_: release.wait(PATIENCE) and 1 / 0)
-        stop = desk.account.on_order(lambda order, event: events.append((order.client_code, event.what)))
-        desk.account.on_fill(fills.append)
-        desk.account.on_position(positions.append)
+    with trading(exchange) as scene:
+        books = AggregatedBooks(scene.session, 5).wait_valid(PATIENCE)
+        scene.account.on_order(lambda *_: release.wait(PATIENCE) and 1 / 0)
+        stop = scene.account.on_order(lambda order, event: events.append((order.client_code, event.what)))
+        scene.account.on_fill(fills.append)
+        scene.account.on_position(positions.append)
         books.on_change(books_seen.append)
-        earlier = len(desk.account.fills)
-        (held,) = (p.qty for p in desk.account.positions if (p.client_code, p.isin_id) == ("PZ01A01", 4242))
-        order = desk.place(**BID)
+        earlier = len(scene.account.fills)
+        (held,) = (p.qty for p in scene.account.positions if (p.client_code, p.isin_id) == ("PZ01A01", 4242))
+        order = scene.place(**BID)
         for rest in (4, 3):
-            desk.sell(1).result(PATIENCE)
+            scene.sell(1).result(PATIENCE)
             eventually(lambda rest=rest: books[4242].bids(1)[0].qty == rest)
         order.cancel().result(PATIENCE)
-        eventually(lambda: len(desk.account.fills) == earlier + 4 and books[4242].bids(1)[0].price < 101250)
+        eventually(lambda: len(scene.account.fills) == earlier + 4 and books[4242].bids(1)[0].price < 101250)
         assert not events
         release.set()
-        desk.session.members.callbacks.flush()
+        scene.session.members.callbacks.flush()
         stop()
-        desk.place(**LOW | {"isin_id": 4243}).cancel().result(PATIENCE)
+        scene.place(**LOW | {"isin_id": 4243}).cancel().result(PATIENCE)
     assert [what for client, what in events if client == "PZ01A01"] == [
         "added",
         "filled",
@@ -97,14 +97,14 @@ def test_calls_beyond_the_bound_are_dropped_and_counted(monkeypatch, caplog):
 def test_the_lock_refuses_waits_and_does_not_stop_the_connection(exchange, monkeypatch):
     calls, process = [], Connection.process
     monkeypatch.setattr(Connection, "process", lambda *given: calls.append(1) or process(*given))
-    with trading(exchange) as desk:
-        with desk.session.lock:
-            pending = desk.trader.add_order(**LOW)
-            for wait in (pending.result, pending.exception, desk.session.close):
+    with trading(exchange) as scene:
+        with scene.session.lock:
+            pending = scene.trader.add_order(**LOW)
+            for wait in (pending.result, pending.exception, scene.session.close):
                 with pytest.raises(Plaza2Error, match=r"session\.lock"):
                     wait()
             with pytest.raises(Plaza2Error, match=r"session\.lock"):
-                asyncio.run(desk.account.until_valid())
+                asyncio.run(scene.account.until_valid())
             calls.clear()
             eventually(lambda: len(calls) > 10)
         assert pending.result(PATIENCE).order_id
@@ -134,12 +134,12 @@ def test_an_option_has_its_terms(market):
 
 
 def test_a_hung_strategy_loses_its_orders_and_a_running_one_keeps_them(exchange):
-    with trading(exchange, heartbeat=1, watchdog=1) as desk:
-        order = desk.place(**LOW)
+    with trading(exchange, heartbeat=1, watchdog=1) as scene:
+        order = scene.place(**LOW)
         exchange.cancel_on_disconnect(2.5)
         until = time.monotonic() + 3
-        eventually(lambda: desk.trader.alive() or time.monotonic() > until)
+        eventually(lambda: scene.trader.alive() or time.monotonic() > until)
         assert order.state is OrderState.ACTIVE
         assert order.wait(PATIENCE).state is OrderState.CANCELLED
         beats = len(posted(exchange, "CODHeartbeat"))
-        eventually(lambda: desk.trader.alive() or len(posted(exchange, "CODHeartbeat")) > beats)
+        eventually(lambda: scene.trader.alive() or len(posted(exchange, "CODHeartbeat")) > beats)

@@ -9,7 +9,7 @@ import click
 
 from plaza2.cli.options import gateway_options, json_option, partition_option, patience_option
 from plaza2.cli.output import attributes_of, print_csv, print_json, print_records
-from plaza2.errors import InputError, Plaza2Error, SchemeMismatch, WaitTimeout
+from plaza2.errors import InputError, WaitTimeout
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
@@ -83,10 +83,10 @@ def recover(
     from plaza2.market.account import Account
 
     with Session(gateway) as session:
-        listing = _listing(session, timeout)
-        engines = sorted({item.partition for item in listing or () if item.partition is not None})
+        listing, found = _reference(session, timeout)
+        engines = sorted(found or ())
         if partition is not None:
-            if engines and partition not in engines:
+            if listing and engines and partition not in engines:
                 raise InputError(f"There is no matching engine {partition}, only {_words(engines)}.")
             accounts: dict[int | None, Account] = {partition: Account(session, partition=partition)}
         elif len(engines) > 1:
@@ -94,7 +94,7 @@ def recover(
         else:
             accounts = {engines[0] if engines else None: Account(session)}
         _catch_up(session, list(accounts.values()), timeout)
-        report = _report(accounts, {item.isin_id: item.code for item in listing or ()})
+        report = _report(accounts, {item.isin_id: item.code for item in listing})
     covered = [engine for engine in accounts if engine is not None]
     coverage = f"Matching engines covered: {_words(covered) or 'the default one'}"
     if left_out := [engine for engine in engines if engine not in covered]:
@@ -118,29 +118,31 @@ def recover(
                 print_records(rows, f"{_TITLES[name]}: none", _TITLES[name])
                 click.echo()
         click.echo(coverage)
-    if listing is None and partition is None:
-        raise Plaza2Error(
-            "This covers only the default matching engine, and without FORTS_REFDATA_REPL it is not known "
-            "whether there are others. Check that this login may receive that stream, or give --partition."
+    if found is None and partition is None:
+        log.warning(
+            "This covers only the default matching engine, and it is not known whether there are others. "
+            "Check that this login may receive FORTS_REFDATA_REPL, or give --partition."
         )
 
 
-def _listing(session: "Session", timeout: float) -> "list[Instrument] | None":
-    """None if the login is not given the reference data. Orders and positions are wanted even so."""
+def _reference(session: "Session", timeout: float) -> "tuple[list[Instrument], set[int] | None]":
+    """The instruments and the engines, as far as they can be had. Orders are wanted even without them."""
+    from plaza2.market.engines import REFERENCE_SECONDS, Engines
     from plaza2.market.instruments import Instruments
 
+    session.wait(lambda: session.connected, timeout, "the connection")
     with contextlib.closing(Instruments(session)) as listing:
-        session.wait(
-            lambda: listing.valid or listing.failure or (session.connected and session.problems),
-            timeout,
-            "the instruments",
-        )
-        try:
-            refused = any("was refused" in problem for problem in session.problems)
-            return list(listing.wait_valid(min(timeout, _CATCH_UP_SECONDS) if refused else timeout))
-        except (WaitTimeout, SchemeMismatch) as error:
-            log.warning("The report has no symbols. %s", error)
-            return None
+        engines = Engines(session, listing)
+        with contextlib.suppress(WaitTimeout):
+            session.wait(lambda: listing.valid or listing.loading, min(timeout, _CATCH_UP_SECONDS))
+            session.wait(lambda: not listing.loading, timeout)
+        with contextlib.closing(engines):
+            with contextlib.suppress(WaitTimeout):
+                session.wait(lambda: engines.of(0) is not None, min(timeout, REFERENCE_SECONDS))
+            if not listing.valid:
+                cause = listing.problem or "FORTS_REFDATA_REPL has not come."
+                log.warning("The report has no symbols. %s", cause)
+            return list(listing), engines.of(0)
 
 
 def _catch_up(session: "Session", accounts: "list[Account]", timeout: float) -> None:

@@ -44,7 +44,7 @@ def test_recover_covers_every_matching_engine_or_says_that_it_does_not():
         sim.refuse("FORTS_REFDATA_REPL")
         blind = plaza2_in_process(*line)
         assert (blind.returncode, "Active orders" in blind.stdout, "--partition" in blind.stderr) == (
-            1,
+            0,
             True,
             True,
         )
