@@ -175,5 +175,11 @@ def _instruments(packets: Sequence[Packet]) -> set[int | str]:
 def _first_number(packets: list[Packet]) -> int:
     """A feed that lags may still bring what came before the first packet that was seen."""
     first = packets[0][0]
-    earlier = (packet[0].sequence for packet in packets if packet[0].sent <= first.sent)
+    # A snapshot cycle may start again within one millisecond, so there only the head of a feed counts.
+    heads = {packet[0].stream: packet for packet in reversed(packets)}
+    earlier = (
+        packet[0].sequence
+        for packet in packets
+        if packet[0].sent < first.sent or (packet[0].sent == first.sent and packet is heads[packet[0].stream])
+    )
     return min(number for number in earlier if number > first.sequence - MAX_LEAD_PACKETS)

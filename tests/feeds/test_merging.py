@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 
-from plaza2.feeds import Feed, Message, Selection, Simba, order_arrays, read_messages
+from plaza2.feeds import Fast, Feed, Message, Selection, Simba, order_arrays, read_messages
 from plaza2.feeds.merged import Gap, MergedPackets
 from plaza2.feeds.sorter import LOOK_AHEAD_PACKETS
 from plaza2.sim.feeds.simba import encode_message, encode_packet
@@ -127,3 +127,9 @@ def test_arrays_are_narrowed_by_a_selection(tmp_path):
     path = write(tmp_path / "c", [packet(A, n, order(n, n % 2) + order(n + 10, 5)) for n in range(1, 8)])
     chosen = Selection(instruments=[1], since="2026-03-02T13:00:03", until="2026-03-02T10:00:07Z")
     assert orders_of(path, selection=chosen) == [3, 5]
+
+
+def test_a_snapshot_cycle_that_starts_again_within_a_millisecond_is_no_gap(shared):
+    folder = shared / "data" / "fast" / "forts-2013"
+    merged = MergedPackets([folder / "snapshot.dat"], Fast(folder / "templates.xml", preamble=False))
+    assert [item for item in merged if isinstance(item, Gap)] == []
