@@ -14,11 +14,10 @@ from pathlib import Path
 import sbe
 
 from benchmarks.harness import in_new_process, peak_megabytes, ratio
-from plaza2.feeds import Fast, Feed, Simba, Spb, read_messages
+from plaza2.feeds import Feed, Simba, Spb, read_messages
 from plaza2.feeds.protocol import Protocol
-from plaza2.sim.feeds import fast, simba, spb
+from plaza2.sim.feeds import simba, spb
 from plaza2.sim.feeds.broadcast import Broadcaster
-from tests.feeds.oracle import Oracle
 
 MESSAGES = 1_000_000
 SHARED = Path(__file__).parents[2] / "shared" / "data"
@@ -96,23 +95,6 @@ def simba_figures(folder: Path) -> Iterator[str]:
     yield "SIMBA book, peak memory: {:.0f} MB for 100,000 messages, {:.0f} MB for 1M".format(*peaks)
 
 
-def fast_figures(folder: Path) -> Iterator[str]:
-    """On the exchange's own templates where they are at hand, and otherwise on the simulator's."""
-    templates, path = SHARED / "fast" / "templates-1.28.xml", folder / "fast"
-    if SHARED.is_dir():
-        data, count = (SHARED / "fast" / "derived-1.28" / "book5-incremental.dat").read_bytes(), 8112
-    else:
-        (templates := folder / "templates.xml").write_text(fast.templates_xml())
-        packets = updates(fast.FastBroadcaster())
-        data, count = b"".join(packets), len(packets)
-    # Each round takes a third of the million.
-    repeats = -(-MESSAGES // 3 // count)
-    path.write_bytes(data * repeats)
-    plain = partial(rate, count, lambda: drain(Oracle(templates).messages(data, True)))
-    ours = partial(decoding, path, Fast(templates), count * repeats)
-    yield ratio("FAST", lambda: (ours(), plain()), "a plain interpreter", "5", "messages")
-
-
 def bare_spb(path: Path) -> float:
     frame, head, level = (struct.Struct(f).unpack_from for f in ("<HHq", "<qhhiHH", "<qbbiq"))
 
@@ -142,5 +124,5 @@ def spb_figures(folder: Path) -> Iterator[str]:
 
 def figures() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        for part in (simba_figures, fast_figures, spb_figures):
+        for part in (simba_figures, spb_figures):
             yield from part(Path(folder))

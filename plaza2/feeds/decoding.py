@@ -10,11 +10,11 @@ _MEMO_ENTRIES = 50_000
 class Memo(dict[Any, Any]):
     """Remembers a function's results, since prices repeat. It forgets them all when it is full."""
 
-    def __init__(self, make: Callable[[Any], Any]) -> None:
-        self._make = make
+    def __init__(self, make: Callable[[Any], Any], entries: int = _MEMO_ENTRIES) -> None:
+        self._make, self._entries = make, entries
 
     def __missing__(self, key: Any) -> Any:
-        if len(self) > _MEMO_ENTRIES:
+        if len(self) > self._entries:
             self.clear()
         value = self[key] = self._make(key)
         return value

@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService
 from plaza2.feeds.updates import Update
+
+if TYPE_CHECKING:
+    from plaza2.feeds.captures.datagrams import Datagrams
 
 MAX_PACKET_BYTES = 1 << 17
 # The name of a stand-in that ends a packet of which some part could not be read. Users never get one.
@@ -110,6 +113,10 @@ class Protocol(ABC):
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
         """A short cut for raw files: the packets from `at` to `stop` that need no care, and their end."""
         return [], at
+
+    def decode_batch(self, batch: "Datagrams") -> Iterable[Packet | None] | None:
+        """A short cut for captures, if there is one: each datagram's packet, or None where it needs care."""
+        return None
 
     def sent_ns(self, message: Message) -> int | None:
         """A message's sending time in nanoseconds since 1970, or None if it has none."""

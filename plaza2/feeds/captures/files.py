@@ -6,7 +6,7 @@ import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 
 from plaza2.feeds.captures.containers import NoPackets
 from plaza2.feeds.captures.datagrams import Datagrams
@@ -116,7 +116,23 @@ def _runs(
 
 
 def _captured(batch: Datagrams, protocol: Protocol, tally: Tally, partly: bool) -> Iterator[Packet]:
-    for frame, stream, captured, payload in batch:
+    if (usual := protocol.decode_batch(batch)) is None:
+        yield from _one_by_one(batch, protocol, tally, partly)
+        return
+    datagrams, passed = iter(batch), 0
+    for row, packet in enumerate(usual):
+        if packet:
+            tally.decoded_any = True
+            yield packet
+        else:
+            yield from _one_by_one([next(islice(datagrams, row - passed, None))], protocol, tally, partly)
+            passed = row + 1
+
+
+def _one_by_one(
+    datagrams: Iterable[tuple[int, str, int | None, bytes]], protocol: Protocol, tally: Tally, partly: bool
+) -> Iterator[Packet]:
+    for frame, stream, captured, payload in datagrams:
         for packet in datagram_packets(protocol, payload, stream, frame, tally, partly):
             for message in packet:
                 message.captured = captured

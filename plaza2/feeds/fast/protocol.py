@@ -2,14 +2,18 @@
 
 import os
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from datetime import UTC, datetime
+from itertools import chain
 from typing import Any
 
+from plaza2 import native
 from plaza2.errors import InputError, Plaza2Error
+from plaza2.feeds.captures.datagrams import Datagrams
 from plaza2.feeds.configuration import ReplayService
-from plaza2.feeds.fast import meaning
+from plaza2.feeds.fast import meaning, messages
+from plaza2.feeds.fast.program import Program
 from plaza2.feeds.fast.readers import BUDGET_SLOT, TEMPLATE_SLOT, Reader, make_reader, presence_map
 from plaza2.feeds.fast.templates import read_templates
 from plaza2.feeds.protocol import MAX_PACKET_BYTES, Message, Packet, Protocol, Undecodable
@@ -18,6 +22,8 @@ from plaza2.feeds.times import digits_to_ns
 from plaza2.feeds.updates import Update
 
 MAX_ENTRIES = 10_000
+# Fewer datagrams than this, as from a slow pipe, are quicker one by one than as columns.
+MIN_BATCH = 32
 LOGON, LOGOUT = 1000, 1001
 
 _new, _read_preamble = tuple.__new__, struct.Struct("<I").unpack_from
@@ -34,13 +40,14 @@ class Fast(Protocol):
         self._templates = read_templates(os.fspath(templates))
         self._preamble = preamble
         self._readers: dict[int, tuple[str, bool, Reader]] = {}
+        self._program: Program | None = None
         # For the stream that is being read: its dictionaries, and the last number.
         self._states: dict[str, tuple[dict[int, Any], int]] = {}
 
     def __copy__(self) -> "Fast":
         """A decoder of the same templates that has read nothing yet."""
         fresh = object.__new__(type(self))
-        vars(fresh).update(vars(self), _readers={}, _states={})
+        vars(fresh).update(vars(self), _readers={}, _states={}, _program=None)
         return fresh
 
     def decode(self, data: bytes, at: int, stream: str, in_datagram: bool) -> tuple[Packet, int]:
@@ -61,6 +68,28 @@ class Fast(Protocol):
             raise
         self._states[key] = dictionaries, packet[0].sequence
         return packet, at
+
+    def decode_batch(self, batch: Datagrams) -> Iterable[Packet | None] | None:
+        if len(batch) < MIN_BATCH or (program := self._compiled()) is None:
+            return None
+        heads = program.scan(batch.data, batch.starts, batch.lengths)
+        runs = (messages.packets_of(program, batch, heads, part) for part in messages.parts(heads))
+        packets = chain.from_iterable(runs)
+        return packets if self._preamble else self._counted(packets)
+
+    def _compiled(self) -> Program | None:
+        """The templates for the C core, if that is in use."""
+        if (core := native.core()) is None:
+            return None
+        self._program = self._program or Program(core, self._templates, self._preamble)
+        return self._program
+
+    def _counted(self, packets: Iterable[Packet | None]) -> Iterator[Packet | None]:
+        """With no preamble, a message that has no MsgSeqNum is numbered after the one before it."""
+        for packet in packets:
+            if packet:
+                self._states[""] = {}, packet[0].sequence
+            yield packet
 
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
         """Messages with a preamble and a one-byte presence map, of a template that has been seen before."""

@@ -91,12 +91,12 @@ def make_reader(
     return reader
 
 
-def _takes_bit(item: Instruction | None) -> bool:
+def takes_bit(item: Instruction | None) -> bool:
     if isinstance(item, Scalar):
         return item.optional if item.operator == "constant" else item.operator not in (None, "delta")
     if isinstance(item, Split):
-        return _takes_bit(item.exponent) or _takes_bit(item.mantissa)
-    return isinstance(item, Nested) and (_takes_bit(item.length) if item.length else item.optional)
+        return takes_bit(item.exponent) or takes_bit(item.mantissa)
+    return isinstance(item, Nested) and (takes_bit(item.length) if item.length else item.optional)
 
 
 class _Writer:
@@ -174,7 +174,7 @@ class _Writer:
                     f"{target} = s{level} = []",
                 )
             with self.block("for _ in range(v):" if item.length else None):
-                if any(map(_takes_bit, item.body)):
+                if any(map(takes_bit, item.body)):
                     self.add(f"m{level}, k{level}, p = pmap(d, p)")
                 self.body(item.body, level, level)
                 self.add(f"s{level}.append(f{level})" if item.length else f"{target} = f{level}")
@@ -182,7 +182,7 @@ class _Writer:
     def _scalar(self, item: Scalar, pmap: int) -> None:
         """Leaves the value in `v`, which is None if the field is absent."""
         initial, slot = self.constant(item.initial), f"D[{item.slot:d}]"
-        if _takes_bit(item):
+        if takes_bit(item):
             self.add(f"x = m{pmap} & k{pmap}", f"k{pmap} >>= 1")
         if item.operator is None:
             self._value(item.kind, item.optional)
