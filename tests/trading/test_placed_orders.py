@@ -248,3 +248,14 @@ def test_without_the_reference_data_another_engines_order_is_not_called_absent()
             sim.spoil_commands(["error_after"])
             with pytest.raises(plaza2.OutcomeUnknown):
                 scene.place(**LOW | {"isin_id": 4250, "price": 70})
+
+
+def test_an_order_that_traded_in_rows_that_were_lost_is_not_called_absent(exchange):
+    exchange.set_heartbeats(0.1)
+    with trading(exchange, reply_timeout=0.5) as scene:
+        exchange.silence(TRADE), exchange.spoil_commands(["error_after"])
+        placing = scene.trader.place(**BID | {"qty": 1, "price": 101400})
+        eventually(lambda: posted(exchange, "AddOrder"))
+        exchange.new_life(TRADE), exchange.publish_snapshots(), exchange.drop_link()
+        with pytest.raises(plaza2.OutcomeUnknown):
+            placing.result(PATIENCE)

@@ -87,3 +87,16 @@ def test_a_login_with_one_log_and_no_reference_data_gets_its_answers(sim):
     assert (recovered.returncode, json.loads(recovered.stdout)["partitions"]) == (0, [1])
     checked = plaza2_in_process(*f"order check --ext-id 77 --reply-timeout 0.2 --timeout 10 {way}".split())
     assert (checked.returncode, json.loads(checked.stdout)["found"]) == (0, False)
+
+
+def test_a_move_whose_rows_bear_no_flags_does_not_lose_the_order(sim):
+    publish(sim)
+    with trading(sim, reply_timeout=1) as scene:
+        order = placed(sim, scene)
+        sim.spoil_commands(["lose_request"])
+        moving = order.move(101)
+        eventually(lambda: len(sim.commands()) == 2)
+
+        log(sim, 1, DELETE)
+        log(sim, 2, ADD, ext_id=sim.commands()[1]["fields"]["ext_id1"], price=101)
+        assert (moving.result(PATIENCE).order_id, order.state) == (2, OrderState.ACTIVE)
