@@ -96,7 +96,8 @@ class Block:
 
 
 def _serve(load: Load, rows: list[bytes], pipe: Connection) -> None:
-    with scripted.ScriptedServer() as server:
+    # The client may leave before the end.
+    with scripted.ScriptedServer() as server, suppress(ConnectionError):
         pipe.send(server.url)
         peer = server.accept()
         peer.socket.settimeout(None)
@@ -122,9 +123,8 @@ def _serve(load: Load, rows: list[bytes], pipe: Connection) -> None:
                 due = started + (first + line * ROWS_PER_TRANSACTION) / load.rate
                 time.sleep(max(0.0, due - time.monotonic()))
                 peer.socket.sendall(block.lines[line : line + step])
-        with suppress(OSError):
-            while peer.read():
-                pass
+        while peer.read():
+            pass
 
 
 @contextmanager

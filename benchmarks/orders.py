@@ -4,6 +4,7 @@ import socket
 import time
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from multiprocessing.connection import Connection
 from types import SimpleNamespace
@@ -11,17 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import PROCESSES, compiled_relay
-from plaza2 import Account, Gateway, OrderType, Session, Side, Trader
+from benchmarks.feeder import Load, feeding, sample_rows
+from benchmarks.harness import PROCESSES, compiled_relay, implementations, in_new_process, using
+from plaza2 import Account, Gateway, OrderType, Session, Side, Sync, Trader
 from plaza2.cgate import Library, load_library
 from plaza2.cgate.abi import KEY_NAME, ffi
 from plaza2.scheme import catalogue
 from plaza2.scheme.records import pack
 from plaza2.sim import Simulator
 from tests import scripted
+from tests.postgres import Postgres
 
 RATE = 3000
 SECONDS = 10
+BUSY_SECONDS = 5
+BUSY = Load("FORTS_ORDLOG_REPL", "orders_log", 6_000_000, rate=100_000)
 ORDER = {"isin_id": 4242, "client": "A01", "side": Side.BUY, "qty": 3, "price": Decimal("101250.5")}
 
 
@@ -85,6 +90,45 @@ def _place_beside_add_order(library: Library, reached: list[float]) -> str:
     )
 
 
+def _post_beside_sync(relay: str, orders_url: str, rows_url: str, db: str) -> tuple[float, float, float]:
+    """The median and p99 from call to post, and the rows a second that were committed meanwhile."""
+    called: list[float] = []
+    reached: list[float] = []
+    library = _timed(load_library(relay), reached)
+    sync = Sync(f"{BUSY.stream}:{BUSY.table}", db, Gateway(library, rows_url))
+    with (
+        Session(Gateway(library, orders_url)) as session,
+        Trader(session, rate=RATE) as trader,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        running = pool.submit(sync.run, timeout=30)
+        try:
+            while not (sync.progress and sync.progress[0].rows):
+                assert not running.done(), running.result()
+                time.sleep(0.01)
+            started, first = time.monotonic(), sync.progress[0].rows
+            while time.monotonic() - started < BUSY_SECONDS:
+                time.sleep(0.001)
+                called.append(time.perf_counter())
+                trader.add_order(**ORDER, comment="bench")
+            rate = (sync.progress[0].rows - first) / (time.monotonic() - started)
+        finally:
+            sync.stop()
+        running.result()
+    return *_percentiles(called, reached), rate
+
+
+def beside_sync(relay: str, db: str, implementation: str) -> str:
+    pipe, theirs = PROCESSES.Pipe()
+    PROCESSES.Process(target=_answer, args=(theirs,), daemon=True).start()
+    with using(implementation), feeding(BUSY, sample_rows(BUSY.message)) as (url, _):
+        median, p99, rate = in_new_process(_post_beside_sync, relay, pipe.recv(), url, db)
+    return (
+        f"Call to cg_pub_post while the process syncs {rate:,.0f} rows/s to PostgreSQL, in {implementation}: "
+        f"median {median:.0f} µs, p99 {p99:.0f} µs{' (target p99 1,000)' * (implementation == 'C')}"
+    )
+
+
 def figures() -> Iterator[str]:
     pipe, theirs = PROCESSES.Pipe()
     PROCESSES.Process(target=_answer, args=(theirs,), daemon=True).start()
@@ -131,3 +175,6 @@ def figures() -> Iterator[str]:
     )
     yield placing
     yield f"{SECONDS} s at a limit of {RATE:,}/s: {held:,.0f} commands/s, reply 99 came {pipe.recv()} times"
+    with compiled_relay() as relay, Postgres() as postgres:
+        for name in implementations():
+            yield beside_sync(relay, postgres.new_database(), name)

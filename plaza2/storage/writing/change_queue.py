@@ -12,8 +12,10 @@ from plaza2.replication.stream import Checkpoint
 log = logging.getLogger("plaza2.storage")
 
 MAX_QUEUE_BYTES = 32 << 20
-MAX_COMMIT_BYTES = 4 << 20
-# After a commit this large the stream is in flood, and the next one may wait a little to be larger.
+# A commit may take this much, or up to three times more if the database writes that in COMMIT_SECONDS.
+COMMIT_BYTES = 4 << 20
+COMMIT_SECONDS = 0.3
+# A stream that brings this much in LINGER_SECONDS is in flood, and its next commit waits so long to be larger.
 FLOOD_BYTES = 256 << 10
 LINGER_SECONDS = 0.04
 # How long a full queue may hold up the connection before the stream is closed instead.
@@ -56,7 +58,8 @@ class ChangeQueue:
         self._delivering = False
         self._asked_at = self._called_at = -ABSENCE_SECONDS
         self._taken = 0
-        self._linger_until = 0.0
+        self._taken_at = self._committed_at = self._linger_until = 0.0
+        self._commit_bytes = COMMIT_BYTES
 
     def checkpoint(self) -> Checkpoint | None:
         with self._changed:
@@ -105,12 +108,13 @@ class ChangeQueue:
         """In how many seconds there is something to commit. None if nothing waits."""
         if not self._waiting:
             return None
-        return 0.0 if self.size >= MAX_COMMIT_BYTES else max(0.0, self._linger_until - time.monotonic())
+        return 0.0 if self.size >= COMMIT_BYTES else max(0.0, self._linger_until - time.monotonic())
 
     def take(self) -> list[Change]:
         changes: list[Change] = []
         with self._changed:
-            while self._waiting and self._taken < MAX_COMMIT_BYTES:
+            self._taken_at = time.monotonic()
+            while self._waiting and self._taken < self._commit_bytes:
                 more, size = self._waiting.popleft()
                 changes += more
                 self._taken += size
@@ -119,9 +123,17 @@ class ChangeQueue:
     def committed(self, checkpoint: Checkpoint) -> None:
         """What was taken is in the database, which now stands at `checkpoint`."""
         with self._changed:
-            self._linger_until = time.monotonic() + LINGER_SECONDS * (self._taken > FLOOD_BYTES)
+            self._pace(time.monotonic())
             self.size, self._taken, self._checkpoint = self.size - self._taken, 0, checkpoint
             self._changed.notify_all()
+
+    def _pace(self, now: float) -> None:
+        """Few and large commits spare the database, and leave the interpreter to the program's other threads."""
+        share = min(1.0, max(0.125, (now - self._committed_at) / LINGER_SECONDS))
+        self._linger_until = now + LINGER_SECONDS * (self._taken > share * FLOOD_BYTES)
+        in_time = self._taken * COMMIT_SECONDS / max(now - self._taken_at, 0.001)
+        self._commit_bytes = min(3 * COMMIT_BYTES, max(COMMIT_BYTES, int(in_time)))
+        self._committed_at = now
 
     def reset(self) -> None:
         with self._changed:
