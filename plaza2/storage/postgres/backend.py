@@ -21,7 +21,8 @@ from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import CHARACTERS, UnreadableValue, Value
 from plaza2.storage.backend import Backend, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, column_type, quote, sql_type
-from plaza2.storage.postgres import copy, native_copy
+from plaza2.storage.native_encoder import Encoder
+from plaza2.storage.postgres import copy
 from plaza2.storage.postgres.views import attachments_set_aside, refusal_explained, views_set_aside
 from plaza2.storage.postgres.watchdog import Watchdog
 
@@ -192,7 +193,7 @@ def _encoded(fields: Collection[Field], data: Matrix, parts: list[slice]) -> Ite
     They are made as they are asked for, while the server works on the earlier ones.
     """
     core = native.core()
-    encode = native_copy.Encoder(core, fields).encode if core else partial(copy.encode, fields)
+    encode = Encoder(core, fields).tuples if core else partial(copy.encode, fields)
 
     def attempt(part: slice) -> memoryview | slice:
         try:

@@ -4,12 +4,13 @@ import re
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import cast
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
+from plaza2 import native
 from plaza2.interpreter_lock import taking_the_interpreter
 from plaza2.scheme.arrays import Matrix
 from plaza2.scheme.model import Field
@@ -17,6 +18,7 @@ from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import UnreadableValue, Value
 from plaza2.storage.backend import Backend, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, as_text, quote
+from plaza2.storage.native_encoder import Encoder
 from plaza2.storage.sqlite import rows
 
 ROWS_PER_STATEMENT = 1024
@@ -90,11 +92,12 @@ class SqliteBackend(Backend):
     def load(self, table: sa.Table, fields: Mapping[str, Field], data: Matrix, *, new: bool) -> list[slice]:
         head = f"INSERT INTO {self.table_sql(table)} ({', '.join(map(quote, fields))}) VALUES"
         tail = "" if new else upsert_clause(list(fields))
-        left_out = []
+        core, left_out = native.core(), []
+        in_c = Encoder(core, fields.values()) if core else None
         for part in chunks(data):
             try:
-                with taking_the_interpreter():
-                    values = rows.encode(fields.values(), data[part])
+                with nullcontext() if in_c else taking_the_interpreter():
+                    values = rows.encode(fields.values(), data[part], in_c)
                 require_all_written(table, self._insert(head, tail, len(fields), values), len(data[part]))
             except UnreadableValue:
                 left_out.append(part)

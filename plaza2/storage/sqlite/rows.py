@@ -11,6 +11,7 @@ from plaza2.scheme.arrays import Matrix
 from plaza2.scheme.model import Field
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import CHARACTERS
+from plaza2.storage.native_encoder import Encoder
 
 _CODE_POINTS = np.array([ord(character) for character in CHARACTERS], np.uint32)
 _ZERO = ord("0")
@@ -19,10 +20,13 @@ _TIME_PATTERN = np.frombuffer(b"0000-00-00 00:00:00.000", np.uint8)
 _TIME_PARTS = [(0, "<u2", 0, 4), *((2 + n, "u1", 5 + 3 * n, 2) for n in range(5)), (8, "<u2", 20, 3)]
 
 
-def encode(fields: Collection[Field], data: Matrix) -> list[object]:
+def encode(fields: Collection[Field], data: Matrix, in_c: Encoder | None = None) -> list[object]:
     """The values of each line of `data` in turn, in one list. Raises UnreadableValue."""
     out: list[object] = [None] * (len(data) * len(fields))
     for place, field in enumerate(fields):
+        if in_c and field.type.kind in (Kind.DECIMAL, Kind.TIME, Kind.TEXT):
+            out[place :: len(fields)] = in_c.texts(data, place)
+            continue
         values = _ENCODERS[field.type.kind](data, field)
         out[place :: len(fields)] = (
             values.tolist() if isinstance(values, np.ndarray) else [values] * len(data)

@@ -1,4 +1,4 @@
-#include "pgcopy.h"
+#include "sql.h"
 
 #include <string.h>
 
@@ -25,18 +25,18 @@ static inline uint64_t get(const uint8_t *in, size_t size) {
     return value;
 }
 
-static inline uint8_t *put_integer(uint8_t *out, const uint8_t *in, const pgcopy_field *field) {
+static inline uint8_t *put_integer(uint8_t *out, const uint8_t *in, const sql_field *field) {
     uint32_t size = field->size;
     uint64_t value = size == 8 ? get(in, 8) : size == 4 ? get(in, 4) : size == 2 ? get(in, 2) : in[0];
     uint64_t sign = (uint64_t)1 << (8 * size - 1);
-    if (field->kind == PGCOPY_SIGNED) value = (value ^ sign) - sign;
+    if (field->kind == SQL_SIGNED) value = (value ^ sign) - sign;
     else if (value >> 63) return NULL;
     out = put32(out, field->wire);
     return field->wire == 8 ? put64(out, value) : field->wire == 4 ? put32(out, value) : put16(out, value);
 }
 
 /* After the scale and the length come base-100 digits, whose first has the sign. NUMERIC is base 10,000. */
-static inline uint8_t *put_decimal(uint8_t *out, const uint8_t *in, const pgcopy_field *field) {
+static inline uint8_t *put_decimal(uint8_t *out, const uint8_t *in, const sql_field *field) {
     int pairs = (int)field->size - 2, whole = pairs - (int)(field->scale + 1) / 2;
     if (in[0] != field->scale || in[1] != field->digits)
         for (uint32_t place = 0; place < field->size; place++)
@@ -75,37 +75,85 @@ static inline uint8_t *put_time(uint8_t *out, const uint8_t *in) {
     return put64(put32(out, 8), (uint64_t)(milliseconds * 1000));
 }
 
-static inline uint8_t *put_text(uint8_t *out, const uint8_t *in, size_t size, const uint8_t *utf8) {
-    uint8_t *end = out + 4;
+static inline uint8_t *put_utf8(uint8_t *out, const uint8_t *in, size_t size, const uint8_t *utf8) {
     for (size_t place = 0; place < size && in[place]; place++) {
         const uint8_t *character = utf8 + 4 * in[place];
-        memcpy(end, character, 4);
-        end += character[3];
+        memcpy(out, character, 4);
+        out += character[3];
     }
+    return out;
+}
+
+static inline uint8_t *put_text(uint8_t *out, const uint8_t *in, size_t size, const uint8_t *utf8) {
+    uint8_t *end = put_utf8(out + 4, in, size, utf8);
     put32(out, (uint64_t)(end - out - 4));
     return end;
 }
 
-size_t pgcopy_room(const pgcopy_field *fields, size_t field_count) {
+size_t sql_room(const sql_field *fields, size_t field_count) {
     size_t room = 2;
     for (size_t place = 0; place < field_count; place++) room += 12 + 3 * (size_t)fields[place].size;
     return room;
 }
 
-int64_t pgcopy_encode(const pgcopy_field *fields, size_t field_count, const uint8_t *utf8,
-                      const uint8_t *rows, size_t row_size, size_t row_count, uint8_t *out) {
+int64_t sql_copy(const sql_field *fields, size_t field_count, const uint8_t *utf8,
+                 const uint8_t *rows, size_t row_size, size_t row_count, uint8_t *out) {
     uint8_t *end = out;
     for (size_t line = 0; line < row_count; line++, rows += row_size) {
         end = put16(end, field_count);
         for (size_t place = 0; place < field_count; place++) {
-            const pgcopy_field field = fields[place];
+            const sql_field field = fields[place];
             const uint8_t *in = rows + field.offset;
-            if (field.kind <= PGCOPY_UNSIGNED) end = put_integer(end, in, &field);
-            else if (field.kind == PGCOPY_TEXT) end = put_text(end, in, field.size, utf8);
-            else if (field.kind == PGCOPY_DECIMAL) end = put_decimal(end, in, &field);
+            if (field.kind <= SQL_UNSIGNED) end = put_integer(end, in, &field);
+            else if (field.kind == SQL_TEXT) end = put_text(end, in, field.size, utf8);
+            else if (field.kind == SQL_DECIMAL) end = put_decimal(end, in, &field);
             else end = put_time(end, in);
             if (!end) return -1 - (int64_t)place;
         }
+    }
+    return end - out;
+}
+
+static inline uint8_t *put_pair(uint8_t *out, unsigned pair) {
+    out[0] = (uint8_t)('0' + pair / 10), out[1] = (uint8_t)('0' + pair % 10);
+    return out + 2;
+}
+
+/* The two spell_ functions leave it to their put_ twins to judge the value. */
+static uint8_t *spell_decimal(uint8_t *out, const uint8_t *in, const sql_field *field) {
+    if (!put_decimal(out, in, field)) return NULL;
+    /* A zero in front gives every number a whole part. A decimal has at most 128 pairs. */
+    uint8_t digits[1 + 2 * 128], *point = digits + 1 + 2 * ((field->digits - field->scale + 1) / 2);
+    uint8_t *first = digits, *end = point + field->scale;
+    digits[0] = '0';
+    for (uint32_t place = 2; place < field->size; place++) put_pair(digits + 2 * place - 3, in[place] & 0x7F);
+    while (first < end && *first == '0') first++;
+    if (in[2] & 0x80 && first < end) *out++ = '-';
+    for (first = first < point ? first : point - 1; first < end; *out++ = *first++)
+        if (first == point) *out++ = '.';
+    return out;
+}
+
+static uint8_t *spell_time(uint8_t *out, const uint8_t *in) {
+    if (!put_time(out, in)) return NULL;
+    unsigned year = (unsigned)get(in, 2), millisecond = (unsigned)get(in + 8, 2);
+    if (!year) return out;
+    out = put_pair(put_pair(out, year / 100), year % 100);
+    for (int part = 0; part < 5; part++) *out = (uint8_t)"-- ::"[part], out = put_pair(out + 1, in[2 + part]);
+    out[0] = '.', out[1] = (uint8_t)('0' + millisecond / 100);
+    return put_pair(out + 2, millisecond % 100);
+}
+
+int64_t sql_texts(const sql_field *field, const uint8_t *utf8,
+                  const uint8_t *rows, size_t row_size, size_t row_count, uint8_t *out) {
+    uint8_t *end = out;
+    for (size_t line = 0; line < row_count; line++, rows += row_size) {
+        const uint8_t *in = rows + field->offset;
+        if (field->kind == SQL_DECIMAL) end = spell_decimal(end, in, field);
+        else if (field->kind == SQL_TIME) end = spell_time(end, in);
+        else end = put_utf8(end, in, field->size, utf8);
+        if (!end) return -1;
+        *end++ = 0;
     }
     return end - out;
 }

@@ -10,8 +10,9 @@ import pytest
 from plaza2.scheme.model import lay_out
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import UnreadableValue
+from plaza2.storage.native_encoder import Encoder
 from plaza2.storage.postgres import copy
-from plaza2.storage.postgres.native_copy import Encoder
+from plaza2.storage.sqlite import rows
 
 TYPES = "i1 i2 i4 i8 u1 u2 u4 u8 f t a c1 c20 d1.0 d1.1 d4.4 d5.2 d6.3 d10.0 d16.5 d26.2 d255.127".split()  # noqa: SIM905
 
@@ -45,6 +46,14 @@ def damaged(chance, kind):
     return value
 
 
+def bound(fields, data, in_c=None):
+    """What SQLite would be given, as text so that a NaN equals itself."""
+    try:
+        return list(map(repr, rows.encode(fields, data, in_c)))
+    except UnreadableValue as error:
+        return str(error).split()[0]
+
+
 def values(encode, fields, data):
     """What the server would read. A NUMERIC may be sent with more or fewer zeros."""
     try:
@@ -74,12 +83,16 @@ def compare(core, chance, types, count):
     for line in data:
         for field in fields:
             line[field.offset : field.end] = damaged(chance, field.type)
-    ours, twin = Encoder(core, fields).encode, lambda rows: copy.encode(fields, rows)
+    in_c = Encoder(core, fields)
+    ours, twin = in_c.tuples, lambda lines: copy.encode(fields, lines)
+    for line in data:
+        assert bound(fields, line[None], in_c) == bound(fields, line[None])
     verdicts = [values(ours, fields, line[None]) for line in data]
     assert verdicts == [values(twin, fields, line[None]) for line in data]
     readable = data[[isinstance(verdict, list) for verdict in verdicts]]
     if len(readable):
         assert values(ours, fields, readable[::-1]) == values(twin, fields, readable[::-1])
+        assert bound(fields, readable, in_c) == bound(fields, readable)
     return len(readable)
 
 
@@ -98,4 +111,4 @@ def test_any_mix_of_fields_has_the_same_values_and_verdicts(core):
 
 def test_rows_too_short_for_their_fields_are_not_read(core):
     with pytest.raises(ValueError, match="cannot hold"):
-        Encoder(core, lay_out("t", [("a", "i8")]).fields).encode(np.zeros((2, 7), np.uint8))
+        Encoder(core, lay_out("t", [("a", "i8")]).fields).tuples(np.zeros((2, 7), np.uint8))
