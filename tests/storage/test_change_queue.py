@@ -12,7 +12,7 @@ from plaza2.storage.writing.change_queue import LINGER_SECONDS, ChangeQueue, Hol
 
 @pytest.fixture
 def commit(monkeypatch):
-    """Gives parts of some size, commits once in so many seconds, and returns the parts taken and the delay."""
+    """Queues parts, and commits once in so many seconds. Returns the parts taken, and the next delay."""
     clock = SimpleNamespace(now=100.0, monotonic=lambda: clock.now)
     monkeypatch.setattr(change_queue, "time", clock)
     queue, held = ChangeQueue("S", threading.Condition(), HoldUp()), Checkpoint(1, {})

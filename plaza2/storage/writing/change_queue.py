@@ -15,7 +15,7 @@ MAX_QUEUE_BYTES = 32 << 20
 # A commit may take this much, or up to three times more if the database writes that in COMMIT_SECONDS.
 COMMIT_BYTES = 4 << 20
 COMMIT_SECONDS = 0.3
-# A stream that brings this much in LINGER_SECONDS is in flood, and its next commit waits so long to be larger.
+# A stream that brings this much in LINGER_SECONDS is in flood, and waits so long between two commits.
 FLOOD_BYTES = 256 << 10
 LINGER_SECONDS = 0.04
 # How long a full queue may hold up the connection before the stream is closed instead.
@@ -128,7 +128,7 @@ class ChangeQueue:
             self._changed.notify_all()
 
     def _pace(self, now: float) -> None:
-        """Few and large commits spare the database, and leave the interpreter to the program's other threads."""
+        """Few and large commits spare the database, and leave the interpreter to other threads."""
         share = min(1.0, max(0.125, (now - self._committed_at) / LINGER_SECONDS))
         self._linger_until = now + LINGER_SECONDS * (self._taken > share * FLOOD_BYTES)
         in_time = self._taken * COMMIT_SECONDS / max(now - self._taken_at, 0.001)
