@@ -260,6 +260,8 @@ class OrderDriver:
             return True
         self._follow_move(sent)
         is_unseen = self.order is not None and sent.order_number not in (0, *self.order.order_ids)
+        if isinstance(sent.outcome, OutcomeUnknown):
+            is_unseen = self.state is OrderState.CANCELLED and self._cancelling is None
         return is_unseen and not self._placer.log_has_passed(sent)
 
     def _follow_move(self, sent: Sent) -> None:
