@@ -1,11 +1,12 @@
 import json
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import pytest
 
 from plaza2 import reconcile, report
 from plaza2.scheme.enums import Status
+from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.sim import Simulator
 from tests.backoffice.books import ANNA, BORIS, CALL, CLR, FEE, REFDATA, SI, TRADE, at, bookkeeping, position
 from tests.mirror import column, eventually, plaza2_in_process, query, sync_once, syncing
@@ -122,6 +123,14 @@ def _trades_stopped_at_midday(books):
     books.clearing(7001, position(0, 1))
 
 
+def _trades_stopped_just_before_the_clearing(books):
+    books.deal(1, moment=datetime.now(EXCHANGE_ZONE))
+    stopped = datetime.now(UTC) - timedelta(seconds=5)
+    query(books.url, f"UPDATE plaza2_streams SET alive_at = '{stopped:%Y-%m-%d %H:%M:%S}'")
+    table, values = position(0, 1)
+    books.commit(CLR, (table, values | {"sess_id": 7001}), ("sys_events", {"event_type": 3}))
+
+
 def _second_engine_stopped(books):
     books.open(f"{TRADE}_MATCH2", proven=at(7001, 13))
     books.deal(1, stream=f"{TRADE}_MATCH1")
@@ -159,6 +168,7 @@ def _archive_dropped(books):
         (_half_a_clearing, "has not arrived"),
         (_no_trade_stream, "no user_deal of FORTS_TRADE_REPL"),
         (_trades_stopped_at_midday, "complete only up to 2021-06-01 13:00:00"),
+        (_trades_stopped_just_before_the_clearing, "not known to have ended"),
         (_second_engine_stopped, "trade_match2_user_deal is complete only"),
         (_first_synced_the_day_after, "first sync"),
         (_gap, "reports a gap"),

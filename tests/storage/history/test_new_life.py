@@ -158,6 +158,15 @@ def test_a_stop_within_a_weekend_is_a_gap_only_if_it_was_seen_to_trade(tmp_path,
     assert bool(notices(db_url, "gap")) == missed
 
 
+def test_a_session_that_is_skipped_across_a_new_life_is_a_gap_though_no_row_has_a_time(tmp_path):
+    db_url = f"sqlite:///{tmp_path / 'a.db'}"
+    with feeding(db_url, TABLES) as feed:
+        for life, sess_id in enumerate((7001, 7002, 7004), 1):
+            assert kinds(db_url) == set()
+            feed.send(feed.started(life), feed.row(1, id_deal=life, sess_id=sess_id), ONLINE, Interrupted())
+    assert kinds(db_url) == {"gap"}
+
+
 def test_rows_that_a_user_deleted_and_the_exchange_then_cleared_are_a_gap(relay, sim, db_url):
     sim.commit(TRADE, deals([1, 2], MONDAY, 1))
     sync_once(relay, sim, db_url, "trade")
