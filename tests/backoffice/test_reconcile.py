@@ -124,7 +124,7 @@ def _trades_stopped_at_midday(books):
 
 
 def _trades_stopped_just_before_the_clearing(books):
-    books.deal(1, moment=datetime.now(EXCHANGE_ZONE))
+    books.deal(1, moment=datetime.now(EXCHANGE_ZONE).replace(microsecond=0))
     stopped = datetime.now(UTC) - timedelta(seconds=5)
     query(books.url, f"UPDATE plaza2_streams SET alive_at = '{stopped:%Y-%m-%d %H:%M:%S}'")
     table, values = position(0, 1)
