@@ -66,10 +66,7 @@ class Table:
         sent = shared["sent"].array.cast(pa.int64()).fill_null(-1).to_numpy()
         owners, own, extras = _flatten(self.shape, records, np.where(sent < 0, _NO_DAY, sent // times.DAY_NS))
         parts = [*(_moved(part, owners) for part in (*shared.values(), _Part(pa.array(numbers), {}))), *own]
-        arrays = [
-            array if places is None else array.take(pa.array(places, mask=places < 0))
-            for array, _, places in parts
-        ]
+        arrays = list(_arrays(parts))
         notes: defaultdict[int, dict[str, Any]] = defaultdict(dict)
         for name, part in zip(self.schema.names, parts, strict=False):
             for row, text in _misfits(part):
@@ -126,6 +123,21 @@ def _moved(part: _Part, places: Array | None) -> _Part:
     return part if places is None else part._replace(places=places)
 
 
+def _arrays(parts: Iterable[_Part]) -> Iterator[Any]:
+    """Neighbouring parts mostly share their places."""
+    last = indices = None
+    for array, _, places in parts:
+        if places is None:
+            yield array
+        elif array.null_count == len(array):
+            yield pa.nulls(len(places), array.type)
+        else:
+            if places is not last:
+                absent = places < 0
+                last, indices = places, pa.array(places, mask=absent if absent.any() else None)
+            yield array.take(indices)
+
+
 def _misfits(part: _Part) -> Iterable[tuple[int, Any]]:
     if part.places is None or not part.misfits:
         return part.misfits.items()
@@ -157,6 +169,11 @@ def _flatten(shape: Shape, records: Records, day: Array) -> tuple[Array | None, 
         groups.append(([_Part(pa.array(index.astype("i4")), {}, rows), *inner], inner_extras))
         owners.append(parents if rows is None else parents[rows])
         bare &= counts == 0
+    if len(groups) == 1 and not bare.any():
+        # The rows are the entries as they stand.
+        [rows], [(inner, inner_extras)] = owners, groups
+        parts = [_moved(part, rows) for part in parts]
+        return rows, parts + inner, [_moved(extras[0], rows), *inner_extras]
     unsorted = np.concatenate([*owners, np.flatnonzero(bare)])
     order = np.argsort(unsorted, kind="stable")
     rows, start = unsorted[order], 0
