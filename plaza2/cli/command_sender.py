@@ -205,12 +205,18 @@ _OPTIONS = stacked(
         type=click.IntRange(1, 3000),
         metavar="N",
         default=30,
-        help="The login's limit a second.",
+        help="The login's limit on order commands in a second.",
     ),
     journal_option,
-    setting("--max-qty", type=click.IntRange(1), metavar="N", help="Refuse a larger order."),
     setting(
-        "--allowed-client", "allowed_clients", metavar="CODE", multiple=True, help="Refuse other clients."
+        "--max-qty", type=click.IntRange(1), metavar="N", help="Refuse an order for more contracts than this."
+    ),
+    setting(
+        "--allowed-client",
+        "allowed_clients",
+        metavar="CODE",
+        multiple=True,
+        help="Refuse orders for any other client. Repeat it for more.",
     ),
     gateway_options,
     json_option,

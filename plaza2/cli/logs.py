@@ -55,6 +55,20 @@ def log_options() -> list[click.Option]:
     levels = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
     formats = click.Choice(["text", "json"], case_sensitive=False)
     return [
-        Setting(["--log-level"], type=levels, default="info", expose_value=False, callback=set_level),
-        Setting(["--log-format"], type=formats, default="text", expose_value=False, callback=set_format),
+        Setting(
+            ["--log-level"],
+            type=levels,
+            default="info",
+            expose_value=False,
+            callback=set_level,
+            help="The least that is logged on stderr.  [default: info]",
+        ),
+        Setting(
+            ["--log-format"],
+            type=formats,
+            default="text",
+            expose_value=False,
+            callback=set_format,
+            help="How log lines are written.  [default: text]",
+        ),
     ]

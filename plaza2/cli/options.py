@@ -77,7 +77,13 @@ stream_option = setting(
 )
 
 database_options = stacked(
-    setting("--db", metavar="URL", default=DEFAULT_DB, show_default=True, help="A SQLAlchemy URL."),
+    setting(
+        "--db",
+        metavar="URL",
+        default=DEFAULT_DB,
+        show_default=True,
+        help="The database, as a SQLAlchemy URL.",
+    ),
     setting("--db-schema", metavar="NAME", help="The PostgreSQL schema to use."),
 )
 
@@ -92,9 +98,18 @@ _GATEWAY_OPTIONS = stacked(
     setting("--key-file", metavar="FILE", help="A file with the program key, if PLAZA2_KEY is not set."),
     setting("--cgate-ini", metavar="FILE", help="CGate's logging configuration."),
     setting("--cgate-log", metavar="WHERE", help="Where CGate logs: std, null, p2 or p2:SECTION."),
-    setting("--cgate-log-level", metavar="LEVEL", default="notice", help="At info CGate logs the key."),
     setting(
-        "--retry-delay", type=SECONDS, metavar="S", default=1.0, help="The first pause before reopening."
+        "--cgate-log-level",
+        metavar="LEVEL",
+        default="notice",
+        help="The level of CGate's own log. At info and below, it shows the key.",
+    ),
+    setting(
+        "--retry-delay",
+        type=SECONDS,
+        metavar="S",
+        default=1.0,
+        help="The first pause before something is reopened.",
     ),
 )
 

@@ -17,9 +17,15 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.option("--isin-id", type=click.IntRange(1, 2**31 - 1), metavar="N")
+@click.option("--isin-id", type=click.IntRange(1, 2**31 - 1), metavar="N", help="The instrument's number.")
 @click.option("--symbol", metavar="CODE", help="A long or short code, in place of --isin-id.")
-@click.option("--source", type=click.Choice(["aggr", "ordlog"]), default="aggr", show_default=True)
+@click.option(
+    "--source",
+    type=click.Choice(["aggr", "ordlog"]),
+    default="aggr",
+    show_default=True,
+    help="Read the aggregated stream, or the full order log.",
+)
 @click.option(
     "--depth", type=click.IntRange(1), default=10, metavar="D", show_default=True, help="Levels a side."
 )

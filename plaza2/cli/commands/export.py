@@ -20,7 +20,7 @@ from plaza2.cli.progress_bar import progress_bar
 def export(folder: str, since: int | None, db: str, db_schema: str | None, as_json: bool) -> None:
     """Write the finished sessions of the history as Parquet.
 
-    Each goes to DIR/<table>/sess_id=<N>/data.parquet. A later run writes only what is new or has changed.
+    Each goes to `DIR/<table>/sess_id=<N>/data.parquet`. A later run writes only what is new or has changed.
     It needs pyarrow: pip install "plaza2[parquet]".
     """
     from dataclasses import asdict

@@ -43,7 +43,7 @@ def history() -> None:
 @history.command()
 @_selectors
 def hide(**options: Any) -> None:
-    """Take archived rows out of <table>_history."""
+    """Take archived rows out of `<table>_history`."""
     from plaza2.storage.history.archive import HIDDEN
 
     _rule(HIDDEN, "still in the mirror, where no row can be hidden", **options)
@@ -52,7 +52,7 @@ def hide(**options: Any) -> None:
 @history.command()
 @_selectors
 def restore(**options: Any) -> None:
-    """Put rows that were hidden or taken back into <table>_history."""
+    """Put rows that were hidden or taken back into `<table>_history`."""
     from plaza2.storage.history.archive import RESTORED
 
     _rule(RESTORED, "in the mirror, and so in the history anyway", **options)

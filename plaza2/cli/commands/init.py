@@ -10,7 +10,13 @@ from plaza2.operations.settings import FILE_NAME, PRESETS, write_template
 
 
 @click.command()
-@click.option("--preset", type=click.Choice(list(PRESETS)), default="backoffice", show_default=True)
+@click.option(
+    "--preset",
+    type=click.Choice(list(PRESETS)),
+    default="backoffice",
+    show_default=True,
+    help="Which streams the file lists.",
+)
 @json_option
 def init(preset: str, as_json: bool) -> None:
     """Write a commented plaza2.toml here."""

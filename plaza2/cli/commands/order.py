@@ -41,14 +41,16 @@ _REGIME_NOTES = (
 SIDE = click.Choice(Side, case_sensitive=False)
 
 instrument_options = stacked(
-    click.option("--isin-id", type=WHOLE),
+    click.option("--isin-id", type=WHOLE, help="The instrument's number."),
     click.option("--symbol", metavar="CODE", help="A long or short code. The price is then checked too."),
 )
 client_option = click.option("--client", metavar="CODE", help="The client's three characters, such as A01.")
 compliance_option = click.option(
     "--compliance-id", default="M", show_default=True, help="How the order was entered."
 )
-order_id_option = click.option("--order-id", type=WHOLE, required=True)
+order_id_option = click.option(
+    "--order-id", type=WHOLE, required=True, help="The exchange's number for the order."
+)
 band_flag = click.option(
     "--outside-band", is_flag=True, help="Send a price outside the band, which the exchange may have widened."
 )
@@ -95,17 +97,21 @@ def _needed(client: str | None) -> str:
 @order.command()
 @instrument_options
 @client_option
-@click.option("--side", type=SIDE, required=True)
-@click.option("--qty", type=WHOLE, required=True)
-@click.option("--price", type=PRICE, required=True)
+@click.option("--side", type=SIDE, required=True, help="Whether to buy or to sell.")
+@click.option("--qty", type=WHOLE, required=True, help="The number of contracts.")
+@click.option("--price", type=PRICE, required=True, help="The limit price.")
 @click.option(
-    "--type", "kind", type=click.Choice(OrderType, case_sensitive=False), default="day", help="[default: day]"
+    "--type",
+    "kind",
+    type=click.Choice(OrderType, case_sensitive=False),
+    default="day",
+    help="Day, immediate-or-cancel, fill-or-kill or book-or-cancel.  [default: day]",
 )
 @click.option("--expires", type=_Parsed("date", day), help="Keep the order over sessions until this date.")
 @click.option("--iceberg", "visible", type=WHOLE, help="Show only this many at a time.")
 @click.option("--variance", type=WHOLE, help="How much an iceberg's visible part may vary.")
 @click.option("--ext-id", type=WHOLE, help="Your number for the order. By default one is made.")
-@click.option("--comment", metavar="TEXT")
+@click.option("--comment", metavar="TEXT", help="Text that comes back with the order's rows.")
 @band_flag
 @compliance_option
 @sender_options
@@ -176,7 +182,7 @@ def cancel(
 @order_id_option
 @instrument_options
 @client_option
-@click.option("--price", type=PRICE, required=True)
+@click.option("--price", type=PRICE, required=True, help="The new price.")
 @click.option("--qty", type=WHOLE, help="The new quantity. By default what is left stays.")
 @click.option(
     "--regime",
@@ -234,9 +240,9 @@ def move(
 @order.command("cancel-all")
 @instrument_options
 @client_option
-@click.option("--side", type=SIDE)
-@click.option("--base-contract", metavar="CODE")
-@click.option("--ext-id", type=WHOLE)
+@click.option("--side", type=SIDE, help="Only the orders of this side.")
+@click.option("--base-contract", metavar="CODE", help="Only the orders in this base contract.")
+@click.option("--ext-id", type=WHOLE, help="Only the orders with this ext_id.")
 @click.option(
     "--only", type=click.Choice(["ordinary", "negotiated"]), help="By default both kinds are cancelled."
 )
@@ -265,7 +271,7 @@ def _moment(text: str) -> datetime:
 
 
 @order.command()
-@click.option("--ext-id", type=WHOLE, required=True)
+@click.option("--ext-id", type=WHOLE, required=True, help="The ext_id that the order was sent with.")
 @click.option(
     "--posted-at",
     type=_Parsed("time", _moment),
@@ -277,15 +283,22 @@ def _moment(text: str) -> datetime:
     metavar="S",
     default=60.0,
     show_default=True,
-    help="The one that it was posted with.",
+    help="The reply timeout that it was posted with.",
 )
-@click.option("--isin-id", type=WHOLE, help="This and the next four tell it from others with its ext_id.")
-@click.option("--client", metavar="CODE")
-@click.option("--side", type=SIDE)
-@click.option("--price", type=PRICE)
-@click.option("--qty", type=WHOLE)
 @click.option(
-    "--timeout", type=SECONDS, metavar="S", help="By default, until a minute after the reply timeout."
+    "--isin-id",
+    type=WHOLE,
+    help="The order's instrument. This and the next four tell it from others with its ext_id.",
+)
+@click.option("--client", metavar="CODE", help="The order's client.")
+@click.option("--side", type=SIDE, help="The order's side.")
+@click.option("--price", type=PRICE, help="The order's price.")
+@click.option("--qty", type=WHOLE, help="The order's quantity.")
+@click.option(
+    "--timeout",
+    type=SECONDS,
+    metavar="S",
+    help="How long to look. By default, until a minute after the reply timeout.",
 )
 @partition_option
 @journal_option

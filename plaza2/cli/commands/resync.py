@@ -13,14 +13,14 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("stream")
-@click.option("--timeout", type=SECONDS, metavar="S")
+@click.option("--timeout", type=SECONDS, metavar="S", help="Fail if the stream is not loaded by then.")
 @database_options
 @gateway_options
 @json_option
 def resync(
     gateway: "Gateway", stream: str, timeout: float | None, db: str, db_schema: str | None, as_json: bool
 ) -> None:
-    """Load a stream again from zero, keeping its history. A sync may be running."""
+    """Load STREAM again from zero, keeping its history. A sync may be running."""
     from plaza2.backoffice.resync import resync as reload
     from plaza2.replication.stream import Stream
 

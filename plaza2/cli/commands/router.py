@@ -15,7 +15,14 @@ from plaza2.errors import InputError
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
 
-timeout_option = click.option("--timeout", type=SECONDS, metavar="S", default=30.0, show_default=True)
+timeout_option = click.option(
+    "--timeout",
+    type=SECONDS,
+    metavar="S",
+    default=30.0,
+    show_default=True,
+    help="How long to wait for the router.",
+)
 
 
 @click.group()
@@ -29,7 +36,7 @@ def router() -> None:
 @gateway_options
 @json_option
 def login(gateway: "Gateway", name: str, timeout: float, as_json: bool) -> None:
-    """Log in. It asks for the password, or reads PLAZA2_PASSWORD."""
+    """Log in as LOGIN. It asks for the password, or reads PLAZA2_PASSWORD."""
     from plaza2.trading.router import LoginRefused, router_login
 
     try:

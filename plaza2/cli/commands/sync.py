@@ -30,8 +30,13 @@ if TYPE_CHECKING:
 @database_options
 @setting("--until-online", is_flag=True, help="Exit once every stream is online and committed.")
 @setting("--timeout", type=SECONDS, metavar="S", help="Fail if the streams are not all online by then.")
-@setting("--archive", metavar="TABLE", multiple=True, help="Keep the rows that the exchange clears from it.")
-@setting("--no-archive", metavar="TABLE", multiple=True, help="Stop keeping them.")
+@setting(
+    "--archive",
+    metavar="TABLE",
+    multiple=True,
+    help="Keep the rows that the exchange clears from this table.",
+)
+@setting("--no-archive", metavar="TABLE", multiple=True, help="Stop keeping this table's cleared rows.")
 @setting("--today", is_flag=True, help="Begin a first load of orders and deals with the calendar day.")
 @max_age_option
 @setting("--metrics", metavar="[HOST:]PORT", help="Serve /metrics and /health; by default on 127.0.0.1.")

@@ -14,12 +14,16 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("event", metavar="EVENT")
 @click.option(
-    "--stream", "streams", metavar="NAME", multiple=True, help="[default: trade, refdata, pos, part]"
+    "--stream",
+    "streams",
+    metavar="NAME",
+    multiple=True,
+    help="A stream that the event must reach.  [default: trade, refdata, pos, part]",
 )
 @click.option("--sess-id", type=int, metavar="N", help="The event of this trading session.")
 @click.option("--new", "only_new", is_flag=True, help="An event that is already there does not count.")
 @click.option("--mirror", is_flag=True, help="Wait until the event is in the database that `sync` fills.")
-@click.option("--timeout", type=SECONDS, metavar="S")
+@click.option("--timeout", type=SECONDS, metavar="S", help="Fail if the event has not come by then.")
 @max_age_option
 @database_options
 @gateway_options

@@ -20,9 +20,9 @@ _VENUE_STEP = 1 << 32
 
 
 @click.command()
-@click.option("--isin-id", "--security-id", "isin_id", type=int, metavar="N")
+@click.option("--isin-id", "--security-id", "isin_id", type=int, metavar="N", help="The instrument's number.")
 @click.option("--symbol", metavar="CODE", help="In place of --isin-id; it needs the instruments' stream too.")
-@click.option("--instrument", metavar="ID|SYMBOL", help="Either of the two.")
+@click.option("--instrument", metavar="ID|SYMBOL", help="The instrument, by its number or its symbol.")
 @click.option(
     "--depth", type=click.IntRange(1), default=10, metavar="D", show_default=True, help="Levels a side."
 )
@@ -32,7 +32,14 @@ _VENUE_STEP = 1 << 32
 @click.option("--until", metavar="TIME", help="As --at, but without what was sent at that very moment.")
 @stream_option
 @click.option("--once", is_flag=True, help="Live: print the book once it is whole, and exit.")
-@click.option("--timeout", type=SECONDS, metavar="S", default=60.0, show_default=True, help="For --once.")
+@click.option(
+    "--timeout",
+    type=SECONDS,
+    metavar="S",
+    default=60.0,
+    show_default=True,
+    help="How long --once waits for the book.",
+)
 @source_options
 def book(
     source: Source,

@@ -25,7 +25,10 @@ CAPTURE = click.Path(exists=True, dir_okay=False, allow_dash=True)
 
 files_argument = click.argument("paths", metavar="FILE...", type=CAPTURE, nargs=-1, required=True)
 protocol_option = click.option(
-    "--protocol", type=click.Choice(["simba", "fast", "spb"], case_sensitive=False), required=True
+    "--protocol",
+    type=click.Choice(["simba", "fast", "spb"], case_sensitive=False),
+    required=True,
+    help="Which feed it is.",
 )
 stream_option = click.option(
     "--stream",

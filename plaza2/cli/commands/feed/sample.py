@@ -13,7 +13,7 @@ from plaza2.errors import InputError
 
 @click.command()
 @protocol_option
-@click.option("--seed", type=int, default=1, show_default=True)
+@click.option("--seed", type=int, default=1, show_default=True, help="Fixes the orders and deals.")
 @json_option
 def sample(protocol: str, seed: int, as_json: bool) -> None:
     """Write a small simulated capture here, to try the other commands on."""
