@@ -77,6 +77,8 @@ MAX_REVISION = 0x7FFFFFFFFFFFFFFF
 
 
 class Result(IntEnum):
+    """The codes that CGate's functions return. A failed call raises `CGateError` with one of them."""
+
     OK = 0
     INTERNAL = 0x20000
     INVALIDARGUMENT = 0x20001
@@ -92,6 +94,11 @@ class Result(IntEnum):
 
 
 class State(IntEnum):
+    """The state of a connection, a listener or a publisher.
+
+    One in ERROR must be closed before it is reopened.
+    """
+
     CLOSED = 0
     ERROR = 1
     OPENING = 2
@@ -99,6 +106,8 @@ class State(IntEnum):
 
 
 class CloseReason(IntEnum):
+    """Why a listener was closed, as its `Close` event reports."""
+
     UNDEFINED = 0
     USER = 1
     ERROR = 2

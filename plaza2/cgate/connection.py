@@ -18,7 +18,11 @@ _SLICE_MS = 100
 
 
 class Connection(Handle):
-    """Closing it closes its listeners and publishers. One thread at a time may use it."""
+    """A connection to the router at `url`, made in `environment`. It starts closed.
+
+    Closing it closes its listeners and publishers, and leaving its `with` block destroys them all. One thread
+    at a time may use it. Raises InputError for a malformed `url`, and CGateError if the library refuses it.
+    """
 
     _prefix = "cg_conn"
 
@@ -44,7 +48,11 @@ class Connection(Handle):
             release_signals(before)
 
     def process(self, timeout: float = 0.1) -> bool:
-        """Run the handlers of what has arrived; False if nothing did. Call it at least every 10 s."""
+        """Run the handlers of what has arrived, waiting up to `timeout` seconds for something.
+
+        Returns False if nothing came. Call it at least every 10 s. Raises whatever a handler raised,
+        CGateError if the library fails, and InputError for a timeout below 0 or above a day.
+        """
         refuse_in_handler("processing a connection")
         if not 0 <= timeout <= _MAX_WAIT:
             raise InputError(f"The timeout must be from 0 to {_MAX_WAIT} seconds, not {timeout}")

@@ -18,8 +18,17 @@ SUBSYSTEMS = ("mq", "replclient", "mqpwd")
 class Environment:
     """Opens CGate's environment, or joins the open one if its settings are the same.
 
-    The library accepts any nonsense in these settings, so they are checked here. At `info` and below
-    it writes the key into its own log, so the default level is `notice`.
+    The library accepts any nonsense in these settings, so they are checked here, and a bad one raises
+    InputError. Raises Plaza2Error if the environment is open with other settings, and CGateError if the
+    library refuses to open it. Leaving its `with` block closes it.
+
+    Args:
+        library: What `load_library` returned, or a simulator's `library`.
+        key: The program key.
+        ini: The path of CGate's logging configuration.
+        log: Where CGate logs: `std`, `null`, `p2` or `p2:SECTION`.
+        log_level: From `trace` to `critical`. At `info` and below CGate writes the key into its own log.
+        subsystems: Which of `mq` (commands), `replclient` (streams) and `mqpwd` (passwords) to start.
     """
 
     _lock: ClassVar[threading.Lock] = threading.Lock()
@@ -65,7 +74,7 @@ class Environment:
         return self.library.calls
 
     def version(self) -> tuple[int, int, int]:
-        """The library's version, which is not SPECTRA's."""
+        """Returns the library's major, minor and patch version, which is not SPECTRA's."""
         parts: Any = ffi.new("int[3]")
         result = self.calls.cg_env_getcomp_ver(b"cgate", parts, parts + 1, parts + 2)
         check("cg_env_getcomp_ver", result)

@@ -9,7 +9,10 @@ class LibraryError(Plaza2Error):
 
 
 class CGateError(Plaza2Error):
-    """A CGate call failed. `code` is its result, a `Result` if it is a known one."""
+    """A CGate call failed.
+
+    `call` is the C function's name, and `code` is what it returned, as a `Result` if it is a known one.
+    """
 
     def __init__(self, call: str, code: int) -> None:
         super().__init__(call, code)
@@ -22,15 +25,15 @@ class CGateError(Plaza2Error):
 
 
 class InternalError(CGateError):
-    """Also what cg_conn_process returns when the router dies."""
+    """CGate reported an internal error. `cg_conn_process` also reports one when the router dies."""
 
 
 class InvalidArgumentError(CGateError):
-    """Also what cg_conn_open returns while the router is down."""
+    """CGate refused an argument. `cg_conn_open` also says so while the router is down."""
 
 
 class UnsupportedError(CGateError):
-    """Also what cg_conn_open returns for a wrong program key."""
+    """CGate does not support the call. `cg_conn_open` also says so of a wrong program key."""
 
 
 class IncorrectStateError(CGateError):

@@ -15,10 +15,20 @@ DEFAULT_ROUTER = "p2tcp://127.0.0.1:4001"
 
 @dataclass(frozen=True)
 class Gateway:
-    """The library, the routers in order of preference, and the environment's settings.
+    """Says how to reach the exchange. Give it to a `Session` or a `Sync`; by itself it opens nothing.
 
-    `key` and `router_password` default to the variables PLAZA2_KEY and PLAZA2_ROUTER_PASSWORD.
-    `retry_delay` is the first pause, in seconds, before something is opened again.
+    Raises InputError for a malformed connection string, or a retry delay that is not above 0 and within 60 s.
+
+    Attributes:
+        lib: The CGate library or its folder. By default it is looked for where the vendor installs it.
+        connect: A router's connection string, or several in order of preference.
+        key: The program key. The default is the variable PLAZA2_KEY.
+        router_password: A remote router's password. The default is the variable PLAZA2_ROUTER_PASSWORD.
+        ini: The path of CGate's logging configuration.
+        log: Where CGate logs: `std`, `null`, `p2` or `p2:SECTION`.
+        log_level: The level of CGate's own log. At `info` and below it writes the key there.
+        subsystems: The parts of CGate to start. Changing a password needs `mqpwd` as well.
+        retry_delay: The first pause, in seconds, before something is opened again.
     """
 
     lib: str | os.PathLike[str] | Library | None = None
@@ -41,12 +51,14 @@ class Gateway:
             raise InputError("The retry delay must be above 0 and at most 60 seconds")
 
     def library(self) -> Library:
+        """Returns the library, loading it if need be. Raises LibraryError if it cannot be loaded."""
         return self.lib if isinstance(self.lib, Library) else load_library(self.lib)
 
     def routers(self) -> list[Url]:
-        """A router wants each client's name to be unique, so a missing one is made anew at each call.
+        """Returns the routers' addresses, with the password and a client's name filled in.
 
-        A process id alone would not do, since containers that share a router often have the same one.
+        A router wants each client's name to be unique, so a missing one is made anew at each call. A process
+        id alone would not do, since containers that share a router often have the same one.
         """
         name = f"plaza2_{os.getpid()}_{secrets.token_hex(4)}"
         urls = [self.connect] if isinstance(self.connect, str) else self.connect
@@ -54,6 +66,10 @@ class Gateway:
         return [Url.parse(url).with_defaults(app_name=name, local_pass=password) for url in urls]
 
     def environment(self) -> Environment:
+        """Opens and returns an `Environment` with these settings, which the caller must close.
+
+        Raises what `library` and `Environment` do.
+        """
         return Environment(
             self.library(),
             key=self.key or None,

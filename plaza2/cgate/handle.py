@@ -93,12 +93,17 @@ class Handle:
 
     @property
     def state(self) -> State:
+        """The state that the library reports now. Raises Plaza2Error once the object is destroyed."""
         out: Any = ffi.new("uint32_t *")
         check(f"{self._prefix}_getstate", self._get_state(self.pointer, out))
         return State(out[0])
 
     def open(self, settings: Settings | None = None) -> None:
-        """Start opening. Success proves nothing more: watch `state` while the connection is processed."""
+        """Start opening, with the mapping `settings` as CGate's open settings.
+
+        Success proves nothing more: watch `state` while the connection is processed. Raises CGateError if the
+        library refuses, and InputError for a setting that cannot be written safely.
+        """
         check(f"{self._prefix}_open", self._call("open", encode_settings(settings or {})))
 
     def close(self) -> None:
@@ -110,6 +115,10 @@ class Handle:
             check(f"{self._prefix}_close", result)
 
     def destroy(self) -> None:
+        """Close and free the object, and first whatever was made on it. A second call does nothing.
+
+        Raises Plaza2Error inside a handler, where CGate does not allow it.
+        """
         if self._pointer is None:
             return
         refuse_in_handler("destroying an object")

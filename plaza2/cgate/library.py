@@ -16,9 +16,10 @@ _TRY_SIMULATOR = "With no exchange access, try `plaza2 demo`, or run `plaza2 sim
 
 @dataclass(frozen=True, eq=False)
 class Library:
-    """CGate's functions, as attributes of `calls`.
+    """A loaded CGate library, or the simulator's stand-in. Its functions are attributes of `calls`.
 
-    `source` says whose data they bring. A database keeps it, so that two sources never mix.
+    `source` says whose data they bring. A database keeps it, so that two sources never mix. `path` is the
+    file that was loaded, and is empty for the stand-in.
     """
 
     calls: Any
@@ -27,7 +28,10 @@ class Library:
 
 
 def load_library(path: str | os.PathLike[str] | None = None) -> Library:
-    """Load the library at `path` (a file, its folder or CGate's), or from where the vendor installs it."""
+    """Load the library at `path` (a file, its folder or CGate's), or from where the vendor installs it.
+
+    Returns the `Library`. Raises LibraryError, which lists the places tried, if it cannot be found or loaded.
+    """
     if path is None:
         places = [folder / _NAME for folder in _usual_folders()]
     elif os.path.isdir(given := Path(path).expanduser()):

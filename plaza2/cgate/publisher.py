@@ -14,9 +14,11 @@ from plaza2.scheme.model import Scheme
 
 
 class Publisher(Handle):
-    """Any thread may use it, except while its connection is being closed.
+    """Posts messages to `url` over `connection`. It starts closed.
 
-    CGate lets only one thread at a time into an object, so its calls take turns.
+    Any thread may use it, except while its connection is being closed. CGate lets only one thread at a time
+    into an object, so its calls take turns. Raises InputError for a malformed `url`, and CGateError if the
+    library refuses it.
     """
 
     _prefix = "cg_pub"
@@ -32,14 +34,19 @@ class Publisher(Handle):
             return super().state
 
     def read_scheme(self) -> Scheme:
-        """The scheme of the present opening. The publisher must be ACTIVE."""
+        """Returns the scheme of the present opening. Raises CGateError unless the publisher is ACTIVE."""
         out: Any = ffi.new("cg_scheme_desc_t **")
         with self._lock:
             check("cg_pub_getscheme", self.calls.cg_pub_getscheme(self.pointer, out))
             return read_scheme(self.url.target, out[0])
 
     def post(self, name: str, data: bytes, *, user_id: int = 0, need_reply: bool = True) -> None:
-        """Post the message `name`. `data` is all of its bytes, since a new one may hold anything."""
+        """Post the message `name`. `data` is all of its bytes, since a new one may hold anything.
+
+        With `need_reply`, the reply or the timeout reaches the reply listener under `user_id`. Raises
+        InputError if `data` has the wrong length or `user_id` does not fit 32 bits, and CGateError if the
+        library fails.
+        """
         if not 0 <= user_id <= 0xFFFFFFFF:
             raise InputError(f"A user_id must be from 0 to {0xFFFFFFFF}, not {user_id}")
         out: Any = ffi.new("cg_msg_data_t **")

@@ -23,11 +23,15 @@ BURST_SECONDS = 0.01
 
 
 class Session:
-    """Connects, and connects again whenever the link is lost.
+    """Connects through `gateway`, and connects again whenever the link is lost.
 
     Nothing happens unless it is polled: by `poll`, by `wait`, or by the thread that `start` makes.
-    `async with` starts that thread too. Any thread may read live objects; inside `with session.lock`
-    they stand still, so that several readings agree.
+    `async with` starts that thread too, and leaving either kind of `with` block closes the session. Any
+    thread may read live objects. While you hold the session's `lock` they stand still, so that several
+    readings agree.
+
+    Raises LibraryError if CGate cannot be loaded, and InputError for a bad setting. A router that is down
+    raises nothing: it is tried again, and `problems` says so.
     """
 
     def __init__(self, gateway: Gateway | None = None) -> None:
@@ -48,6 +52,7 @@ class Session:
 
     @property
     def connected(self) -> bool:
+        """Whether the connection to the router is active now."""
         return self._reconnector.active
 
     @property
@@ -58,7 +63,11 @@ class Session:
         return [problem for member in self.members if (problem := member.problem)]
 
     def poll(self, timeout: float = POLL_SECONDS) -> None:
-        """Serve the connection once, waiting up to `timeout` seconds for something to arrive."""
+        """Serve the connection once, waiting up to `timeout` seconds for something to arrive.
+
+        Once the session has a thread, this only waits for that thread's next poll. Raises Plaza2Error if the
+        session is closed, or the error that stopped its thread.
+        """
         if self._error is not None:
             raise self._error
         if self._closed:
@@ -82,7 +91,11 @@ class Session:
             self.lock.release()
 
     def wait(self, condition: Callable[[], object], timeout: float | None = None, what: str = "") -> None:
-        """Poll until `condition()` is true. After `timeout` seconds raise WaitTimeout, which says why."""
+        """Poll until `condition()` is true. It is called under the session's lock.
+
+        After `timeout` seconds this raises WaitTimeout, whose message names `what` was awaited and the
+        session's problems. With no timeout it waits for ever.
+        """
         started = time.monotonic()
         while True:
             with self.lock:
@@ -96,7 +109,11 @@ class Session:
     async def until(
         self, condition: Callable[[], object], timeout: float | None = None, what: str = ""
     ) -> None:
-        """`wait` for a coroutine. It starts the session's thread, and calls `condition` off the loop."""
+        """Wait for `condition` in a coroutine. `timeout` and `what` are as in `wait`.
+
+        It starts the session's thread, and calls `condition` off the event loop. Raises WaitTimeout, or
+        Plaza2Error if the caller holds the session's lock.
+        """
         self.members.refuse_under_lock("await the session")
         abandoned = threading.Event()
         try:
@@ -107,7 +124,7 @@ class Session:
             abandoned.set()
 
     def start(self) -> Self:
-        """Poll on a thread of the session's own from now on."""
+        """Poll on a thread of the session's own from now on. Returns the session."""
         with self.lock:
             if self.members.thread is None:
                 self.members.thread = threading.Thread(target=self._run, name="plaza2-session", daemon=True)

@@ -58,7 +58,11 @@ def parse_settings(text: str) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Url:
-    """`kind://target;key=value`. It prints with its secrets hidden; `reveal` gives what CGate gets."""
+    """A CGate address of the form `kind://target;key=value`, whose pairs are in `settings`.
+
+    It prints with its secrets hidden. Raises InputError for a `target` or a setting that could add another
+    setting.
+    """
 
     kind: str
     target: str = ""
@@ -72,6 +76,10 @@ class Url:
 
     @classmethod
     def parse(cls, text: "str | Url") -> "Url":
+        """Returns the address that `text` spells, or `text` if it is a Url.
+
+        Raises InputError if malformed.
+        """
         if isinstance(text, Url):
             return text
         if not (match := _URL.fullmatch(text.strip())):
@@ -79,10 +87,12 @@ class Url:
         return cls(match[1], match[2], parse_settings(match[3] or ""))
 
     def with_defaults(self, **settings: object) -> "Url":
+        """Returns a copy that also has those of `settings` which this address lacks."""
         missing = {key: value for key, value in settings.items() if self.settings.get(key) is None}
         return replace(self, settings={**self.settings, **missing})
 
     def reveal(self) -> str:
+        """Returns the text that CGate gets, with the secrets in it."""
         return self._format(self.settings)
 
     def __str__(self) -> str:

@@ -36,7 +36,11 @@ _REPORT_IT = "Do not go live. Send the output of `plaza2 doctor --json` to the m
 
 @dataclass(frozen=True)
 class Finding:
-    """`status` is ok, warning, failed or skipped."""
+    """The result of one of doctor's checks.
+
+    `check` names the step, and `status` is ok, warning, failed or skipped. `detail` says what was seen, and
+    `remedy` says what to do about it, if anything.
+    """
 
     check: str
     status: str
@@ -47,10 +51,11 @@ class Finding:
 def examine(
     gateway: Gateway, streams: Sequence[str | Stream], database: str | Database, timeout: float
 ) -> Iterator[Finding]:
-    """Check the library, each router, each stream and the database, and yield a finding for each step.
+    """Run the checks of `plaza2 doctor`, and yield a `Finding` for each step.
 
-    `database` may be a URL, and `timeout` is in seconds, for each step. A fault is a finding whose status is
-    "failed". Only a stream's name or a URL that cannot be read raises InputError.
+    It checks the library and each router of `gateway`, each of `streams`, and `database`, which may be a URL.
+    `timeout` is in seconds, for each step. A fault is a finding whose status is "failed". Only a stream's
+    name or a URL that cannot be read raises InputError.
     """
     chosen = [Stream.parse(item) if isinstance(item, str) else item for item in streams]
     database = Database(database) if isinstance(database, str) else database

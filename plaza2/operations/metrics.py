@@ -34,23 +34,31 @@ class _Streams(Collector):
         yield gauge("stream_online", "1 if the stream is online and committed", lambda s: s.phase == "online")
         yield gauge(
             "stream_proven",
-            "1 if it is online and was proven complete within --max-age",
+            "1 if the stream is online and was proven complete within --max-age",
             lambda s: is_proven(s, max_age),
         )
-        yield gauge("stream_standby", "1 while another sync writes it", lambda s: s.standby)
+        yield gauge("stream_standby", "1 while another sync writes the stream", lambda s: s.standby)
         # A stream with no proof has these series too, since no rule can fire on one that is absent.
         yield gauge(
             "complete_to_timestamp_seconds",
-            "The moment up to which it is proven complete, or 0",
+            "The moment up to which the stream is proven complete, or 0 with no proof",
             lambda s: s.complete_to or 0,
         )
         yield gauge(
-            "lag_seconds", "The age of that moment, or +Inf", lambda s: math.inf if s.lag is None else s.lag
+            "lag_seconds",
+            "How long ago the stream was last proven complete, or +Inf with no proof",
+            lambda s: math.inf if s.lag is None else s.lag,
         )
         yield gauge(
-            "unacknowledged_notices", "Gaps, trades taken back and unreadable values", lambda s: s.notices
+            "unacknowledged_notices",
+            "Gaps, trades taken back and unreadable values that nobody has acknowledged",
+            lambda s: s.notices,
         )
-        yield gauge("last_commit_timestamp_seconds", "Its last commit", lambda s: s.committed_at)
+        yield gauge(
+            "last_commit_timestamp_seconds",
+            "The moment of the stream's last commit",
+            lambda s: s.committed_at,
+        )
         rows = CounterMetricFamily("plaza2_rows", "Rows committed by this process", labels=["stream"])
         for item in progress:
             rows.add_metric([item.stream], item.rows)
@@ -59,9 +67,10 @@ class _Streams(Collector):
 
 @contextmanager
 def serve_metrics(address: str, sync: Sync) -> Iterator[None]:
-    """Serve /metrics and /health for the length of the block. `address` is PORT on 127.0.0.1, or HOST:PORT.
+    """Serve /metrics and /health of `sync` over HTTP, for the length of a `with` block.
 
-    Raises InputError for any other address, and Plaza2Error if the port cannot be had.
+    `address` is PORT on 127.0.0.1, or HOST:PORT. Raises InputError for any other address, and Plaza2Error if
+    the port cannot be had.
     """
     match = re.fullmatch(r"(?:([\w.-]+):)?([0-9]{1,5})", address)
     if not match or not 0 < int(match[2]) < 65536:

@@ -107,7 +107,7 @@ def write_template(path: str, preset: str) -> None:
 
 
 def read_settings(path: str | Path = FILE_NAME) -> dict[str, Any]:
-    """The settings that the file gives, by key. Defaults and PLAZA2_* variables are not added.
+    """Returns the settings in the file at `path`, by key. Defaults and variables are not added.
 
     Raises InputError for a file that is not TOML, an unknown key or stream, or a value of the wrong type.
     """

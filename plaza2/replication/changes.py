@@ -16,16 +16,22 @@ from plaza2.scheme.values import UnreadableValue
 
 
 class Row(Record):
-    """A row of a stream. Of a deleted one, only `replid`, `replrev` and `replact` mean anything."""
+    """A row of a stream. Its fields are attributes or keys, in any letter case. `dict(row)` gives them all.
+
+    Of a deleted row, only `replid`, `replrev` and `replact` mean anything. plaza2 makes it from the table's
+    layout `message`, the bytes `data`, and `nulls`, which has a byte for each field.
+    """
 
     __slots__ = ()
 
     @property
     def table(self) -> str:
+        """The name of the row's table, in lower case."""
         return self._message.name.lower()
 
     @property
     def deleted(self) -> bool:
+        """Whether the exchange is removing the row that has this `replid`."""
         return bool(self["replact"])
 
 

@@ -100,10 +100,12 @@ class _Table(Mapping[int, Row]):
 
 
 class LiveTables(Mapping[str, Mapping[int, Row]]):
-    """`tables["position"]` maps each replID to its row. It changes only between whole transactions.
+    """The tables of `stream`, kept current in memory while `session` is polled.
 
-    A table that is loaded from its start keeps showing its old rows until the new ones are whole.
-    `version` grows with every change.
+    `stream` is a name, or `NAME:TABLE,TABLE`; a malformed one raises InputError. `tables["position"]` maps
+    each replID to its row, and changes only between whole transactions. A table that is loaded from its start
+    keeps showing its old rows until the new ones are whole. `version` grows with every change. With `needs`,
+    plaza2's own classes name the fields that the server's scheme must have.
     """
 
     def __init__(self, session: Session, stream: str, *, needs: Needs | None = None) -> None:
@@ -130,15 +132,21 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
         return self._subscription.problem
 
     def wait_online(self, timeout: float | None = None) -> Self:
+        """Poll the session until the tables are online, and return them.
+
+        Raises WaitTimeout after `timeout` seconds, or SchemeMismatch if the scheme lacks what is needed.
+        """
         self._session.wait(lambda: self.online or self.failure, timeout, self._subscription.stream.name)
         if self.failure is not None:
             raise self.failure
         return self
 
     def close(self) -> None:
+        """Stop following the stream. The tables keep their last rows."""
         self._subscription.close()
 
     def __getitem__(self, table: str) -> Mapping[int, Row]:
+        """Returns the rows of `table` by replID. Raises KeyError until the stream has been online."""
         return self._views[table.lower()]
 
     def __iter__(self) -> Iterator[str]:

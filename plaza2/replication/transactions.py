@@ -16,10 +16,11 @@ MAX_WAITING_BYTES = 64 << 20
 
 @dataclass(frozen=True, slots=True)
 class Transaction:
-    """Changes that belong together, in order.
+    """Changes of one `stream` that belong together, under its `life_number`.
 
-    When tables are about to come again from their start (a new life number, or a stream that reloads),
-    a transaction first clears them. `online` is true from the end of the snapshot on.
+    `changes` holds the rows and the clean-ups in order. When tables are about to come again from their start
+    (a new life number, or a stream that reloads), a transaction first clears them. `online` is true from the
+    end of the snapshot on.
     """
 
     stream: str
@@ -29,15 +30,18 @@ class Transaction:
 
     @property
     def rows(self) -> list[Row]:
+        """The changes that are rows, deleted ones included, without the clean-ups."""
         return [change for change in self.changes if isinstance(change, Row)]
 
 
 def transactions(
     session: Session, stream: str, *, until_online: bool = False, timeout: float | None = None
 ) -> Iterator[Transaction]:
-    """Each committed transaction once, across reconnections. The snapshot's end is one with no changes.
+    """Yield each committed transaction of `stream` once, across reconnections, polling `session`.
 
-    `timeout` is the longest silence to bear, in seconds.
+    `stream` is a name, or `NAME:TABLE,TABLE`; a malformed one raises InputError. The snapshot's end is a
+    transaction with no changes, and with `until_online` it is the last. A silence of more than `timeout`
+    seconds raises WaitTimeout.
     """
     return _iterate(session, Stream.parse(stream), until_online, timeout)
 

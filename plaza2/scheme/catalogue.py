@@ -200,7 +200,7 @@ def _unknown(name: str) -> InputError:
 
 
 def folder() -> Path:
-    """Where the scheme files are: inside the package in a wheel, and beside it in a source tree."""
+    """Returns where the scheme files are: inside the package in a wheel, and beside it in a source tree."""
     package = Path(__file__).parents[1]
     return package / "schemes" if (package / "schemes").is_dir() else package.parent / "schemes"
 

@@ -42,7 +42,11 @@ class _Section:
 
 
 def read_schemes(path: str | os.PathLike[str]) -> dict[str, Scheme]:
-    """The schemes of a file, by their names as written there."""
+    """Returns the schemes of the ini file at `path`, by their names as written there.
+
+    Going through a scheme gives its tables or messages, each with a `name`, a `size` and `fields`. Raises
+    InputError, with the line and the cause, for a file that cannot be read.
+    """
     return parse_schemes(read_text(path, limit=MAX_FILE_BYTES, what="scheme file"), os.fspath(path))
 
 

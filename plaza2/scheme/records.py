@@ -20,6 +20,7 @@ class Record:
         self._nulls = nulls
 
     def __getitem__(self, name: str) -> Any:
+        """Returns the value of the field `name`, or None if it is null. Raises KeyError if it is absent."""
         position = self._message.positions[name.lower()]
         if position < len(self._nulls) and self._nulls[position]:
             return None
@@ -32,7 +33,7 @@ class Record:
             raise UnreadableValue(f"{self._message.name}.{field.name}: {error}") from None
 
     def get(self, name: str) -> Any:
-        """The field's value, or None if the scheme has no such field."""
+        """Returns the value of the field `name`, or None if the scheme has no such field."""
         return self[name] if name.lower() in self._message.positions else None
 
     def __contains__(self, name: object) -> bool:
@@ -50,7 +51,7 @@ class Record:
             raise AttributeError(f"{self._message.name} has no field {name!r}") from None
 
     def keys(self) -> list[str]:
-        """The field names in lower case; with this, `dict(record)` works."""
+        """Returns the field names in lower case. With this, `dict(record)` works."""
         return list(self._message.by_name)
 
     def __dir__(self) -> list[str]:

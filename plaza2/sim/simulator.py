@@ -26,18 +26,22 @@ _START = "import sys; sys.path.append(sys.argv[1]); from plaza2.sim.server.child
 class Simulator:
     """A simulated exchange on loopback. It runs until `stop`, the end of a `with` block, or of this process.
 
-    `rate` is market steps a second; at 0 the market moves only on `step`. With `market=False` all
-    tables start empty. Each of the `routers` is a port that serves the same exchange. A listener
-    that falls more than `backlog` messages behind is failed.
+    Every method returns once the exchange has done what it says. It raises InputError for an argument that
+    the exchange cannot use, and Plaza2Error if the exchange's process has ended.
 
-    `spectra` is the version whose schemes and trading day it plays: "9.0", "9.3" or "9.9". The exchange's
-    clock is the real one, unless it is given a `start`. A time with no zone is Moscow's. With a `start`,
-    it also lists two options and a future that expire on the next two weekdays.
-
-    With `engines=2` the instrument 4250 trades on matching engine 2, and its rows are in the `_MATCH2`
-    streams. The plain names are engine 1's.
-
-    Every method returns once the exchange has done what it says.
+    Args:
+        port: The first router's port; 0 takes any free one. `ports` and `urls` list every router's port and
+            connection string, and `port` and `url` are the first of them.
+        seed: Fixes the orders and deals.
+        rate: Market steps a second. At 0 the market moves only on `step`.
+        market: With False, all tables start empty.
+        routers: How many ports serve the same exchange.
+        backlog: A listener that falls more messages behind than this is failed.
+        spectra: The version whose schemes and trading day it plays: "9.0", "9.3" or "9.9".
+        start: Where the exchange's clock starts, in place of the real time. A time with no zone is Moscow's.
+            With it, two options and a future are listed that expire on the next two weekdays.
+        engines: With 2, instrument 4250 trades on matching engine 2, and its rows are in the `_MATCH2`
+            streams. The plain names are engine 1's.
     """
 
     def __init__(
@@ -92,6 +96,7 @@ class Simulator:
         self.stop()
 
     def stop(self) -> None:
+        """End the exchange's process, and kill it if that takes more than 5 s."""
         with contextlib.suppress(OSError):
             self._orders.close()
         try:
@@ -134,11 +139,11 @@ class Simulator:
         return Gateway(self.library, self.urls)
 
     def step(self, n: int = 1) -> None:
-        """Move the market: a step is one order placed, moved or cancelled, with all that follows from it."""
+        """Move the market by `n` steps. A step is one order placed, moved or cancelled, with what follows."""
         self._order("step", n)
 
     def now(self) -> datetime:
-        """The exchange's clock, in Moscow time."""
+        """Returns the time on the exchange's clock, in Moscow time."""
         return cast(datetime, self._order("now"))
 
     def run_until(self, moment: datetime, steps: int = 20) -> None:
@@ -150,10 +155,11 @@ class Simulator:
         self._order("run_until", moment, steps)
 
     def play_days(self, n: int = 1, steps: int = 20) -> None:
-        """`run_until` the same time of day, `n` calendar days after the start or the last moment played."""
+        """`run_until` with `steps`, to `n` whole days after the start or the last moment played."""
         self._order("play_days", n, steps)
 
     def set_rate(self, rate: float) -> None:
+        """Make `rate` market steps a second from now on. At 0 the market moves only on `step`."""
         self._order("set_rate", rate)
 
     def heartbeat(self, moment: datetime | None = None) -> None:
@@ -179,26 +185,28 @@ class Simulator:
         self._order("skip_revisions", n)
 
     def rows(self, stream: str, table: str) -> list[dict[str, Any]]:
-        """The live rows in order of replid, with names in lower case and no replact."""
+        """Returns the live rows of `table` in `stream`, by replid, with lower-case names and no replact."""
         return cast(list[dict[str, Any]], self._order("rows", stream, table))
 
     def life_number(self, stream: str) -> int:
+        """Returns the present life number of `stream`."""
         return cast(int, self._order("life_number", stream))
 
     def commit(self, stream: str, changes: Iterable[tuple[str, Mapping[str, Any]]]) -> None:
-        """One transaction of (table, values). Each is a whole row: a field left out is zero.
+        """Publish `changes`, which are pairs of a table and its values, as one transaction of `stream`.
 
-        A row is new unless it gives `replid`; a non-zero `replact` deletes it. None sets a field's
-        nulls byte, except in a time, where it is the zero date. The exchange assigns `replrev`.
+        Each is a whole row, so a field left out is zero. A row is new unless it gives `replid`, and a
+        non-zero `replact` deletes it. None sets a field's nulls byte, except in a time, where it is the zero
+        date. The exchange assigns `replrev`.
         """
         self._order("commit", stream, [(table, dict(values)) for table, values in changes])
 
     def opens(self, stream: str) -> list[str]:
-        """`URL|open settings` of each attempt to open `stream`, among the last 10,000 of all streams."""
+        """Returns `URL|open settings` of each attempt to open `stream`, among the last 10,000 of all."""
         return cast(list[str], self._order("opens", stream))
 
     def listeners(self, stream: str) -> int:
-        """How many listeners would be sent the stream's next transaction."""
+        """Returns how many listeners would be sent the next transaction of `stream`."""
         return cast(int, self._order("listeners", stream))
 
     def drop_link(self) -> None:
@@ -206,10 +214,11 @@ class Simulator:
         self._order("drop_link")
 
     def router_down(self, index: int = 0) -> None:
-        """Close one router's sockets, and refuse connections to its port. The exchange goes on."""
+        """Close the sockets of router `index`, and refuse connections to it. The exchange goes on."""
         self._order("router_down", index)
 
     def router_up(self, index: int = 0) -> None:
+        """Accept connections to router `index` again."""
         self._order("router_up", index)
 
     def uplink_down(self) -> None:
@@ -217,25 +226,26 @@ class Simulator:
         self._order("set_uplink", False)
 
     def uplink_up(self) -> None:
+        """Let the connections that wait in OPENING become ACTIVE."""
         self._order("set_uplink", True)
 
     def fail_listeners(self, stream: str, mid_transaction: bool = False) -> None:
-        """Send the stream's live listeners to ERROR, now or partway through their next transaction."""
+        """Send the listeners of `stream` to ERROR: now, or with `mid_transaction` inside the next one."""
         self._order("fail_listeners", stream, mid_transaction)
 
     def refuse(self, stream: str, refused: bool = True) -> None:
-        """Fail every later open of the stream. Listeners that are open stay so."""
+        """Fail every later open of `stream`, until `refused` is False. Listeners that are open stay so."""
         self._order("refuse", stream, refused)
 
     def silence(self, stream: str, later_opens: bool = False) -> None:
-        """The stream's open listeners stay ACTIVE, and never deliver anything more.
+        """Make the open listeners of `stream` stay ACTIVE, and never deliver anything more.
 
         With `later_opens`, new listeners wait in OPENING until `unsilence`.
         """
         self._order("silence", stream, later_opens)
 
     def unsilence(self, stream: str) -> None:
-        """Serve the opens that wait, and later ones. A silenced listener must be reopened."""
+        """Serve the opens of `stream` that wait, and later ones. A silenced listener must be reopened."""
         self._order("unsilence", stream)
 
     def new_life(
@@ -247,15 +257,20 @@ class Simulator:
         flags: int = 0,
         online_again: bool = True,
     ) -> None:
-        """Change the life number, by default to the next. Live listeners get LIFENUM and all the data.
+        """Give `stream` the life `number`, by default the next. Its rows go, unless `keep_rows`.
 
-        Revisions start again from 1, unless rows are kept and `flags` has DONT_CLEAR_STORAGE. A log
-        with shared revisions joins the count of any other log that has the new number already.
+        Live listeners get LIFENUM with `flags`, all the data, and ONLINE if `online_again`. Revisions start
+        again from 1, unless rows are kept and `flags` has DONT_CLEAR_STORAGE. A log with shared revisions
+        joins the count of any other log that has the new number already.
         """
         self._order("new_life", stream, keep_rows, number, flags, online_again)
 
     def clear_deleted(self, stream: str, table: str, below: int, in_transaction: bool = False) -> None:
-        """Drop the rows under revision `below`. The maximal revision drops all, and restarts from 1."""
+        """Drop the rows of `table` in `stream` whose revision is under `below`, and send CLEARDELETED.
+
+        It is sent inside a transaction if `in_transaction`. The maximal revision drops all, and restarts from
+        1.
+        """
         self._order("clear_deleted", stream, table, below, in_transaction)
 
     def clean_up(self) -> None:
@@ -274,15 +289,17 @@ class Simulator:
     ) -> None:
         """Choose among the readings of what is not known about FORTS_CLR_REPL. Each call sets all three.
 
-        A clearing replaces the last by "updates", a "clean_up" or a "new_life". Its event 3 has the sess_id
-        of the "ending" session or of the "coming" one. Raises InputError for any other word.
+        `replace` says how a clearing replaces the last: by "updates", a "clean_up" or a "new_life".
+        `event_session` gives event 3 the sess_id of the "ending" session or of the "coming" one. Any other
+        word raises InputError. With `negative_fees`, fees are negative sums.
         """
         self._order("clearing_style", replace, event_session, negative_fees)
 
     def correct_clearing(self, isin_id: int, settlement_price: Decimal | int | str) -> None:
-        """Publish the last clearing again with another price, and the margin and money that follow from it.
+        """Publish the last clearing again, with another `settlement_price` for `isin_id`.
 
-        Raises InputError if there has been no clearing, or it has no such instrument.
+        Margin and money follow. Raises InputError if there has been no clearing, or it has no such
+        instrument.
         """
         self._order("correct_clearing", isin_id, settlement_price)
 
@@ -302,14 +319,14 @@ class Simulator:
         self._order("start_day", halfway)
 
     def expire(self, isin_id: int, closing_deals: bool = True) -> None:
-        """A contract expires: its orders are cancelled, and its rows leave FORTS_POS_REPL.
+        """Make the contract `isin_id` expire: its orders are cancelled, and its rows leave FORTS_POS_REPL.
 
         With `closing_deals`, the clearing house first closes each position. Later sessions do not list it.
         """
         self._order("expire", isin_id, closing_deals)
 
     def split_transactions(self, split: bool = True) -> None:
-        """Commit each row of the order logs by itself, without waiting for the one that has LastRec."""
+        """While `split`, commit each row of the order logs without waiting for the one with LastRec."""
         self._order("split_transactions", split)
 
     def standing(self) -> dict[str, Any]:
@@ -324,20 +341,20 @@ class Simulator:
         self._order("publish_snapshots", halfway)
 
     def set_flood_limit(self, trading: int, other: int = 1000) -> None:
-        """Commands a second beyond which the answer is reply 99. It starts at 3,000 and 1,000."""
+        """Send reply 99 beyond so many `trading` and `other` commands a second (at first 3,000 and 1,000)."""
         self._order("set_flood_limit", trading, other)
 
     def cancel_on_disconnect(self, seconds: float | None) -> None:
-        """So long without a command cancels the user's orders that have no expiry date. None is off."""
+        """Cancel the user's orders with no expiry date after `seconds` without a command. None is off."""
         self._order("cancel_on_disconnect", seconds)
 
     def spoil_commands(self, fates: Iterable[str]) -> None:
-        """A fate for each of the next commands that ask for a reply.
+        """Give `fates`, in turn, to the next commands that ask for a reply.
 
-        `ok`; `lose_request` or `lose_reply`; `cut_before` or `cut_after`, which drop the link; `error_before`
-        or `error_after`, which give reply 100; `flood`. Before and after refer to its being processed.
-        `delay:8` holds the command up for 8 s on its way, while later ones pass it. It is then processed
-        even if its sender has gone, and answered unless the reply timeout is over.
+        A fate is `ok`; `lose_request` or `lose_reply`; `cut_before` or `cut_after`, which drop the link;
+        `error_before` or `error_after`, which give reply 100; or `flood`. Before and after refer to its being
+        processed. `delay:8` holds the command up for 8 s on its way, while later ones pass it. It is then
+        processed even if its sender has gone, and answered unless the reply timeout is over.
         """
         self._order("spoil_commands", list(fates))
 
@@ -350,13 +367,14 @@ class Simulator:
         return cast(list[dict[str, Any]], self._order("commands"))
 
     def set_command_scheme(self, messages: Mapping[str, Sequence[tuple[str, str]]]) -> None:
-        """Give commands or replies other (field, type) lists, for the publishers that open later."""
+        """Give `messages`, by name, other lists of (field, type), for the publishers that open later."""
         self._order("set_command_scheme", {name: list(fields) for name, fields in messages.items()})
 
     def set_scheme(self, stream: str, tables: Mapping[str, Sequence[tuple[str, str]]]) -> None:
-        """Give a known or a new stream a whole scheme of (field, type), service fields included.
+        """Give a known or a new `stream` the scheme `tables`: by name, every (field, type) of each.
 
-        Stored values carry over by field name where they fit. Live listeners are failed.
+        That includes the service fields. Stored values carry over by name where they fit. Listeners are
+        failed.
         """
         self._order("set_scheme", stream, {table: list(fields) for table, fields in tables.items()})
 
@@ -370,6 +388,8 @@ class Simulator:
         """Choose the other readings of what is not known about CGate. Each call sets all four.
 
         With `resend_last`, as at the start, a listener resumes at `rev.TABLE`; without it, after that row.
+        `clear_in_transaction` and `online_in_transaction` put a snapshot's CLEARDELETED and ONLINE inside a
+        transaction. `short_payloads` sends LIFENUM and CLEARDELETED without flags, as old libraries do.
         """
         self._order(
             "quirks",
