@@ -62,6 +62,14 @@ def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, compile
         assert "all equal" in call(program, "demo", cwd=tmp_path, **env)
 
 
+def test_an_editable_install_builds_the_core_in_place(core, tmp_path):
+    pytest.importorskip("hatchling")
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "_core_*", "tests")
+    copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=ignored)
+    call(sys.executable, "-c", "import hatchling.build as b; b.build_editable('dist')", cwd=copy)
+    assert [path.name for path in copy.glob("plaza2/native/_core_*")] == [Path(core.__file__).name]
+
+
 def test_help_imports_no_heavy_library(tmp_path):
     code = "import sys, plaza2.cli.main; print(*{name.partition('.')[0] for name in sys.modules})"
     heavy = {"numpy", "sqlalchemy", "psycopg", "rich", "cffi", "alembic", "asyncio", "prometheus_client"}

@@ -4,8 +4,9 @@
 
 enum { STREAM_DATA = 0x120, TN_BEGIN = 0x200, TN_COMMIT = 0x210 };
 enum { OK = 0, TIMEOUT = 0x20003 };
-/* Signals, errors and the session's other members wait for the loop, so it ends after so many messages. */
-enum { MESSAGES_AT_ONCE = 4096 };
+/* Signals, errors and the session's other members wait for the loop, so it ends after so many messages.
+ * One that goes to Python counts as many. */
+enum { MESSAGES_AT_ONCE = 4096, PYTHON_WEIGHT = 64 };
 
 static int has_null(const collector_message *row) {
     for (size_t field = 0; row->nulls && field < row->num_nulls; field++)
@@ -37,9 +38,8 @@ uint32_t collector_callback(void *connection, void *listener, void *message, voi
     int taken = 0;
     if (type == STREAM_DATA) taken = gather_row(self, message);
     if (type == TN_BEGIN || type == TN_COMMIT) taken = gather_mark(self, type == TN_COMMIT);
-    if (!taken) return self->python(connection, listener, message, NULL);
-    ++*self->gathered;
-    return OK;
+    *self->gathered += taken ? 1 : PYTHON_WEIGHT;
+    return taken ? OK : self->python(connection, listener, message, NULL);
 }
 
 uint32_t collector_process(uint32_t (*process)(void *, uint32_t, void *), void *connection, uint32_t timeout,

@@ -23,7 +23,7 @@ typedef struct {
     /* The size of each table's rows. While there are no tables, nothing is gathered. */
     const size_t *sizes;
     size_t table_count;
-    /* Counts the messages gathered by all the listeners of the connection. */
+    /* Counts the messages of all the collectors on the connection. */
     uint32_t *gathered;
     size_t byte_count, row_count, mark_count;
     uint16_t tables[COLLECTOR_ROWS];
@@ -34,6 +34,6 @@ typedef struct {
 /* `user` is the collector. */
 uint32_t collector_callback(void *connection, void *listener, void *message, void *user);
 
-/* Calls cg_conn_process, and again without waiting for as long as it brings messages to gather. */
+/* Calls cg_conn_process, and again without waiting for as long as it brings messages to collectors. */
 uint32_t collector_process(uint32_t (*process)(void *, uint32_t, void *), void *connection, uint32_t timeout,
                            const uint32_t *gathered);

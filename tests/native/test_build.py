@@ -4,9 +4,12 @@ import subprocess
 import sys
 
 import pytest
+from click.testing import CliRunner
 
-from plaza2 import native
+from plaza2 import Gateway, native
+from plaza2.cli.main import main
 from plaza2.native import build
+from plaza2.operations.doctor import examine
 from tests.native.fuzz import HARNESSES, fuzz
 from tests.platforms import require_program
 
@@ -51,3 +54,9 @@ def test_a_stale_damaged_or_missing_build_is_not_used(core, tmp_path):
     for path in copy.glob("_core_*"):
         path.unlink()
     assert described().endswith("is not built False")
+
+
+def test_the_version_and_the_doctor_say_which_is_in_use(implementation, tmp_path):
+    assert CliRunner().invoke(main, ["--version"]).output.endswith(f"({native.describe()})\n")
+    findings = examine(Gateway(tmp_path / "none"), [], f"sqlite:///{tmp_path}/new.db", 1)
+    assert {item.check: item.detail for item in findings}["core"] == native.describe()

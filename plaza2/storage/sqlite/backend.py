@@ -21,7 +21,10 @@ from plaza2.storage.columns import Columns, as_text, quote
 from plaza2.storage.native_encoder import Encoder
 from plaza2.storage.sqlite import rows
 
+# Short statements stay in the processor's cache. But each lets go of the interpreter's lock, which is slow
+# to get back while the listener's callback is in Python.
 ROWS_PER_STATEMENT = 1024
+ROWS_PER_STATEMENT_WITH_CORE = 256
 
 
 class SqliteBackend(Backend):
@@ -105,7 +108,8 @@ class SqliteBackend(Backend):
 
     def _insert(self, head: str, tail: str, width: int, values: list[object]) -> int:
         line = f"({', '.join('?' * width)})"
-        most = min(ROWS_PER_STATEMENT, self._driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width)
+        best = ROWS_PER_STATEMENT_WITH_CORE if native.core() else ROWS_PER_STATEMENT
+        most = min(best, self._driver.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width)
         done = written = 0
         for count in (most, min(most, 32), 1):
             size = count * width
