@@ -64,6 +64,7 @@ def test_each_form_installs_outside_the_checkout_and_runs_the_demo(form, compile
 
 def test_an_editable_install_builds_the_core_in_place(core, tmp_path):
     pytest.importorskip("hatchling")
+    pytest.importorskip("editables")
     ignored = shutil.ignore_patterns(".*", "__pycache__", "_core_*", "tests")
     copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=ignored)
     call(sys.executable, "-c", "import hatchling.build as b; b.build_editable('dist')", cwd=copy)

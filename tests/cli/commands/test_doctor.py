@@ -28,4 +28,8 @@ def test_doctor_names_each_fault_with_a_remedy(run, exchange):
     assert "table novel is new" in bad["FORTS_VM_REPL scheme"]["detail"]
     exchange.router_down()
     assert statuses(run("doctor --json"))["router"] == "failed"
-    assert statuses(run("doctor --json --lib absent.so")) == {"library": "failed", "database": "ok"}
+    assert statuses(run("doctor --json --lib absent.so")) == {
+        "library": "failed",
+        "database": "ok",
+        "core": "ok",
+    }
