@@ -1,7 +1,7 @@
 """A feed's books: updates by whole transactions, and snapshots joined to them instrument by instrument."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -13,10 +13,12 @@ from plaza2.feeds.updates import (
     CycleEnd,
     CycleStart,
     Empty,
+    Entry,
     Fragment,
     LevelChange,
     OtherMarket,
     Resync,
+    Trade,
     Trim,
     Unread,
     Update,
@@ -27,6 +29,8 @@ from plaza2.market.book import Books
 MAX_BUFFERED_PACKETS = 100_000
 MAX_OPEN_UPDATES = 1_000_000
 _BOOK_UPDATES = (tuple, LevelChange, Trim, Empty)
+# Gives the number and the changes of each of some packets.
+History = Callable[[], Iterable[tuple[int, list[Any]]]]
 
 
 class BookBuilder:
@@ -44,6 +48,9 @@ class BookBuilder:
         self._base = 0
         self._buffer: deque[tuple[int, list[Any]]] = deque()
         self._buffered: defaultdict[int, deque[tuple[int, Any]]] = defaultdict(deque)
+        # What follows the buffer, with its counts of packets. It is spelled out only if a snapshot needs it.
+        self._deferred: deque[tuple[int, History]] = deque()
+        self._deferred_packets = 0
         # Snapshots that are ahead of the updates. None is for "all that the cycle left out".
         self._ahead: dict[int | None, tuple[int, Any]] = {}
         self._sides: dict[tuple[int, bool], list[tuple[Decimal, int]]] = {}
@@ -53,6 +60,7 @@ class BookBuilder:
 
     def has_passed(self, number: int) -> bool:
         """Whether the updates since the last gap have gone through this number."""
+        self._spell_out()
         return self._position is not None and self._base <= number <= self._position
 
     def take(self, packet: Packet, updates: list[Update], ends_transaction: bool) -> None:
@@ -82,11 +90,28 @@ class BookBuilder:
         if self._ahead:
             self._retry()
 
+    @property
+    def takes_many(self) -> bool:
+        return self._position is not None and not (self._open or self._ahead)
+
+    def take_many(
+        self, last: Packet, entries: list[Entry], trades: list[Trade], packets: int, history: History
+    ) -> None:
+        """Whole transactions, while `takes_many`. `entries` need only have each order's last state.
+
+        `history` has them all, for the `packets` that had any.
+        """
+        self._position = last[0].sequence
+        for trade in trades:
+            self._on_other(last, trade)
+        self.books.put_entries(entries)
+        if self.recovering and packets:
+            self._defer(packets, history)
+
     def lose(self, restarted: bool) -> None:
         self.recovering, self._position = True, None
         self._open, self._open_events = [], 0
-        for held in (self._whole, self._buffer, self._buffered):
-            held.clear()
+        self._forget()
         if restarted:
             self._ahead.clear()
 
@@ -94,6 +119,7 @@ class BookBuilder:
         """An instrument's whole snapshot; or with None, the set of instruments that a whole cycle had."""
         if not self.recovering or instrument in self._whole:
             return
+        self._spell_out()
         if self._position is None or as_of > self._position:
             self._ahead.pop(instrument, None)
             self._ahead[instrument] = as_of, content
@@ -134,13 +160,37 @@ class BookBuilder:
         if self.recovering and any(type(change) is Empty and change.instrument is None for change in changes):
             self._recovered()
         if self.recovering and changes:
-            self._buffer.append((sequence, changes))
-            for change in changes:
-                self._buffered[change[0]].append((sequence, change))
-            if len(self._buffer) > MAX_BUFFERED_PACKETS:
-                self._base, oldest = self._buffer.popleft()
-                for change in oldest:
-                    self._buffered[change[0]].popleft()
+            if self._deferred:
+                self._defer(1, lambda: [(sequence, changes)])
+            else:
+                self._remember(sequence, changes)
+
+    def _remember(self, sequence: int, changes: list[Any]) -> None:
+        self._buffer.append((sequence, changes))
+        for change in changes:
+            self._buffered[change[0]].append((sequence, change))
+        if len(self._buffer) > MAX_BUFFERED_PACKETS:
+            self._base, oldest = self._buffer.popleft()
+            for change in oldest:
+                self._buffered[change[0]].popleft()
+
+    def _defer(self, packets: int, history: History) -> None:
+        self._deferred.append((packets, history))
+        self._deferred_packets += packets
+        # What is left still overflows the buffer, and so will move its base.
+        while self._deferred_packets - self._deferred[0][0] > MAX_BUFFERED_PACKETS:
+            self._deferred_packets -= self._deferred.popleft()[0]
+
+    def _spell_out(self) -> None:
+        while self._deferred:
+            for packet in self._deferred.popleft()[1]():
+                self._remember(*packet)
+        self._deferred_packets = 0
+
+    def _forget(self) -> None:
+        for held in (self._whole, self._buffer, self._buffered, self._deferred):
+            held.clear()
+        self._deferred_packets = 0
 
     def _retry(self) -> None:
         while self._ahead:
@@ -152,8 +202,8 @@ class BookBuilder:
 
     def _recovered(self) -> None:
         self.recovering = False
-        for held in (self._whole, self._buffer, self._buffered, self._ahead):
-            held.clear()
+        self._forget()
+        self._ahead.clear()
 
     def _apply(self, changes: list[Any]) -> None:
         books, moved = self.books, set()

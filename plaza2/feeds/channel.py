@@ -12,6 +12,7 @@ from plaza2.errors import Plaza2Error
 from plaza2.feeds.configuration import ReplayService
 from plaza2.feeds.protocol import Packet, Protocol
 from plaza2.feeds.sequencer import Sequencer
+from plaza2.feeds.simba.batch import PacketBatch
 from plaza2.feeds.updates import Update
 
 T = TypeVar("T")
@@ -91,13 +92,13 @@ class Channel:
         interpret: bool = True,
     ) -> None:
         self.name = name
-        self.recent: deque[Packet] = deque(maxlen=RECENT_PACKETS)
+        self._recent: deque[Packet | PacketBatch] = deque(maxlen=RECENT_PACKETS)
         self.sequencer = Sequencer(after)
         self._protocol = protocol
         meaning = protocol.interpreter(name) if interpret else _no_updates
         self._interpret = meaning if on_packet is None else _watched(meaning, on_packet)
         self._on_gap = on_gap
-        self._consumer = consumer
+        self.consumer = consumer
         self._snapshots = snapshots
         self._replayer = replayer
         self._request: tuple[Future[list[Packet]], int] | None = None
@@ -113,17 +114,17 @@ class Channel:
 
     def add(self, packet: Packet) -> None:
         sequencer = self.sequencer
-        self.recent.append(packet)
+        self._recent.append(packet)
         if sequencer.in_turn(packet):
             updates, ends_transaction = self._interpret(packet)
-            self._consumer.take(packet, updates, ends_transaction)
+            self.consumer.take(packet, updates, ends_transaction)
             return
         if (number := sequencer.restart_at(packet)) is not None:
             self._restart(packet, number)
             if packet[-1].name == "SequenceReset":
                 return
         if sequencer.admit(packet):
-            self._consumer.take(packet, *self._interpret(packet))
+            self.hand_over(packet)
             if sequencer.early:
                 self._drain()
         elif sequencer.early:
@@ -131,6 +132,28 @@ class Channel:
                 self.flush()
             elif self._request is None and sequencer.overdue:
                 self._fill_gap()
+
+    def add_batch(self, batch: PacketBatch, passed: int) -> None:
+        """As `Sequencer.pass_batch`. The caller sees that the consumer gets the packets."""
+        self.sequencer.pass_batch(batch, passed)
+        # A few packets must not keep a whole buffer alive.
+        self._recent.append(batch[-RECENT_PACKETS:] if len(batch) > RECENT_PACKETS // 8 else batch.compact())
+        count = 0
+        for kept, item in enumerate(reversed(self._recent), 1):
+            count += 1 if isinstance(item, list) else len(item)
+            if count >= RECENT_PACKETS:
+                for _ in range(len(self._recent) - kept):
+                    self._recent.popleft()
+                break
+
+    def hand_over(self, packet: Packet) -> None:
+        self.consumer.take(packet, *self._interpret(packet))
+
+    def recent(self) -> list[Packet]:
+        parts = [[item] if isinstance(item, list) else item.packets() for item in self._recent]
+        packets = [packet for part in parts for packet in part][-RECENT_PACKETS:]
+        self._recent = deque(packets, RECENT_PACKETS)
+        return packets
 
     def tick(self, now: float) -> None:
         """Live, a gap is judged by the clock too."""
@@ -173,11 +196,11 @@ class Channel:
         head, expected = packet[0], self.sequencer.next
         explicit = packet[-1].name == "SequenceReset"
         if not self._snapshots:
-            self._consumer.lose(restarted=True)
+            self.consumer.lose(restarted=True)
         elif not explicit or (expected is not None and head.sequence > expected):
-            self._consumer.lose(restarted=False)
+            self.consumer.lose(restarted=False)
         if explicit:
-            self._consumer.take([head._replace(sequence=number - 1)], *self._interpret(packet))
+            self.consumer.take([head._replace(sequence=number - 1)], *self._interpret(packet))
         self.sequencer.restart(number, head.sent)
 
     def _fill_gap(self) -> None:
@@ -217,10 +240,10 @@ class Channel:
             sequencer.stats.lost += number - (sequencer.next or 0)
             if self._on_gap is not None:
                 self._on_gap(sequencer.next or 0, number - 1, sequencer.early.get(number))
-            self._consumer.lose(restarted=False)
+            self.consumer.lose(restarted=False)
         sequencer.next = number
         self._drain()
 
     def _drain(self) -> None:
         while (packet := self.sequencer.release()) is not None:
-            self._consumer.take(packet, *self._interpret(packet))
+            self.hand_over(packet)

@@ -6,10 +6,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import chain, tee
+from itertools import chain
 from typing import Self
 
+import numpy as np
+
 from plaza2.errors import InputError
+from plaza2.feeds.backlog import Backlog, Item
 from plaza2.feeds.book_builder import SnapshotAssembler
 from plaza2.feeds.captures.files import datagram_packets, packets_by_time, packets_in_turn
 from plaza2.feeds.captures.sources import OnDamage, OnProgress, Path
@@ -20,8 +23,10 @@ from plaza2.feeds.protocol import UNREAD, Message, Packet, Protocol
 from plaza2.feeds.reference import Reference
 from plaza2.feeds.selection import Selection
 from plaza2.feeds.sequencer import StreamStats
+from plaza2.feeds.simba.stretch_books import consume
 from plaza2.feeds.sockets import Receiver
 from plaza2.feeds.sorter import Sorter
+from plaza2.feeds.stretches import Stretch, in_stretches
 from plaza2.feeds.tally import Tally
 from plaza2.feeds.updates import Definition, Trade
 from plaza2.market.book import Books
@@ -78,6 +83,9 @@ class Feed:
         self._after = {name.lower(): number for name, number in (after or {}).items()}
         self._on_message = on_message
         self._wants: Callable[[Message], bool] | None = None
+        self._selection = Selection()
+        # A callback may look at the books, so with one they move a packet at a time.
+        self._in_batches = on_trade is None and on_message is None
         self._reference = Reference(on_trade)
         self.channel_books = ChannelBooks(self._reference)
         self._groups = [] if config is None else read_groups(config, groups or [protocol.default_group])
@@ -148,11 +156,14 @@ class Feed:
         """
         beyond: dict[str, int] = {}
         if paths:
-            packets = packets_by_time(paths, self._protocol, self.tally, on_progress)
+            packets = packets_by_time(
+                paths, self._protocol, self.tally, on_progress, batches=self._in_batches
+            )
             if selection is not None:
                 selection = selection.resolved(paths, self._protocol)
                 packets = selection.packets_of(packets, self._protocol, beyond)
             self._wants = selection.wants if selection and selection.narrows_messages else None
+            self._selection = selection or Selection()
             self._add(packets)
         self.sorter.finish()
         for channel in self._channels.values():
@@ -186,22 +197,31 @@ class Feed:
             self._receiver.close()
         self._replays.shutdown(wait=False, cancel_futures=True)
 
-    def _add(self, packets: Iterable[Packet]) -> None:
+    def _add(self, packets: Iterable[Item]) -> None:
         routes, counts, wants = self.sorter.routes, self._counts, self._wants
-        # The sorter looks ahead through a copy of this.
-        [source] = tee(packets, 1)
-        for packet in source:
+        backlog = Backlog(packets)
+        for packet in in_stretches(backlog, routes):
+            if not isinstance(packet, list):
+                self._add_stretch(packet)
+                continue
             for message in packet:
                 if wants is None or wants(message):
                     counts[message.name] += 1
             if (channel := routes.get(message.stream)) is not None:
                 channel.add(packet)
             elif not self._groups:
-                self.sorter.sort(packet, source)
+                self.sorter.sort(packet, backlog.ahead)
             # What the configuration does not name is only counted.
             elif (channel := self._configured_channel(message.stream)) is not None:
                 routes[message.stream] = channel
                 channel.add(packet)
+
+    def _add_stretch(self, stretch: Stretch) -> None:
+        counts = np.bincount(self._selection.wanted_in(stretch.came).kinds).tolist()
+        for kind, count in zip(stretch.came.protocol.kinds, counts, strict=False):
+            if count:
+                self._counts[kind.name] += count
+        consume(stretch)
 
     def _configured_channel(self, stream: str) -> Channel | None:
         ends = (

@@ -1,9 +1,10 @@
 """The packets of several files with feeds A and B merged: each once, and in order within its channel."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import tee
+from functools import partial
 from typing import NamedTuple
 
+from plaza2.feeds.backlog import Backlog
 from plaza2.feeds.captures.files import packets_by_time
 from plaza2.feeds.captures.sources import OnDamage, OnProgress, Path
 from plaza2.feeds.channel import Channel, Consumer
@@ -13,6 +14,7 @@ from plaza2.feeds.reference import Reference
 from plaza2.feeds.selection import Selection
 from plaza2.feeds.sequencer import StreamStats
 from plaza2.feeds.sorter import Sorter
+from plaza2.feeds.stretches import Stretch, in_stretches
 from plaza2.feeds.tally import Tally
 from plaza2.feeds.updates import Update
 
@@ -100,7 +102,7 @@ class MergedPackets:
         self.books = ChannelBooks(self.reference)
         self.subjects: dict[str, str] = {}
         self._protocol, self._follow = protocol, follow
-        self._packets = packets_by_time(paths, protocol, self.tally, on_progress)
+        self._read = partial(packets_by_time, paths, protocol, self.tally, on_progress)
         self._channels: dict[str, Channel] = {}
         self._consumers: dict[str, Consumer] = {}
         self._queue: list[_Taken | _Loss | Gap] = []
@@ -110,13 +112,25 @@ class MergedPackets:
         return {name: channel.sequencer.stats for name, channel in self._channels.items()}
 
     def __iter__(self) -> Iterator[Arrival | Gap]:
+        return (event for event in self._events(batches=False) if not isinstance(event, Stretch))
+
+    def with_stretches(self) -> Iterator[Arrival | Gap | Stretch]:
+        """In place of iterating. Unless books are followed, a Stretch may stand for many arrivals.
+
+        Its messages have not been narrowed to the selection's.
+        """
+        return self._events(batches=not self._follow)
+
+    def _events(self, *, batches: bool) -> Iterator[Arrival | Gap | Stretch]:
         sorter = Sorter(self._protocol, self._open)
-        [source] = tee(self.selection.packets_of(self._packets, self._protocol), 1)
-        for packet in source:
-            if (channel := sorter.routes.get(packet[0].stream)) is not None:
+        backlog = Backlog(self.selection.packets_of(self._read(batches=batches), self._protocol))
+        for packet in in_stretches(backlog, sorter.routes):
+            if not isinstance(packet, list):
+                yield packet
+            elif (channel := sorter.routes.get(packet[0].stream)) is not None:
                 channel.add(packet)
             else:
-                sorter.sort(packet, source)
+                sorter.sort(packet, backlog.ahead)
             if self._queue:
                 yield from self._drain()
         sorter.finish()

@@ -5,18 +5,27 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from copy import copy
 from datetime import datetime
-from typing import Any, Self
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from plaza2.errors import InputError
+from plaza2.feeds.backlog import Item
 from plaza2.feeds.captures.files import can_be_read_again, quiet_packets
 from plaza2.feeds.captures.sources import Path
 from plaza2.feeds.decoding import Memo
 from plaza2.feeds.protocol import UNREAD, Message, Packet, Protocol
+from plaza2.feeds.simba.batch import Messages, PacketBatch
+from plaza2.feeds.simba.scan import values_at
 from plaza2.feeds.times import to_ns
 
 log = logging.getLogger("plaza2.feeds")
 
 NAMED_IN_ERRORS = 8
+_NAMING_FIELDS = {"SecurityID", "instrument_id", "Symbol"}
+
+Items = TypeVar("Items", bound=Item)
 
 
 def instrument_of(fields: Mapping[str, Any]) -> int | str | None:
@@ -73,6 +82,29 @@ class Selection:
             return False
         return not self.instruments or any(map(self.wants_instrument, instruments_of(message)))
 
+    def wanted_in(self, batch: PacketBatch) -> Messages:
+        """The messages of a batch that `wants` would choose."""
+        messages = batch.messages()
+        if not self.narrows_messages:
+            return messages
+        wanted = np.zeros(len(messages.rows), bool)
+        for place, kind in batch.kinds_of(messages):
+            if self.messages and self.messages.isdisjoint((kind.name.lower(), kind.template)):
+                continue
+            its, block = messages.kinds == place, kind.block
+            own = next((field for field in block.fields if field.name == "SecurityID"), None)
+            names = {field.name for field in block.fields} | {name for name, _ in block.texts}
+            if not self.instruments:
+                wanted |= its
+            elif own and (own.code, own.null, own.exponent) == ("i", None, None):
+                numbers = [key for key in self.instruments if isinstance(key, int) and abs(key) <= 1 << 31]
+                wanted[its] = np.isin(values_at(batch.data, messages.starts[its], "i4", own.offset), numbers)
+            elif block.groups or names & _NAMING_FIELDS:
+                rows = np.unique(messages.rows[its])
+                decoded = [self.wants(message) for packet in batch[rows].packets() for message in packet]
+                wanted[np.isin(messages.rows, rows)] = decoded
+        return messages.take(wanted)
+
     def wants_instrument(self, instrument: int | str | None) -> bool:
         key = instrument.lower() if isinstance(instrument, str) else instrument
         return not self.instruments or key in self.instruments
@@ -103,8 +135,8 @@ class Selection:
         return chosen
 
     def packets_of(
-        self, packets: Iterator[Packet], protocol: Protocol, beyond: dict[str, int] | None = None
-    ) -> Iterator[Packet]:
+        self, packets: Iterator[Items], protocol: Protocol, beyond: dict[str, int] | None = None
+    ) -> Iterator[Items]:
         """Those of the wanted streams and times. `beyond` gets each stream's first number after them."""
         beyond = {} if beyond is None else beyond
         if self.streams:
@@ -115,18 +147,29 @@ class Selection:
         messages = (message for packet in self.packets_of(packets, protocol) for message in packet)
         return (message for message in messages if message.name != UNREAD and self.wants(message))
 
-    def _of_streams(self, packets: Iterator[Packet]) -> Iterator[Packet]:
+    def _of_streams(self, packets: Iterator[Items]) -> Iterator[Items]:
         wanted = Memo(lambda stream: not self.streams.isdisjoint((stream, *stream.rsplit(":", 1))))
-        yield from (packet for packet in packets if wanted[packet[0].stream])
+        for item in packets:
+            if isinstance(item, PacketBatch):
+                chosen = [stream for stream in item.present_streams() if wanted[item.names[stream]]]
+                yield from _rows_of(item, np.isin(item.streams, chosen))
+            elif wanted[item[0].stream]:
+                yield item
         if absent := self.streams - {part for stream in wanted for part in (stream, *stream.rsplit(":", 1))}:
             log.warning("The files have no stream %s. They have %s.", some_of(absent), some_of(wanted))
 
     def _of_times(
-        self, packets: Iterator[Packet], protocol: Protocol, beyond: dict[str, int]
-    ) -> Iterator[Packet]:
+        self, packets: Iterator[Items], protocol: Protocol, beyond: dict[str, int]
+    ) -> Iterator[Items]:
         since, until, timeless = self.since, self.until, 0
         for packet in packets:
-            if (moment := protocol.sent_ns(packet[0]) or packet[0].captured) is None:
+            if isinstance(packet, PacketBatch):
+                late = np.zeros(len(packet), bool) if until is None else packet.sent >= until
+                for stream in packet[late].present_streams():
+                    first = np.argmax(late & (packet.streams == stream))
+                    beyond.setdefault(packet.names[stream], int(packet.sequences[first]))
+                yield from _rows_of(packet, ~late & (packet.sent >= (since or 0)))
+            elif (moment := protocol.sent_ns(packet[0]) or packet[0].captured) is None:
                 timeless += 1
             elif until is not None and moment >= until:
                 beyond.setdefault(packet[0].stream, packet[0].sequence)
@@ -134,6 +177,10 @@ class Selection:
                 yield packet
         if timeless:
             log.warning("%d packets have no time, and so were left out of the time range.", timeless)
+
+
+def _rows_of(batch: PacketBatch, chosen: NDArray[np.bool_]) -> list[Any]:
+    return [batch if chosen.all() else batch[chosen]] if chosen.any() else []
 
 
 def _several(given: Iterable[Any] | int) -> Iterable[Any]:

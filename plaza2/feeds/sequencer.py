@@ -2,8 +2,14 @@
 
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.protocol import Message, Packet
+from plaza2.feeds.simba.batch import PacketBatch
 
 # With no clock, a number is given up when every feed is this far past it, or one feed this much further.
 REORDERING_PACKETS = 64
@@ -26,6 +32,17 @@ class StreamStats:
 class _Feed:
     highest: int
     latest: int
+
+
+class Plan(NamedTuple):
+    """What a batch would do. `settled` says after which rows all has gone as usual and nothing is held.
+
+    `passed` are the rows that bring the next numbers, and `released` the row at which each goes on.
+    """
+
+    settled: NDArray[np.bool_]
+    passed: Integers
+    released: Integers
 
 
 class Sequencer:
@@ -57,6 +74,53 @@ class Sequencer:
         feed.highest, feed.latest, self.next = sequence, sent, sequence + 1
         self.stats.packets += 1
         return True
+
+    def plan(self, batch: PacketBatch) -> Plan:
+        """For a sequencer that holds nothing. It changes nothing.
+
+        While no feed runs backwards, the numbering does not start again. And a number that a feed will still
+        bring is given up only when MAX_LEAD_PACKETS are held.
+        """
+        settled, first = np.zeros(len(batch), bool), self.next or 0
+        numbers = batch.sequences[: 0 if self.next is None or first >> 32 else self._rising(batch)]
+        steps = np.diff(np.maximum(np.maximum.accumulate(numbers), first - 1), prepend=first - 1)
+        if steps.max(initial=0) <= 1:
+            settled[: len(numbers)] = True
+            passed = np.flatnonzero(steps != 0)
+            return Plan(settled, passed, passed)
+        new, rows = np.unique(numbers, return_index=True)
+        new, rows = new[new >= first], rows[new >= first]
+        passed = rows[new == first + np.arange(len(new))]
+        released = np.maximum.accumulate(passed)
+        held = np.cumsum(
+            np.bincount(rows, minlength=len(numbers)) - np.bincount(released, minlength=len(numbers))
+        )
+        settled[: len(numbers)] = (held == 0) & (np.maximum.accumulate(held) < MAX_LEAD_PACKETS)
+        return Plan(settled, passed, released)
+
+    def pass_batch(self, batch: PacketBatch, passed: int) -> None:
+        """Take the rows of a plan up to a settled one. `passed` of them had new numbers."""
+        for stream in batch.present_streams():
+            last = -1 - int(np.argmax(batch.streams[::-1] == stream))
+            self._feeds[batch.names[stream]] = _Feed(int(batch.sequences[last]), int(batch.sent[last]))
+        self.next = (self.next or 0) + passed
+        self.stats.packets += len(batch)
+        self.stats.duplicates += len(batch) - passed
+
+    def _rising(self, batch: PacketBatch) -> int:
+        """How many rows come before any feed's numbers or times fall."""
+        count, streams = len(batch), batch.present_streams()
+        for stream in streams:
+            rows = np.arange(len(batch)) if len(streams) == 1 else np.flatnonzero(batch.streams == stream)
+            numbers, sent = batch.sequences.take(rows), batch.sent.take(rows)
+            feed = self._feeds.get(batch.names[stream])
+            if not (
+                feed and int(numbers[0]) >= feed.highest and int(sent[0]) >= feed.latest >= self._restarted_at
+            ):
+                count = min(count, int(rows[0]))
+            elif (falls := (numbers[1:] < numbers[:-1]) | (sent[1:] < sent[:-1])).any():
+                count = min(count, int(rows[1 + falls.argmax()]))
+        return count
 
     def restart_at(self, packet: Packet) -> int | None:
         """Note a packet's arrival. If it starts the numbering again, this gives the next number."""

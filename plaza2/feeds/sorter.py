@@ -2,10 +2,9 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from copy import copy
+from collections.abc import Callable, Sequence
 from enum import IntEnum
-from itertools import islice, pairwise
+from itertools import pairwise
 
 from plaza2.feeds.channel import Channel
 from plaza2.feeds.protocol import Packet, Protocol
@@ -43,8 +42,8 @@ class Sorter:
         self._doubts: defaultdict[str, int] = defaultdict(int)
         self._full = False
 
-    def sort(self, packet: Packet, rest: Iterator[Packet]) -> None:
-        """Take a packet of a stream with no route. `rest` is a `tee` of what follows, and is not moved."""
+    def sort(self, packet: Packet, ahead: Callable[[int], list[Packet]]) -> None:
+        """Take a packet of a stream with no route. `ahead` shows so many of the packets that follow."""
         stream = packet[0].stream
         if stream not in self._held and len(self.routes) + len(self._held) >= MAX_STREAMS:
             if not self._full:
@@ -57,9 +56,7 @@ class Sorter:
         held.append(packet)
         if self._protocol.subject(packet) is not None:
             self._doubts[stream] += 1
-            self._decide(
-                stream, list(islice(copy(rest), LOOK_AHEAD_PACKETS)), self._doubts[stream] > MAX_DOUBTS
-            )
+            self._decide(stream, ahead(LOOK_AHEAD_PACKETS), self._doubts[stream] > MAX_DOUBTS)
         elif len(held) > MAX_HELD_PACKETS:
             # It has not told what it carries, and still may. Its oldest packets go on under its own name.
             self._channel_named(stream).add(held.pop(0))
@@ -74,7 +71,7 @@ class Sorter:
         for packet in ahead:
             seen[packet[0].stream].append(packet)
         soon = {asking, *self._held, *(packet[0].stream for packet in ahead[: LOOK_AHEAD_PACKETS // 2])}
-        evidence = {channel: list(channel.recent) for channel in self._subjects}
+        evidence = {channel: channel.recent() for channel in self._subjects}
         for stream, packets in seen.items():
             if stream in self.routes:
                 evidence[self.routes[stream]] += packets

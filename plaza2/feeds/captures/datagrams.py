@@ -37,6 +37,12 @@ class Datagrams:
     def __len__(self) -> int:
         return len(self.starts)
 
+    def __getitem__(self, rows: slice) -> "Datagrams":
+        starts, lengths, destinations = self.starts[rows], self.lengths[rows], self.destinations[rows]
+        return Datagrams(
+            self.data, starts, lengths, destinations, self.names, self.times[rows], self.frames[rows]
+        )
+
     def __iter__(self) -> Iterator[tuple[int, str, int | None, bytes]]:
         """Each datagram's frame number, destination, time and payload."""
         data, names = self.data, self.names
@@ -73,8 +79,8 @@ def _batch(frames: Frames, first: int, layers: Layers, skip: Callable[[int, Skip
     starts, lengths, keys = walk.find_plain(data, frames.starts, frames.sizes)
     lengths[frames.link_types != ETHERNET] = -1
     plain = lengths >= 0
-    distinct = np.unique(keys[plain])
-    destinations = np.searchsorted(distinct, keys).astype(np.int64)
+    distinct = walk.distinct(keys[plain])
+    destinations = np.searchsorted(distinct, keys) if len(distinct) > 1 else np.zeros(len(keys), np.int64)
     places = {
         (key >> 16).to_bytes(4) + (key & 0xFFFF).to_bytes(2): n for n, key in enumerate(distinct.tolist())
     }
@@ -95,7 +101,7 @@ def _batch(frames: Frames, first: int, layers: Layers, skip: Callable[[int, Skip
             parts.append(payload)
             end += len(payload)
 
-    given = np.flatnonzero(lengths >= 0)
+    given = np.flatnonzero(lengths >= 0) if len(others) else slice(None)
     return Datagrams(
         data=b"".join(parts),
         starts=starts[given],
@@ -103,7 +109,7 @@ def _batch(frames: Frames, first: int, layers: Layers, skip: Callable[[int, Skip
         destinations=destinations[given],
         names=[_name(destination) for destination in places],
         times=frames.times[given],
-        frames=given + first,
+        frames=np.arange(first, first + len(starts))[given],
     )
 
 

@@ -1,18 +1,23 @@
 """A protocol's packets from files: captures, or raw packets back to back."""
 
 import copy
-import heapq
 import os
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from itertools import chain, islice
+from typing import TypeVar
 
+from plaza2.feeds.backlog import Item, by_time
 from plaza2.feeds.captures.containers import NoPackets
 from plaza2.feeds.captures.datagrams import Datagrams
 from plaza2.feeds.captures.sources import Capture, OnDamage, OnProgress, Path, RawBytes, open_sources
 from plaza2.feeds.protocol import MAX_PACKET_BYTES, Damage, Message, Packet, Protocol, Undecodable
+from plaza2.feeds.simba.batch import split
+from plaza2.feeds.simba.protocol import Simba
 from plaza2.feeds.tally import UNDECODABLE, WITH_UNKNOWN, Tally
+
+T = TypeVar("T")
 
 _READ_BYTES = 1 << 20
 _RUN_BYTES = 1 << 13
@@ -39,28 +44,36 @@ def packets_in_turn(
     Without it, a packet that has an unknown message ends with a stand-in named UNREAD.
     """
     files = zip(paths, _progress_of_each(paths, on_progress), strict=True)
-    runs = (run for path, progress in files for run in _runs(path, protocol, tally, progress, partly))
+    runs = (
+        run for path, progress in files for run in _runs(path, protocol, tally, progress, partly, _captured)
+    )
     return chain.from_iterable(chain(runs, _warn(tally)))
 
 
 def packets_by_time(
-    paths: Sequence[Path], protocol: Protocol, tally: Tally, on_progress: OnProgress | None = None
-) -> Iterator[Packet]:
-    """The files side by side, by sending time. The members of an archive are read one after another."""
-    if len(paths) == 1:
-        return packets_in_turn(paths, protocol, tally, on_progress)
+    paths: Sequence[Path],
+    protocol: Protocol,
+    tally: Tally,
+    on_progress: OnProgress | None = None,
+    *,
+    batches: bool = False,
+) -> Iterator[Item]:
+    """The files side by side, by sending time. The members of an archive are read one after another.
 
-    def packets(path: Path, progress: OnProgress) -> Iterator[Packet]:
+    With `batches`, the usual packets of SIMBA's captures come many at a time.
+    """
+
+    def items(path: Path, progress: OnProgress) -> Iterator[Iterable[Item]]:
         if len(paths) > _OPEN_AT_ONCE and can_be_read_again([path]):
             with closing(quiet_packets([path], protocol)) as start:
                 first = next(start, None)
             # This holds the file's place in the merge. It has no stream, and is left out below.
-            yield [Message(0, "", {}, 0, first[0].sent if first else 0, 0, "")]
-        yield from chain.from_iterable(_runs(path, protocol, tally, progress, False))
+            yield [[Message(0, "", {}, 0, first[0].sent if first else 0, 0, "")]]
+        yield from _runs(path, protocol, tally, progress, False, _in_batches if batches else _captured)
 
-    files = map(packets, paths, _progress_of_each(paths, on_progress))
-    merged = heapq.merge(*files, key=lambda packet: packet[0].sent)
-    return chain((packet for packet in merged if packet[0].stream), chain.from_iterable(_warn(tally)))
+    files = list(map(chain.from_iterable, map(items, paths, _progress_of_each(paths, on_progress))))
+    merged: Iterable[Item] = (item for item in by_time(files) if not isinstance(item, list) or item[0].stream)
+    return chain(files[0] if len(files) == 1 else merged, chain.from_iterable(_warn(tally)))
 
 
 def can_be_read_again(paths: Iterable[Path]) -> bool:
@@ -70,7 +83,9 @@ def can_be_read_again(paths: Iterable[Path]) -> bool:
 def quiet_packets(paths: Sequence[Path], protocol: Protocol) -> Generator[Packet, None, None]:
     """For a look ahead. It reports nothing, and leaves the decoder as it was."""
     for path in paths:
-        with closing(_runs(path, copy.copy(protocol), Tally(lambda damage: None), None, True)) as runs:
+        with closing(
+            _runs(path, copy.copy(protocol), Tally(lambda damage: None), None, True, _captured)
+        ) as runs:
             yield from chain.from_iterable(runs)
 
 
@@ -102,12 +117,17 @@ def _progress_of_each(paths: Sequence[Path], on_progress: OnProgress | None) -> 
 
 
 def _runs(
-    path: Path, protocol: Protocol, tally: Tally, on_progress: OnProgress | None, partly: bool
-) -> Generator[Iterable[Packet], None, None]:
+    path: Path,
+    protocol: Protocol,
+    tally: Tally,
+    on_progress: OnProgress | None,
+    partly: bool,
+    read: Callable[[Datagrams, Protocol, Tally, bool], Iterator[T]],
+) -> Generator[Iterable[T | Packet], None, None]:
     try:
         for source in open_sources([path], tally.frames, on_progress, tally.damage):
             if isinstance(source, Capture):
-                yield from (_captured(batch, protocol, tally, partly) for batch in source.batches)
+                yield from (read(batch, protocol, tally, partly) for batch in source.batches)
             else:
                 yield from _raw(source, protocol, tally, partly)
     except NoPackets as error:
@@ -137,6 +157,15 @@ def _one_by_one(
             for message in packet:
                 message.captured = captured
             yield packet
+
+
+def _in_batches(batch: Datagrams, protocol: Protocol, tally: Tally, partly: bool) -> Iterator[Item]:
+    if not isinstance(protocol, Simba):
+        yield from _captured(batch, protocol, tally, partly)
+        return
+    for item in split(batch, protocol, lambda rest: _captured(rest, protocol, tally, partly)):
+        tally.decoded_any |= not isinstance(item, list)
+        yield item
 
 
 def datagram_packets(

@@ -115,9 +115,10 @@ class _Section:
 
     def usual_frames(self, rows: Integers) -> Integers:
         """Rows of start, size, time and link type for the rows of `walk.step_pcapng`."""
-        frames = rows[:, :4].copy()
-        for number in np.unique(rows[:, 4]).tolist():
-            interface, its = self._interface(number), rows[:, 4] == number
+        frames, numbers = rows[:, :4].copy("F"), walk.distinct(rows[:, 4]).tolist()
+        for number in numbers:
+            interface = self._interface(number)
+            its = slice(None) if len(numbers) == 1 else rows[:, 4] == number
             frames[its, 2] = interface.times(rows[its, 2], rows[its, 3])
             frames[its, 3] = interface.link_type
         return frames

@@ -2,12 +2,16 @@
 
 `step_pcap` and `step_pcapng` find the frames and stop at any record that is not whole and usual.
 `find_plain` finds the datagrams in them and hands back every frame that it is not sure of.
+Each has a twin in native/capture.c.
 """
 
 import struct
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from plaza2 import native
 
 Integers = NDArray[np.int64]
 
@@ -17,11 +21,22 @@ VLAN_TYPES = (0x8100, 0x88A8, 0x9100, 0x9200, 0x9300)
 _PLAIN_TAGS = 2
 
 
+def pointer(core: Any, numbers: Integers) -> Any:
+    """For the C core. It points to a copy if the numbers do not lie side by side."""
+    return core.ffi.from_buffer("int64_t[]", np.ascontiguousarray(numbers, np.int64))
+
+
 def step_pcap(data: bytes, at: int, order: str, header: int) -> tuple[Integers, int]:
     """A row for each whole record from `at` on, and where the next record begins.
 
     A row holds the frame's start, its size, and the seconds and the fraction of its time.
     """
+    if core := native.core():
+        out, after = np.empty((4, (len(data) - at) // header), np.int64), core.ffi.new("size_t *", at)
+        count = core.lib.capture_step_pcap(
+            data, len(data), after, order == ">", header, pointer(core, out), out.shape[1]
+        )
+        return out[:, :count].copy().T, after[0]
     size_at, last = struct.Struct(order + "8xI").unpack_from, len(data) - header
     records = []
     while at <= last:
@@ -40,6 +55,12 @@ def step_pcapng(data: bytes, at: int, order: str) -> tuple[Integers, int]:
 
     A row holds the frame's start, its size, the high and the low word of its time, and its interface.
     """
+    if core := native.core():
+        out, past = np.empty((5, (len(data) - at) // 32), np.int64), core.ffi.new("size_t *", at)
+        count = core.lib.capture_step_pcapng(
+            data, len(data), past, order == ">", pointer(core, out), out.shape[1]
+        )
+        return out[:, :count].copy().T, past[0]
     head_at, end = struct.Struct(order + "II12xI").unpack_from, len(data)
     blocks = []
     while at + 32 <= end:
@@ -66,6 +87,12 @@ def find_plain(data: bytes, starts: Integers, sizes: Integers) -> tuple[Integers
 
     The length is -1 unless the frame is a whole IPv4 UDP datagram with at most two tags and no IP option.
     """
+    if core := native.core():
+        out = np.empty((3, len(starts)), np.int64)
+        core.lib.capture_find_plain(
+            data, len(data), pointer(core, starts), pointer(core, sizes), pointer(core, out), len(starts)
+        )
+        return out[0], out[1], out[2]
     octets = np.frombuffer(data, np.uint8)
 
     def short(at: Integers) -> Integers:
@@ -83,6 +110,14 @@ def find_plain(data: bytes, starts: Integers, sizes: Integers) -> tuple[Integers
     plain &= (short(ip + 6) & 0x3FFF == 0) & (lengths >= 0) & (total == lengths + 28)
     plain &= (ip + total <= starts + sizes) & (port != 4789) & (port != 8472)  # VXLAN
     return ip + 28, np.where(plain, lengths, -1), short(ip + 16) << 32 | short(ip + 18) << 16 | port
+
+
+def distinct(numbers: Integers) -> Integers:
+    """As `np.unique`, but quicker where there are few."""
+    if not len(numbers) or numbers.min() == numbers.max():
+        return numbers[:1]
+    ranked = np.sort(numbers)
+    return np.append(ranked[:1], ranked[1:][ranked[1:] != ranked[:-1]])
 
 
 def _words(data: bytes, starts: Integers, order: str, count: int) -> Integers:

@@ -7,6 +7,7 @@ from copy import copy
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from plaza2.feeds.captures.sources import OnProgress, Path
@@ -15,10 +16,12 @@ from plaza2.feeds.export.derived import Instruments, Trades
 from plaza2.feeds.export.gathering import batch_of, count_entries
 from plaza2.feeds.export.levels import LevelsRecorder, LevelsTable, Row
 from plaza2.feeds.export.shapes import shapes_of
-from plaza2.feeds.export.tables import MISFITS, Table, table_names
+from plaza2.feeds.export.simba_columns import HeldStretches
+from plaza2.feeds.export.tables import MISFITS, NUMBER, Table, table_names
 from plaza2.feeds.merged import Gap, MergedPackets
 from plaza2.feeds.protocol import Message, Protocol
 from plaza2.feeds.selection import Selection
+from plaza2.feeds.stretches import Stretch
 
 log = logging.getLogger("plaza2.feeds")
 
@@ -35,6 +38,13 @@ GAPS = pa.schema(
 )
 
 Named = tuple[str, Any]
+
+
+def _in_order(parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    [batch] = pa.Table.from_batches(parts).combine_chunks().to_batches()
+    return batch.take(np.argsort(batch[NUMBER].to_numpy(), kind="stable"))
 
 
 class Batches:
@@ -67,6 +77,7 @@ class Batches:
         self._instruments = Instruments(arrow_type(price))
         # What has not been made into batches yet. A message comes with its channel and its number.
         self._messages: defaultdict[str, list[tuple[Message, str, int]]] = defaultdict(list)
+        self._stretches = HeldStretches()
         self._gaps: list[dict[str, Any]] = []
         self._level_rows: list[Row] = []
 
@@ -98,10 +109,14 @@ class Batches:
     def _read(self) -> Iterator[Named]:
         shapes, messages, runs = self._shapes.messages, self._messages, self._recorder.runs
         number = held = 0
-        for event in self._merged:
+        for event in self._merged.with_stretches():
             if isinstance(event, Gap):
                 held += 1
                 self._note_gap(event)
+            elif isinstance(event, Stretch):
+                wanted = self._merged.selection.wanted_in(event.passed)
+                self._stretches.add(event, wanted, number + 1)
+                number += len(wanted.rows)
             elif self._since is None or (self._time(event.head) or 0) >= self._since:
                 for message in event.messages:
                     number += 1
@@ -110,7 +125,7 @@ class Batches:
                     held += 1 + count_entries(shape, message.fields) if shape.groups else 1
             if runs:
                 yield from self._take_levels()
-            if held >= BATCH_ROWS:
+            if held >= BATCH_ROWS or self._stretches.is_full:
                 held = 0
                 yield from self._flush()
         self._merged.tally.require_messages()
@@ -121,11 +136,14 @@ class Batches:
         yield from (("instruments", batch) for batch in self._instruments.table.to_batches() if len(batch))
 
     def _flush(self) -> Iterator[Named]:
-        batches = []
+        parts = defaultdict(list)
         for name, held in self._messages.items():
-            if name not in self._tables:
-                self._tables[name] = Table(name, self._shapes.messages[name], self._shapes.packet)
-            batches.append(batch := batch_of(self._tables[name], *zip(*held, strict=True)))
+            parts[name].append(batch_of(self._table(name), *zip(*held, strict=True)))
+        for name, batch in self._stretches.take(self._table):
+            parts[name].append(batch)
+        batches = []
+        for name, its in parts.items():
+            batches.append(batch := _in_order(its))
             if name in Instruments.MESSAGES:
                 self._instruments.take(batch)
             yield self._names[name], batch
@@ -134,6 +152,11 @@ class Batches:
         if self._gaps:
             yield "gaps", pa.RecordBatch.from_pylist(self._gaps, GAPS)
             self._gaps = []
+
+    def _table(self, name: str) -> Table:
+        if name not in self._tables:
+            self._tables[name] = Table(name, self._shapes.messages[name], self._shapes.packet)
+        return self._tables[name]
 
     def _take_levels(self) -> Iterator[Named]:
         for row in chain.from_iterable(self._recorder.runs):

@@ -2,8 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,27 +14,58 @@ from plaza2.feeds.decoding import Memo
 from plaza2.feeds.merged import Arrival, MergedPackets
 from plaza2.feeds.protocol import Message
 from plaza2.feeds.selection import Selection
+from plaza2.feeds.simba.batch import Messages, PacketBatch
+from plaza2.feeds.simba.orders import FIELDS, NULL, ORDER, fill
 from plaza2.feeds.simba.protocol import Simba
+from plaza2.feeds.simba.scan import ORDER_MESSAGES
+from plaza2.feeds.stretches import Stretch
 from plaza2.feeds.updates import OTHER_MARKET
 
-NULL = np.iinfo(np.int64).min
-_FIELDS = {
-    **dict.fromkeys(("MDEntryID", "MDEntryPx", "MDEntrySize", "LastPx", "LastQty", "TradeID"), "i8"),
-    "MDFlags": "u8",
-    "SecurityID": "i4",
-    "RptSeq": "u4",
-    "MDUpdateAction": "u1",
-    "MDEntryType": "S1",
-}
-ORDER = np.dtype(
-    [
-        ("template", "u2"),
-        ("MsgSeqNum", "u4"),
-        ("SendingTime", "u8"),
-        *_FIELDS.items(),
-        *((name, "i8") for name in ("TransactTime", "ExchangeTradingSessionID", "CaptureTime")),
-    ]
-)
+_FIRST_ROWS = 1 << 17
+
+
+class _Chunks:
+    """Fills arrays of `rows` records where they lie. The methods give those that have become full."""
+
+    def __init__(self, rows: int) -> None:
+        self.lines: list[tuple[Any, ...]] = []
+        self._rows, self._filled = rows, 0
+        self._chunk = np.empty(0, ORDER)
+
+    @property
+    def is_full(self) -> bool:
+        return self._filled + len(self.lines) >= self._rows
+
+    def store_lines(self) -> Iterator[NDArray[np.void]]:
+        lines, self.lines = self.lines, []
+        return self._store(len(lines), lambda part, out: np.copyto(out, np.array(lines[part], ORDER)))
+
+    def store_orders(self, batch: PacketBatch, messages: Messages) -> Iterator[NDArray[np.void]]:
+        is_order = batch.named(messages, *ORDER_MESSAGES)
+        orders = messages if is_order.all() else messages.take(is_order)
+        return self._store(len(orders.rows), lambda part, out: fill(batch, orders.take(part), out))
+
+    def finish(self) -> Iterator[NDArray[np.void]]:
+        yield from self.store_lines()
+        if self._filled:
+            self._chunk.resize(self._filled, refcheck=False)
+            yield self._chunk
+
+    def _store(
+        self, count: int, write: Callable[[slice, NDArray[np.void]], None]
+    ) -> Iterator[NDArray[np.void]]:
+        done = 0
+        while done < count:
+            if not self._filled:
+                self._chunk = np.empty(min(self._rows, _FIRST_ROWS), ORDER)
+            elif self._filled == len(self._chunk):
+                # `rows` may be far more than the files have, so memory is taken as it is needed.
+                self._chunk.resize(min(self._rows, 2 * self._filled), refcheck=False)
+            step = min(count - done, len(self._chunk) - self._filled)
+            write(slice(done, done + step), self._chunk[self._filled : self._filled + step])
+            done, self._filled = done + step, (self._filled + step) % self._rows
+            if not self._filled:
+                yield self._chunk
 
 
 def order_arrays(
@@ -50,6 +80,8 @@ def order_arrays(
     Prices are in units of 0.00001, and times in nanoseconds since 1970. A field that is null, or that the
     message lacks, is the least int64. Gaps and skipped frames are logged as warnings at the end.
     """
+    if rows < 0:
+        raise ValueError(f"rows must not be negative, and it is {rows}")
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     merged = MergedPackets(paths, protocol or Simba(), selection)
     units = Memo(lambda price: int(f"{price:.5f}".replace(".", "")))
@@ -62,17 +94,18 @@ def order_arrays(
             raise InputError(OTHER_MARKET)
         # A time beyond int64 can only be damage.
         last = (NULL if n is None or n >> 63 else n for n in (m.transact_time, m.session_id, m.captured))
-        return m.template, m.sequence, m.sent, *(cell(name, m.fields.get(name)) for name in _FIELDS), *last
+        return m.template, m.sequence, m.sent, *(cell(name, m.fields.get(name)) for name in FIELDS), *last
 
-    lines = (
-        line(message)
-        for item in merged
-        if isinstance(item, Arrival)
-        for message in item.messages
-        if message.name in ("OrderUpdate", "OrderExecution")
-    )
-    while chunk := list(islice(lines, rows)):
-        yield np.array(chunk, ORDER)
+    chunks = _Chunks(rows)
+    for event in merged.with_stretches() if rows else ():
+        if isinstance(event, Arrival):
+            chunks.lines += [line(message) for message in event.messages if message.name in ORDER_MESSAGES]
+            if chunks.is_full:
+                yield from chunks.store_lines()
+        elif isinstance(event, Stretch):
+            yield from chunks.store_lines()
+            yield from chunks.store_orders(event.passed, merged.selection.wanted_in(event.passed))
+    yield from chunks.finish()
     for name, stats in merged.stats.items():
         if stats.lost and merged.subjects[name] == "book":
             logging.getLogger("plaza2.feeds").warning(

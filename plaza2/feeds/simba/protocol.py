@@ -18,6 +18,7 @@ from plaza2.feeds.simba.readers import (
     make_reader,
     make_run_reader,
 )
+from plaza2.feeds.simba.scan import Kinds
 from plaza2.feeds.simba.schema import SCHEMA_ID, built_in, read_schema
 from plaza2.feeds.simba.versions import Versions
 from plaza2.feeds.sockets import Conversation
@@ -48,6 +49,8 @@ class Simba(Protocol):
         self._versions = Versions(layouts)
         self._readers: dict[bytes, tuple[int, str, Reader]] = {}
         self._run_readers: dict[bytes, RunReader] = {}
+        # The kinds of message that batches may hold. Users are not promised it.
+        self.kinds = Kinds()
         # Requests are written in the version that the exchange was last seen to use.
         self._version = max(version for version, _ in layouts)
 
@@ -123,6 +126,7 @@ class Simba(Protocol):
             self._run_readers.clear()
         read = make_reader(block, length, exact=not self._versions.has_schema(version))
         self._version, self._readers[key] = version, (template, name, read)
+        self.kinds.learn(key, template, name, block, length)
         if not (block.groups or block.texts):
             self._run_readers[key] = make_run_reader(key, template, name, block, length)
         return self._readers[key]

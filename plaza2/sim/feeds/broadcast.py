@@ -2,13 +2,12 @@
 
 import itertools
 import random
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple, TypeVar
-
-import dpkt
 
 from plaza2.scheme.enums import Side
 from plaza2.sim.market.listing import INSTRUMENTS
@@ -19,6 +18,7 @@ T = TypeVar("T")
 # 10:00 UTC on 2 March 2026.
 START_NS = 1_772_445_600 * 10**9
 CYCLE_STEPS = 100
+PCAP_HEADER = struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, 1)
 _FIRST_PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005}
 
 
@@ -94,13 +94,19 @@ def parts(items: Sequence[T], size: int) -> list[tuple[Sequence[T], bool, bool]]
 def write_capture(path: Path, datagrams: Iterator[Datagram]) -> None:
     """Feeds A and B, on addresses that are private to a site. Each feed misses some packets."""
     with path.open("xb") as file:
-        writer = dpkt.pcap.Writer(file)
+        file.write(PCAP_HEADER)
         for number, datagram in enumerate(datagrams):
             for feed in (0, 1):
                 if number % 97 != 40 + feed:
-                    udp = dpkt.udp.UDP(dport=_FIRST_PORTS[datagram.stream] + feed, data=datagram.payload)
-                    udp.ulen = len(udp)
-                    ip = dpkt.ip.IP(
-                        src=bytes((192, 0, 2, 1)), dst=bytes((239, 255, 0, 1 + feed)), p=17, data=udp
-                    )
-                    writer.writepkt(dpkt.ethernet.Ethernet(data=ip), START_NS / 1e9 + number / 1000)
+                    address, port = bytes((239, 255, 0, 1 + feed)), _FIRST_PORTS[datagram.stream] + feed
+                    file.write(pcap_record(datagram.payload, address, port, START_NS + number * 10**6))
+
+
+def pcap_record(payload: bytes, address: bytes, port: int, time_ns: int) -> bytes:
+    """A UDP datagram to a multicast group, in an Ethernet frame. UDP's checksum is optional, and left out."""
+    ip = struct.pack(">BxH4xBB2x4s4s", 0x45, 28 + len(payload), 64, 17, bytes((192, 0, 2, 1)), address)
+    checksum = -sum(struct.unpack(">10H", ip)) % 0xFFFF
+    ethernet = bytes((1, 0, 0x5E, address[1] & 0x7F, *address[2:], 2, 0, 0, 0, 0, 1, 8, 0))
+    udp = struct.pack(">HHH2x", port, port, 8 + len(payload))
+    frame = ethernet + ip[:10] + checksum.to_bytes(2) + ip[12:] + udp + payload
+    return struct.pack("<4I", *divmod(time_ns // 1000, 10**6), len(frame), len(frame)) + frame

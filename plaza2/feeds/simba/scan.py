@@ -1,0 +1,172 @@
+"""The loops that run once for each SIMBA packet or message, in C or in NumPy. They know no rare case.
+
+A packet is usual if it is whole, has a sending time, and holds only sound messages of kinds that the decoder
+has already met. Every other packet is left to the decoder.
+"""
+
+import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plaza2 import native
+from plaza2.feeds.captures.walk import Integers, pointer
+from plaza2.feeds.simba.readers import INCREMENTAL
+from plaza2.feeds.simba.schema import Block, built_in
+
+MAX_KINDS, MAX_TAILS, MAX_MESSAGES = 64, 16, 64
+ORDER_MESSAGES = {"OrderUpdate": 15, "OrderExecution": 16}
+
+
+class Tail(NamedTuple):
+    """A group, or a text, which has no length of an entry on the wire and whose entries are bytes."""
+
+    length_width: int
+    count_width: int
+    entry_size: int
+
+
+class Kind(NamedTuple):
+    """The messages that begin with one header, which is here as a number."""
+
+    header: int
+    template: int
+    name: str
+    block: Block
+    length: int
+    tails: list[Tail]
+
+
+class Kinds(list[Kind]):
+    """It only grows, so a kind's place in it stays good."""
+
+    def learn(self, header: bytes, template: int, name: str, block: Block, length: int) -> None:
+        tails = [Tail(_width(codes[0]), _width(codes[1]), entry.size) for _, codes, entry in block.groups]
+        tails += [Tail(0, _width(code), 1) for _, code in block.texts]
+        kind = Kind(int.from_bytes(header, "little"), template, name, block, length, tails)
+        flat = all(entry.size and not entry.groups and not entry.texts for _, _, entry in block.groups)
+        fits = len(self) < MAX_KINDS and len(tails) <= MAX_TAILS
+        if flat and fits and name != "SequenceReset" and _reads_as_usual(kind) and kind not in self:
+            self.append(kind)
+
+
+def _width(code: str) -> int:
+    return struct.calcsize("<" + code)
+
+
+def _reads_as_usual(kind: Kind) -> bool:
+    """An order message must have the fields that arrays and books take, in the types that they expect."""
+    if kind.name not in ORDER_MESSAGES:
+        return True
+    layouts = built_in()
+    taken = {field.name for field in layouts[4, ORDER_MESSAGES["OrderExecution"]][1].fields} - {"MDFlags2"}
+    ours, usual = (
+        {field.name: field._replace(offset=0) for field in block.fields if field.name in taken}
+        for block in (kind.block, layouts[4, ORDER_MESSAGES[kind.name]][1])
+    )
+    return ours == usual
+
+
+def values_at(data: bytes, starts: Integers, dtype: Any, offset: int = 0) -> NDArray[Any]:
+    """The value that lies `offset` bytes after each start."""
+    dtype = np.dtype(dtype).newbyteorder("<")
+    if not len(starts):
+        return np.empty(0, dtype)
+    every: NDArray[Any] = np.ndarray((len(data) - offset - dtype.itemsize + 1,), dtype, data, offset, (1,))
+    return every[starts]
+
+
+def scan(
+    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[Kind]
+) -> tuple[Integers, Integers]:
+    """Five rows for the packets, and two for their messages: where each block starts, and its kind.
+
+    The five are MsgSeqNum, SendingTime, MsgFlags, the first message's place and the number of messages. All
+    are 0 for a packet that is not usual.
+    """
+    if (core := native.core()) is None:
+        return _scan(data, starts, lengths, kinds)
+    table = core.ffi.new("sbe_kind[]", [(kind.header, len(kind.tails), kind.tails) for kind in kinds])
+    count = len(starts)
+    room = min(count * MAX_MESSAGES, int(lengths.sum()) // 8)
+    packets, messages = np.empty((5, count), np.int64), np.empty((2, room), np.int64)
+    given = pointer(core, starts), pointer(core, lengths)
+    results = pointer(core, packets), pointer(core, messages)
+    total = core.lib.sbe_scan(data, len(data), *given, count, table, len(kinds), *results, room)
+    return packets, messages[:, :total].copy()
+
+
+def _scan(
+    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[Kind]
+) -> tuple[Integers, Integers]:
+    """Each round takes the next message of every packet that has one more."""
+    packets, ends = np.zeros((5, len(starts)), np.int64), starts + lengths
+    usual = np.zeros(len(starts), bool)
+    rows = np.flatnonzero(lengths >= 24)
+    for result, dtype, offset in ((0, "u4", 0), (1, "i8", 8), (2, "u2", 6)):
+        packets[result, rows] = values_at(data, starts[rows], dtype, offset)
+    rows = rows[(values_at(data, starts[rows], "u2", 4) == lengths[rows]) & (packets[1, rows] > 0)]
+    at = starts[rows] + np.where(packets[2, rows] & INCREMENTAL, 28, 16)
+    rounds = []
+    while len(rows) and len(rounds) < MAX_MESSAGES:
+        more = at + 8 <= ends[rows]
+        rows, at = rows[more], at[more]
+        headers, end = values_at(data, at, "u8"), ends[rows]
+        places, after = np.zeros(len(rows), np.int64), end + 1
+        for place, kind in enumerate(kinds):
+            if len(its := np.flatnonzero(headers == kind.header)):
+                places[its], after[its] = place, _message_ends(data, at[its], end[its], kind)
+        rounds.append((rows, at + 8, places))
+        packets[4, rows] += 1
+        usual[rows[after == end]] = True
+        rows, at = rows[after < end], after[after < end]
+    packets *= usual
+    packets[3] = (np.cumsum(packets[4]) - packets[4]) * usual
+    messages = np.empty((2, packets[4].sum()), np.int64)
+    for number, (rows, blocks, places) in enumerate(rounds):
+        kept = usual[rows]
+        targets = packets[3, rows[kept]] + number
+        messages[0, targets], messages[1, targets] = blocks[kept], places[kept]
+    return packets, messages
+
+
+def _message_ends(data: bytes, at: Integers, ends: Integers, kind: Kind) -> Integers:
+    """One that is not as its kind says ends beyond its packet."""
+    at = at + 8 + kind.length
+    for length_width, count_width, entry_size in kind.tails:
+        sound = at + length_width + count_width <= ends
+        heads = np.where(sound, at, 0)
+        counts = values_at(data, heads, f"u{count_width}", length_width).astype(np.int64)
+        if length_width:
+            sound &= (counts == 0) | (values_at(data, heads, f"u{length_width}") == entry_size)
+        at = np.where(sound, at + length_width + count_width + counts * entry_size, ends + 1)
+    return at
+
+
+def copy_fields(
+    data: bytes, starts: Integers, moves: Sequence[tuple[int, int, int]], out: NDArray[Any]
+) -> None:
+    """A move is an offset from a start, an offset in that start's record of `out`, and a size.
+
+    A record whose start is negative is left as it is.
+    """
+    joined: list[tuple[int, int, int]] = []
+    for source, target, size in sorted(moves):
+        if joined and (source - joined[-1][2], target - joined[-1][2]) == joined[-1][:2]:
+            source, target, before = joined.pop()
+            size += before
+        joined.append((source, target, size))
+    if (core := native.core()) is not None:
+        table, records = core.ffi.new("sbe_move[]", joined), core.ffi.from_buffer("uint8_t[]", out.view("u1"))
+        given = pointer(core, starts[: len(out)])
+        if not core.lib.sbe_copy(
+            data, len(data), given, len(given), table, len(table), records, out.itemsize
+        ):
+            raise IndexError("a field lies outside its buffer")
+    elif len(out):
+        rows = slice(None) if starts.min() >= 0 else np.flatnonzero(starts >= 0)
+        for source, target, size in joined:
+            column: NDArray[Any] = np.ndarray(len(out), f"V{size}", out.view("u1"), target, (out.itemsize,))
+            column[rows] = values_at(data, starts[rows], f"V{size}", source)
