@@ -13,6 +13,7 @@ from pathlib import Path
 
 import sbe
 
+from benchmarks import captures
 from benchmarks.harness import in_new_process, peak_megabytes, ratio
 from plaza2.feeds import Feed, Simba, Spb, read_messages
 from plaza2.feeds.protocol import Protocol
@@ -124,5 +125,5 @@ def spb_figures(folder: Path) -> Iterator[str]:
 
 def figures() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        for part in (simba_figures, spb_figures):
+        for part in (simba_figures, captures.figures, spb_figures):
             yield from part(Path(folder))

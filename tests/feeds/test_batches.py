@@ -33,7 +33,7 @@ def played():
 
 
 def frames_of_feeds(chance):
-    """Each frame with its feed. Feeds lag, lose, repeat and spoil packets; a second book stream joins late."""
+    """Each frame with its feed. Feeds lag, lose, repeat and spoil packets. A second book stream may join."""
     lag, loss, damage = (chance.choice(each) for each in ([0, 3, 40], [0, 0.003, 0.05], [0, 0.003, 0.03]))
     snapshots_from, restart_at = chance.choice([0, 600, 9999]), chance.choice([500, 9999, 9999])
     best = encode_message("BestPrices", {"NoMDEntries": [{"SecurityID": 7}, {"SecurityID": 8}]})

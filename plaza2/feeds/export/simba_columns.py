@@ -90,10 +90,9 @@ def _batch(
 def _records(shape: Shape, kind: Kind, data: bytes, starts: Integers) -> Records:
     columns, groups = dict(_columns(shape, kind.block, data, starts)), {}
     at = starts + kind.length
-    names = [(name, entry) for name, _, entry in kind.block.groups]
-    for (name, entry), tail in zip(
-        [*names, *((n, None) for n, _ in kind.block.texts)], kind.tails, strict=True
-    ):
+    tails: list[tuple[str, Block | None]] = [(name, entry) for name, _, entry in kind.block.groups]
+    tails += [(name, None) for name, _ in kind.block.texts]
+    for (name, entry), tail in zip(tails, kind.tails, strict=True):
         counts = values_at(data, at, f"u{tail.count_width}", tail.length_width).astype(np.int64)
         first = at + tail.length_width + tail.count_width
         at = first + counts * tail.entry_size

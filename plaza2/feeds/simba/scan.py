@@ -109,7 +109,7 @@ def _scan(
         packets[result, rows] = values_at(data, starts[rows], dtype, offset)
     rows = rows[(values_at(data, starts[rows], "u2", 4) == lengths[rows]) & (packets[1, rows] > 0)]
     at = starts[rows] + np.where(packets[2, rows] & INCREMENTAL, 28, 16)
-    rounds = []
+    rounds: list[tuple[Integers, Integers, Integers]] = []
     while len(rows) and len(rounds) < MAX_MESSAGES:
         more = at + 8 <= ends[rows]
         rows, at = rows[more], at[more]

@@ -103,7 +103,7 @@ class _Orders:
             _stand_in(int(sequences[end - 1])),
             _entries(_net(entries)),
             self._trades_of(start, end),
-            np.count_nonzero(np.diff(self._first_entry[start : end + 1])),
+            int(np.count_nonzero(np.diff(self._first_entry[start : end + 1]))),
             partial(_by_packet, sequences.take(self._rows[span]), entries.copy()),
         )
 

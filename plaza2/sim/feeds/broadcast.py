@@ -105,7 +105,7 @@ def write_capture(path: Path, datagrams: Iterator[Datagram]) -> None:
 def pcap_record(payload: bytes, address: bytes, port: int, time_ns: int) -> bytes:
     """A UDP datagram to a multicast group, in an Ethernet frame. UDP's checksum is optional, and left out."""
     ip = struct.pack(">BxH4xBB2x4s4s", 0x45, 28 + len(payload), 64, 17, bytes((192, 0, 2, 1)), address)
-    checksum = -sum(struct.unpack(">10H", ip)) % 0xFFFF
+    checksum: int = -sum(struct.unpack(">10H", ip)) % 0xFFFF
     ethernet = bytes((1, 0, 0x5E, address[1] & 0x7F, *address[2:], 2, 0, 0, 0, 0, 1, 8, 0))
     udp = struct.pack(">HHH2x", port, port, 8 + len(payload))
     frame = ethernet + ip[:10] + checksum.to_bytes(2) + ip[12:] + udp + payload
