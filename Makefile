@@ -6,7 +6,7 @@ SECONDS ?= 60
 # The tests of what has a twin in C. `test` runs them with the core, and `test-python` without it.
 TWINS := tests/replication tests/storage/mirror tests/storage/test_sync.py tests/faults/test_router.py tests/feeds
 
-.PHONY: demo test test-python test-windows lint bench soak fuzz
+.PHONY: demo test test-python test-windows lint docs bench soak fuzz
 
 demo: $(CORE)
 	$(BIN)/plaza2 demo
@@ -35,6 +35,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in site/. A broken link or anchor fails it.
+docs: $(READY)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 # With no compiler this fails, and plaza2 uses Python only.
 $(CORE): $(READY) plaza2/native/build.py $(wildcard plaza2/native/*.[ch])
