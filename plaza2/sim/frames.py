@@ -20,6 +20,8 @@ class Up(IntEnum):
     PUBLISH = 3
     CLOSE = 4
     POST = 5
+    # From `plaza2 sim --end-day`, and from no library.
+    END_DAY = 6
 
 
 class Down(IntEnum):
@@ -29,6 +31,8 @@ class Down(IntEnum):
     STATE = 2
     MESSAGE = 3
     TOKEN = 4
+    # In place of a handle it has the session that was cleared.
+    DAY_ENDED = 5
 
 
 def frame(handle: int, kind: int, payload: bytes = b"") -> bytes:

@@ -21,7 +21,7 @@ from tests.mirror import environment
 from tests.postgres import Postgres
 
 PATIENCE = 60
-_RUNS_ON = re.compile(r"(\w+=\S+ )*plaza2 (sim|sync)\b(?!.*--(once|until|help))|.*[^&]&$", re.DOTALL)
+_RUNS_ON = re.compile(r"(\w+=\S+ )*plaza2 (sim|sync)\b(?!.*--(until|end-day|help))|.*[^&]&$", re.DOTALL)
 
 
 class Reader(contextlib.ExitStack):
@@ -85,7 +85,7 @@ class Reader(contextlib.ExitStack):
 
     def _postgres(self, _block):
         server = self.enter_context(Postgres(fsync=False))
-        path = f"{self._variables['PATH']}{os.pathsep}{server.program('psql').parent}"
+        path = f"{server.program('psql').parent}{os.pathsep}{self._variables['PATH']}"
         self._variables.update(PGHOST="127.0.0.1", PGPORT=str(server.port), PGUSER="postgres", PATH=path)
 
     def _python(self, block):

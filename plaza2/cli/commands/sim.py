@@ -40,8 +40,20 @@ from plaza2.cli.signals import STOP_SIGNALS
     show_default=True,
     help="The version whose schemes and trading day to play. The exchange runs 9.9.",
 )
-def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool, spectra: str) -> None:
+@click.option(
+    "--end-day",
+    is_flag=True,
+    help="Start nothing, but have the simulator on --port run its clearing and the night's clean-up now.",
+)
+def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool, spectra: str, end_day: bool) -> None:
     """Run a simulated exchange on this machine."""
+    if end_day:
+        from plaza2.sim import remote
+
+        sess_id = remote.end_day(port)
+        click.echo(f"Session {sess_id} is cleared, and its logs are gone. Session {sess_id + 1} is trading.")
+        return
+
     import asyncio
 
     from plaza2.sim.server.control import Server

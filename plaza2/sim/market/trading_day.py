@@ -68,6 +68,7 @@ class Market:
         self._announce(SysEvent.SESSION_DATA_READY)
         self.start_day()
         self._seed_books()
+        self._seed_positions()
         for _ in range(_HISTORY_STEPS):
             self.step()
 
@@ -197,6 +198,14 @@ class Market:
     def clearing(self) -> None:
         self.perform(self.schedule.clearing)
 
+    def end_day(self) -> int:
+        """The clearing and the night's clean-up, now. Returns the session that was cleared."""
+        sess_id = self._writer.sess_id
+        self.clearing()
+        self.clean_up()
+        self._seed_books()
+        return sess_id
+
     def perform(self, acts: Acts) -> None:
         for act in acts:
             self._writer.read_clock()
@@ -262,9 +271,12 @@ class Market:
         self.snapshots.publish()
 
     def _seed_books(self) -> None:
-        for instrument, side, steps_away in itertools.product(self.engine.books, Side, (1, 3)):
+        listed = [item for item in self.engine.books if item not in self.engine.expired]
+        for instrument, side, steps_away in itertools.product(listed, Side, (1, 3)):
             self.publish(self._traders.quote(instrument, side, steps_away))
-        # However little the crowd trades, there are positions to expire.
+
+    def _seed_positions(self) -> None:
+        """However little the crowd trades, there are positions to expire."""
         for instrument, (client, side) in itertools.product(
             self._short_lived, zip(CLIENTS, Side, strict=False)
         ):

@@ -3,11 +3,12 @@
 import asyncio
 import logging
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 from plaza2.scheme.model import Message
-from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Up
+from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Down, Up, frame
 from plaza2.sim.server.commands import Answer, Commands, Post
 from plaza2.sim.server.frame_queue import FrameQueue
 from plaza2.sim.server.login import Login
@@ -35,6 +36,7 @@ class Exchange:
     login: Login = field(default_factory=Login)
     quirks: Quirks = field(default_factory=Quirks)
     uplink: bool = True
+    end_day: Callable[[], int] | None = None
     clients: set["Client"] = field(default_factory=set)
     opens: deque[tuple[str, str]] = field(default_factory=lambda: deque(maxlen=REMEMBERED_OPENS))
 
@@ -119,6 +121,8 @@ class Client(asyncio.Protocol):
             self._close(handle)
         elif kind == Up.POST and len(payload) >= POST.size:
             self._post(handle, payload)
+        elif kind == Up.END_DAY and not self._greeted and self._exchange.end_day and self._transport:
+            self._transport.write(frame(self._exchange.end_day(), Down.DAY_ENDED))
         else:
             self.drop()
 

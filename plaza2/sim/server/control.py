@@ -55,6 +55,7 @@ class Server:
         began = exchange_time(start) if start else self._time.now()
         self._market = Market(self._streams, seed, self._time, whole_days) if market else None
         self._calendar = Calendar(self._market, began) if self._market else None
+        self._exchange.end_day = self._market.end_day if self._market else None
         self._commands = self._exchange.commands
         self._commands.orders = OrderCommands(self._market) if self._market else None
         self._first_rate = self._checked_rate(rate)
