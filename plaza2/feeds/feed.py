@@ -23,6 +23,7 @@ from plaza2.feeds.protocol import UNREAD, Message, Packet, Protocol
 from plaza2.feeds.reference import Reference
 from plaza2.feeds.selection import Selection
 from plaza2.feeds.sequencer import StreamStats
+from plaza2.feeds.simba.protocol import Simba
 from plaza2.feeds.simba.stretch_books import consume
 from plaza2.feeds.sockets import Receiver
 from plaza2.feeds.sorter import Sorter
@@ -84,8 +85,8 @@ class Feed:
         self._on_message = on_message
         self._wants: Callable[[Message], bool] | None = None
         self._selection = Selection()
-        # A callback may look at the books, so with one they move a packet at a time.
-        self._in_batches = on_trade is None and on_message is None
+        # A callback may look at the books, so with one they move a packet at a time, as FAST's always do.
+        self._in_batches = on_trade is None and on_message is None and isinstance(protocol, Simba)
         self._reference = Reference(on_trade)
         self.channel_books = ChannelBooks(self._reference)
         self._groups = [] if config is None else read_groups(config, groups or [protocol.default_group])

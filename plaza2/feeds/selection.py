@@ -15,6 +15,7 @@ from plaza2.feeds.backlog import Item
 from plaza2.feeds.captures.files import can_be_read_again, quiet_packets
 from plaza2.feeds.captures.sources import Path
 from plaza2.feeds.decoding import Memo
+from plaza2.feeds.fast.batch import FastBatch
 from plaza2.feeds.protocol import UNREAD, Message, Packet, Protocol
 from plaza2.feeds.simba.batch import Messages, PacketBatch
 from plaza2.feeds.simba.scan import values_at
@@ -91,7 +92,13 @@ class Selection:
         for place, kind in batch.kinds_of(messages):
             if self.messages and self.messages.isdisjoint((kind.name.lower(), kind.template)):
                 continue
-            its, block = messages.kinds == place, kind.block
+            its = messages.kinds == place
+            if isinstance(batch, FastBatch):
+                wanted[its] = not self.instruments or batch.naming(
+                    place, messages.rows[its], self.wants_instrument
+                )
+                continue
+            block = kind.block
             own = next((field for field in block.fields if field.name == "SecurityID"), None)
             names = {field.name for field in block.fields} | {name for name, _ in block.texts}
             if not self.instruments:
@@ -164,11 +171,12 @@ class Selection:
         since, until, timeless = self.since, self.until, 0
         for packet in packets:
             if isinstance(packet, PacketBatch):
-                late = np.zeros(len(packet), bool) if until is None else packet.sent >= until
+                sent = packet.sent_ns
+                late = np.zeros(len(packet), bool) if until is None else sent >= until
                 for stream in packet[late].present_streams():
                     first = np.argmax(late & (packet.streams == stream))
                     beyond.setdefault(packet.names[stream], int(packet.sequences[first]))
-                yield from _rows_of(packet, ~late & (packet.sent >= (since or 0)))
+                yield from _rows_of(packet, ~late & (sent >= (since or 0)))
             elif (moment := protocol.sent_ns(packet[0]) or packet[0].captured) is None:
                 timeless += 1
             elif until is not None and moment >= until:

@@ -248,9 +248,9 @@ void fast_decode(const fast_template *templates, size_t template_count, int prea
         if (layout < 0) continue;
         d.steps = templates[layout].steps;
         memset(d.slots, 0, templates[layout].slots * sizeof *d.slots);
-        if (read_body(&d, at, d.steps, templates[layout].count, map, row) != d.end) continue;
-        if (head->sequence < 0) continue;
-        if (!preamble || head->sequence == (start[0] | start[1] << 8 | start[2] << 16 | (int64_t)start[3] << 24))
-            head->layout = layout;
+        bool whole = read_body(&d, at, d.steps, templates[layout].count, map, row) == d.end;
+        int64_t number = preamble ? start[0] | start[1] << 8 | start[2] << 16 | (int64_t)start[3] << 24 : 0;
+        if (whole && head->sequence >= 0 && (!preamble || head->sequence == number)) head->layout = layout;
+        else head->entries = 0;
     }
 }

@@ -44,8 +44,9 @@ def fields(random, depth=0):
     found = []
     for number in range(random.randint(1, 6)):
         optional = random.random() < 0.5
-        head = f'name="f{depth}{number}"' + ' presence="optional"' * optional
         kind = random.choice([*INITIALS, "split", *("sequence", "sequence", "group") * (depth < 2)])
+        name = f"{'g' if kind in ('sequence', 'group') else 'f'}{depth}{number}"
+        head = f'name="{name}"' + ' presence="optional"' * optional
         if random.random() < 0.01:
             found.append("<templateRef/>")
         elif kind == "split":

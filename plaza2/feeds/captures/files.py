@@ -12,6 +12,8 @@ from plaza2.feeds.backlog import Item, by_time
 from plaza2.feeds.captures.containers import NoPackets
 from plaza2.feeds.captures.datagrams import Datagrams
 from plaza2.feeds.captures.sources import Capture, OnDamage, OnProgress, Path, RawBytes, open_sources
+from plaza2.feeds.fast import batch as fast
+from plaza2.feeds.fast.protocol import Fast
 from plaza2.feeds.protocol import MAX_PACKET_BYTES, Damage, Message, Packet, Protocol, Undecodable
 from plaza2.feeds.simba.batch import split
 from plaza2.feeds.simba.protocol import Simba
@@ -60,7 +62,7 @@ def packets_by_time(
 ) -> Iterator[Item]:
     """The files side by side, by sending time. The members of an archive are read one after another.
 
-    With `batches`, the usual packets of SIMBA's captures come many at a time.
+    With `batches`, the usual packets of SIMBA's and FAST's captures come many at a time.
     """
 
     def items(path: Path, progress: OnProgress) -> Iterator[Iterable[Item]]:
@@ -160,10 +162,14 @@ def _one_by_one(
 
 
 def _in_batches(batch: Datagrams, protocol: Protocol, tally: Tally, partly: bool) -> Iterator[Item]:
-    if not isinstance(protocol, Simba):
-        yield from _captured(batch, protocol, tally, partly)
-        return
-    for item in split(batch, protocol, lambda rest: _captured(rest, protocol, tally, partly)):
+    decode = partial(_captured, protocol=protocol, tally=tally, partly=partly)
+    if isinstance(protocol, Simba):
+        items = split(batch, protocol, decode)
+    elif isinstance(protocol, Fast):
+        items = fast.split(batch, protocol, decode)
+    else:
+        items = decode(batch)
+    for item in items:
         tally.decoded_any |= not isinstance(item, list)
         yield item
 

@@ -10,9 +10,11 @@ from plaza2.feeds.captures.records import NO_TIME
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.decoding import decimals
 from plaza2.feeds.export.columns import Raw
+from plaza2.feeds.export.fast_columns import fast_batch
 from plaza2.feeds.export.gathering import raw_column
 from plaza2.feeds.export.shapes import Shape
 from plaza2.feeds.export.tables import Records, Table
+from plaza2.feeds.fast.batch import FastBatch
 from plaza2.feeds.simba.batch import Messages, PacketBatch, join
 from plaza2.feeds.simba.orders import transactions
 from plaza2.feeds.simba.scan import Kind, values_at
@@ -42,6 +44,7 @@ class HeldStretches:
             return
         if not self._batches or batch.data is not self._batches[-1].data:
             self._bytes += len(batch.data)
+        self._bytes += batch.swelling
         offsets, numbers = wanted.starts - batch.starts.take(wanted.rows), first_number + np.arange(count)
         self._messages.append(np.stack((offsets, wanted.rows + self._packets, wanted.kinds, numbers)))
         self._batches.append(batch)
@@ -70,6 +73,8 @@ def _batch(
     table: Table, batch: PacketBatch, messages: Messages, numbers: Integers, channels: Mapping[str, str]
 ) -> Any:
     """The messages are all of one kind. `channels` names the channel of each stream."""
+    if isinstance(batch, FastBatch):
+        return fast_batch(table, batch, messages, numbers, channels)
     kind, rows = batch.protocol.kinds[messages.kinds[0]], messages.rows
     streams, captured = pa.array(batch.streams.take(rows)), batch.captured.take(rows)
     transact_time, session_id = transactions(batch, messages)

@@ -4,7 +4,7 @@ Each is made only when it is asked for, so that it can be freed before the colle
 """
 
 from collections.abc import Iterator
-from itertools import islice, pairwise, repeat
+from itertools import chain, islice, pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,20 @@ from plaza2.feeds.protocol import Message, Packet
 PART_ROWS = 20_000
 
 
-def parts(heads: Heads) -> Iterator[slice]:
+def parts(entries: Integers) -> Iterator[slice]:
     """Stretches of datagrams whose columns are of a bounded size."""
-    shares = np.cumsum(heads.entries + 1) // PART_ROWS
+    shares = np.cumsum(entries + 1) // PART_ROWS
     ends = [0, *(np.flatnonzero(np.diff(shares)) + 1).tolist(), len(shares)]
     return (slice(start, stop) for start, stop in pairwise(ends))
 
 
-def packets_of(program: Program, batch: Datagrams, heads: Heads, part: slice) -> Iterator[Packet | None]:
-    """For each datagram of the part its packet, or None if it is unusual."""
+def packets_of(program: Program, batch: Datagrams) -> Iterator[Packet | None]:
+    """For each datagram its packet, or None if it is unusual."""
+    heads = program.scan(batch.data, batch.starts, batch.lengths)
+    return chain.from_iterable(_of_part(program, batch, heads, part) for part in parts(heads.entries))
+
+
+def _of_part(program: Program, batch: Datagrams, heads: Heads, part: slice) -> Iterator[Packet | None]:
     places, sources = heads.layout[part], dict[int, Iterator[Packet | None]]()
     for place in np.unique(places).tolist():
         rows = np.flatnonzero(places == place) + part.start
@@ -39,11 +44,11 @@ def packets_of(program: Program, batch: Datagrams, heads: Heads, part: slice) ->
 def _packets(
     program: Program, place: int, batch: Datagrams, heads: Heads, rows: Integers
 ) -> Iterator[Packet]:
-    layouts, names, new = program.layouts, batch.names, tuple.__new__
-    template, name = layouts[place].id, layouts[place].name
+    layouts, names, new = program.kinds, batch.names, tuple.__new__
+    template, name = layouts[place].template, layouts[place].name
     entries = int(heads.entries[rows].sum())
     columns = program.columns(place, batch.data, batch.starts[rows], batch.lengths[rows], entries)
-    records = _records(layouts[place].fields, columns, np.array([*columns.words, None], object), len(rows))
+    records = _records(layouts[place].fields, columns, len(rows))
     known = heads.sequence, heads.sent, heads.reset, batch.destinations
     times = _with_nulls(batch.times[rows], batch.times[rows] == NO_TIME)
     for fields, captured, sequence, sent, reset, destination in zip(
@@ -59,7 +64,7 @@ def _packets(
             yield [first, message]
 
 
-def _records(fields: list[Field], columns: Columns, words: Any, size: int) -> Iterator[dict[str, Any]]:
+def _records(fields: list[Field], columns: Columns, size: int) -> Iterator[dict[str, Any]]:
     """Each is a copy of a model that has the keys in order, and the values that never change."""
     model: dict[str, Any] = {}
     forms, arguments = [], list[Any]()
@@ -71,19 +76,19 @@ def _records(fields: list[Field], columns: Columns, words: Any, size: int) -> It
         model[name] = None
         if kind in ("sequence", "group"):
             values = _with_nulls(numbers, absent)
-            entries = _records(inner, columns, words, columns.rows[place])
+            entries = _records(inner, columns, columns.rows[place])
         elif absent is None and (numbers == numbers[0]).all() and (marks == marks[0]).all():
-            [model[name]] = _values(kind, numbers[:1], marks[:1], None, words)
+            [model[name]] = values_of(kind, numbers[:1], marks[:1], None, columns.words)
             continue
         else:
-            kind, values, entries = "value", _values(kind, numbers, marks, absent, words), None
+            kind, values, entries = "value", values_of(kind, numbers, marks, absent, columns.words), None
         forms.append((kind, absent is not None))
         arguments += name, values, entries
     found: Iterator[dict[str, Any]] = _MAKERS[tuple(forms)](repeat(model.copy, size), *arguments)
     return found
 
 
-def _values(kind: str, numbers: Integers, marks: Any, absent: Any, words: Any) -> list[Any]:
+def values_of(kind: str, numbers: Integers, marks: Any, absent: Any, words: Any) -> list[Any]:
     if kind == "integer":
         return _with_nulls(numbers, absent)
     if kind != "decimal":

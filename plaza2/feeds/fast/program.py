@@ -31,7 +31,7 @@ class Field(NamedTuple):
 class Layout(NamedTuple):
     """`words` are the strings that the template itself gives."""
 
-    id: int
+    template: int
     name: str
     fields: list[Field]
     steps: list[dict[str, Any]]
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
 
 class Heads(NamedTuple):
-    """For each datagram. `layout` and `reset` are places in `Program.layouts`, or -1."""
+    """For each datagram. `layout` and `reset` are places in `Program.kinds`, or -1."""
 
     layout: Integers
     reset: Integers
@@ -50,7 +50,7 @@ class Heads(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """All but `words` are by a field's place. A string's number is its place in `words`.
+    """All but `words` are by a field's place. A string's number is its place in `words`, which end with None.
 
     `rows` counts the entries of a sequence or a group, and `filled` the values that are present.
     """
@@ -59,17 +59,19 @@ class Columns(NamedTuple):
     marks: NDArray[np.uint8]
     rows: list[int]
     filled: list[int]
-    words: list[str | bytes]
+    words: NDArray[np.object_]
 
 
 class Program:
+    """`kinds` are the layouts of the templates that the core can take."""
+
     def __init__(self, core: Any, templates: Mapping[int, Template], preamble: bool) -> None:
         self._ffi, self._lib, self._preamble = core.ffi, core.lib, preamble
-        self.layouts = list(_layouts(core.lib, templates))
+        self.kinds = list(_layouts(core.lib, templates))
         # The table only points to the steps, so they are kept here.
-        self._steps = [self._ffi.new("fast_step[]", layout.steps) for layout in self.layouts]
-        rows = zip(self.layouts, self._steps, strict=True)
-        self._table = self._ffi.new("fast_template[]", [(a.id, b, len(b), a.slots) for a, b in rows])
+        self._steps = [self._ffi.new("fast_step[]", layout.steps) for layout in self.kinds]
+        rows = zip(self.kinds, self._steps, strict=True)
+        self._table = self._ffi.new("fast_template[]", [(a.template, b, len(b), a.slots) for a, b in rows])
 
     def scan(self, data: bytes, starts: Integers, lengths: Integers) -> Heads:
         """Checks every field of each datagram, and keeps none."""
@@ -77,7 +79,7 @@ class Program:
 
     def columns(self, place: int, data: bytes, starts: Integers, lengths: Integers, entries: int) -> Columns:
         """Of datagrams that `scan` found to have this layout, and so many entries in all."""
-        layout, pointer = self.layouts[place], self._ffi.from_buffer
+        layout, pointer = self.kinds[place], self._ffi.from_buffer
         shape = len(layout.steps), max(len(starts), entries)
         numbers, marks = np.zeros(shape, np.int64), np.zeros(shape, np.uint8)
         rows, filled = np.zeros((2, len(layout.steps)), np.int64)
@@ -88,7 +90,7 @@ class Program:
         self._decode(data, starts, lengths, out)
         found = spans[len(layout.words) : out.word_count].tolist()
         words = [*layout.words, *(self._word(data[at : at + size], kind) for at, size, kind in found)]
-        return Columns(numbers, marks, rows.tolist(), filled.tolist(), words)
+        return Columns(numbers, marks, rows.tolist(), filled.tolist(), np.array([*words, None], object))
 
     def _word(self, raw: bytes, kind: int) -> str | bytes:
         if kind == self._lib.FAST_ASCII:

@@ -5,7 +5,6 @@ import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from datetime import UTC, datetime
-from itertools import chain
 from typing import Any
 
 from plaza2 import native
@@ -72,9 +71,7 @@ class Fast(Protocol):
     def decode_batch(self, batch: Datagrams) -> Iterable[Packet | None] | None:
         if len(batch) < MIN_BATCH or (program := self._compiled()) is None:
             return None
-        heads = program.scan(batch.data, batch.starts, batch.lengths)
-        runs = (messages.packets_of(program, batch, heads, part) for part in messages.parts(heads))
-        packets = chain.from_iterable(runs)
+        packets = messages.packets_of(program, batch)
         return packets if self._preamble else self._counted(packets)
 
     def _compiled(self) -> Program | None:
@@ -85,11 +82,14 @@ class Fast(Protocol):
         return self._program
 
     def _counted(self, packets: Iterable[Packet | None]) -> Iterator[Packet | None]:
-        """With no preamble, a message that has no MsgSeqNum is numbered after the one before it."""
         for packet in packets:
             if packet:
-                self._states[""] = {}, packet[0].sequence
+                self._follow(packet[0].sequence)
             yield packet
+
+    def _follow(self, sequence: int) -> None:
+        """The core has read this number. A message with no preamble or MsgSeqNum gets the next."""
+        self._states[""] = {}, sequence
 
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
         """Messages with a preamble and a one-byte presence map, of a template that has been seen before."""

@@ -43,21 +43,34 @@ class _Column:
 
 @dataclass(frozen=True)
 class PacketBatch:
-    """`streams` are places in `names`. `blocks` are the messages as `scan` gives them."""
+    """`streams` are places in `names`. `blocks` are the messages as `scan` gives them.
 
-    protocol: Simba
+    `protocol` has the `kinds` of message. It is a Simba, except in FAST's subclass.
+    """
+
+    protocol: Any
     data: bytes
     names: list[str]
     table: Integers
     blocks: Integers
 
     starts = _Column(_START)
+    lengths = _Column(_LENGTH)
     streams = _Column(_STREAM)
     captured = _Column(_CAPTURED)
     sequences = _Column(_SEQUENCE)
     sent = _Column(_SENT)
     flags = _Column(_FLAGS)
     counts = _Column(_COUNT)
+
+    @property
+    def sent_ns(self) -> Integers:
+        return self.sent
+
+    @property
+    def swelling(self) -> int:
+        """The bytes that its columns will take beyond what its own size suggests."""
+        return 0
 
     def __len__(self) -> int:
         return int(self.table.shape[1])
@@ -67,7 +80,7 @@ class PacketBatch:
             table = self.table[:, rows]
         else:
             table = self.table.take(np.flatnonzero(rows) if rows.dtype == bool else rows, axis=1)
-        return PacketBatch(self.protocol, self.data, self.names, table, self.blocks)
+        return type(self)(self.protocol, self.data, self.names, table, self.blocks)
 
     def packets(self) -> Iterator[Packet]:
         data, names, decode = self.data, self.names, self.protocol.decode
@@ -101,7 +114,7 @@ class PacketBatch:
         table[_START], table[_FIRST] = np.cumsum(lengths) - lengths, np.cumsum(self.counts) - self.counts
         blocks = np.stack((messages.starts + (table[_START] - starts)[messages.rows], messages.kinds))
         data = b"".join([self.data[start:end] for start, end in spans])
-        return PacketBatch(self.protocol, data, self.names, table, blocks)
+        return type(self)(self.protocol, data, self.names, table, blocks)
 
 
 def _present(places: Integers) -> list[int]:
@@ -129,7 +142,7 @@ def join(batches: Sequence[PacketBatch]) -> PacketBatch:
         part[_START] += shifts[id(batch.blocks)][0]
         part[_FIRST] += shifts[id(batch.blocks)][1]
         part[_STREAM] = np.array([names.setdefault(name, len(names)) for name in batch.names])[batch.streams]
-    return PacketBatch(
+    return type(batches[0])(
         batches[0].protocol, b"".join(buffers), [*names], table, np.concatenate(blocks, axis=1)
     )
 
