@@ -17,9 +17,19 @@ _DIGIT_FORMS = {14: (0, 0), 15: (3, 20_000_000), 17: (3, 0), 18: (6, 20_000_000)
 _LAST_DAY = (1 << 63) // DAY_NS - 1
 
 
+def _divided(values: Array, divisor: int) -> tuple[Array, Array]:
+    """Several times quicker than NumPy's `divmod` and `%`."""
+    whole = values // divisor
+    return whole, values - whole * divisor
+
+
 def days(digits: Array) -> tuple[Array, Array]:
     """From YYYYMMDD to days since the epoch."""
-    year, month, day = digits // 10_000, digits // 100 % 100, digits % 100
+    if len(digits) > 1 and digits.min() == digits.max():
+        found, valid = days(digits[:1])
+        return found.repeat(len(digits)), valid.repeat(len(digits))
+    rest, day = _divided(digits, 100)
+    year, month = _divided(rest, 100)
     valid = (year >= 1000) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype("M8[M]")
     found = months.astype("M8[D]").astype("i8") + day - 1
@@ -28,8 +38,9 @@ def days(digits: Array) -> tuple[Array, Array]:
 
 def since_midnight(digits: Array, fraction: int) -> tuple[Array, Array]:
     """From HHMMSS and `fraction` more digits to nanoseconds."""
-    whole, part = np.divmod(digits, 10**fraction)
-    hour, minute, second = whole // 10_000, whole // 100 % 100, whole % 100
+    whole, part = _divided(digits, 10**fraction)
+    rest, second = _divided(whole, 100)
+    hour, minute = _divided(rest, 100)
     valid = (digits >= 0) & (hour < 24) & (minute < 60) & (second < 60)
     return (hour * 3600 + minute * 60 + second) * 10**9 + part * 10 ** (9 - fraction), valid
 
@@ -48,7 +59,7 @@ def moments(values: Array) -> tuple[Array, Array]:
     for length, (fraction, century) in _DIGIT_FORMS.items():
         chosen = (values >= 10 ** (length - 1)) & (values < 10**length)
         if chosen.any():
-            date, time = np.divmod(values[chosen], 10 ** (6 + fraction))
+            date, time = _divided(values[chosen], 10 ** (6 + fraction))
             (day, is_day), (clock, is_clock) = days(date + century), since_midnight(time, fraction)
             found[chosen], in_range = on_day(day, clock)
             valid[chosen] = is_day & is_clock & in_range

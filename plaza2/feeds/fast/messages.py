@@ -17,12 +17,14 @@ from plaza2.feeds.fast.program import MARK, Columns, Field, Heads, Program
 from plaza2.feeds.protocol import Message, Packet
 
 # Messages and entries that are put into columns at a time.
-PART_ROWS = 20_000
+PART_ROWS = 30_000
 
 
 def parts(entries: Integers) -> Iterator[slice]:
-    """Stretches of datagrams whose columns are of a bounded size."""
-    shares = np.cumsum(entries + 1) // PART_ROWS
+    """Stretches of datagrams whose columns are of a bounded size, and about equal."""
+    rows = np.cumsum(entries + 1)
+    total = int(rows.max(initial=0)) + 1
+    shares = rows * -(-total // PART_ROWS) // total
     ends = [0, *(np.flatnonzero(np.diff(shares)) + 1).tolist(), len(shares)]
     return (slice(start, stop) for start, stop in pairwise(ends))
 
