@@ -55,7 +55,7 @@ class Listener(Handle):
         self._sizes: list[int] = []
         self._opened = False
         self._failed = False
-        self._callback = ffi.callback(
+        self._callback: Any = ffi.callback(
             "cg_callback_t", self._make_callback(on_row), error=Result.INTERNAL, onerror=self._keep_error
         )
         self._create((connection.pointer,), self._entry())
