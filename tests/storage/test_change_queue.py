@@ -38,5 +38,6 @@ def test_commits_grow_only_while_the_database_is_quick(commit):
 
 def test_only_a_flood_makes_the_next_commit_wait(commit):
     assert commit(1, 10_000, 0.004)[1] == 0
-    assert commit(1, 50_000, 1.0)[1] == 0
+    assert commit(1, 10_000, 0.02)[1] == 0
+    assert commit(1, 50_000, 0.004)[1] == 0
     assert commit(1, 50_000, 0.004)[1] == pytest.approx(LINGER_SECONDS)

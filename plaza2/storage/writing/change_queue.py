@@ -58,7 +58,7 @@ class ChangeQueue:
         self._delivering = False
         self._asked_at = self._called_at = -ABSENCE_SECONDS
         self._taken = 0
-        self._taken_at = self._committed_at = self._linger_until = 0.0
+        self._taken_before = self._taken_at = self._linger_until = 0.0
         self._commit_bytes = COMMIT_BYTES
 
     def checkpoint(self) -> Checkpoint | None:
@@ -113,7 +113,8 @@ class ChangeQueue:
     def take(self) -> list[Change]:
         changes: list[Change] = []
         with self._changed:
-            self._taken_at = time.monotonic()
+            if self._waiting:
+                self._taken_before, self._taken_at = self._taken_at, time.monotonic()
             while self._waiting and self._taken < self._commit_bytes:
                 more, size = self._waiting.popleft()
                 changes += more
@@ -129,11 +130,11 @@ class ChangeQueue:
 
     def _pace(self, now: float) -> None:
         """Few and large commits spare the database, and leave the interpreter to other threads."""
-        share = min(1.0, max(0.125, (now - self._committed_at) / LINGER_SECONDS))
+        # What was taken had come since the take before. A few rows in a moment are no flood.
+        share = min(1.0, max(0.125, (self._taken_at - self._taken_before) / LINGER_SECONDS))
         self._linger_until = now + LINGER_SECONDS * (self._taken > share * FLOOD_BYTES)
         in_time = self._taken * COMMIT_SECONDS / max(now - self._taken_at, 0.001)
         self._commit_bytes = min(3 * COMMIT_BYTES, max(COMMIT_BYTES, int(in_time)))
-        self._committed_at = now
 
     def reset(self) -> None:
         with self._changed:
