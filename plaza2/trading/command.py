@@ -30,14 +30,20 @@ def _ext_ids(process: int) -> Iterator[int]:
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Command:
-    """`fields` are by their names in lower case."""
+    """A command as the exchange knows it: its `name`, and its `fields` by their names in lower case.
+
+    It prints with its passwords hidden.
+    """
 
     name: str
     fields: Mapping[str, Any]
 
     @classmethod
     def of(cls, name: str, fields: Mapping[str, Any]) -> "Command":
-        """Drops the fields that are None, and gives each new order an ext_id unless it has one."""
+        """Returns the command `name` with those of `fields` that are not None.
+
+        Each new order is given an ext_id, unless it has one.
+        """
         given = {key.lower(): value for key, value in fields.items() if value is not None}
         for key, condition in _NEW_ORDERS.get(name, ()):
             if given.get(key, 0) == 0 and (condition is None or given.get(condition)):
@@ -46,19 +52,22 @@ class Command:
 
     @property
     def places_orders(self) -> bool:
+        """Whether it would create an order, as adding or moving one does."""
         return self.name in _NEW_ORDERS
 
     @property
     def cancels(self) -> bool:
+        """Whether it cancels an order, or many."""
         return self.name in _CANCELS
 
     @property
     def ext_ids(self) -> tuple[int, ...]:
-        """Of the orders that it would create."""
+        """The ext_id of each order that it would create."""
         return tuple(self.fields[key] for key, _ in _NEW_ORDERS.get(self.name, ()) if self.fields.get(key))
 
     @property
     def ext_id(self) -> int | None:
+        """The first of `ext_ids`, or None if it creates no order."""
         return next(iter(self.ext_ids), None)
 
     def is_cancelled_by(self, mass_cancel: "Command") -> bool | None:

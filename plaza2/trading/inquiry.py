@@ -31,9 +31,19 @@ _REFERENCE_SECONDS = 5.0
 
 @dataclass(frozen=True, slots=True)
 class OrderReport:
-    """An order as the exchange last showed it. `state` is active, filled, cancelled or expired.
+    """An order as the exchange last showed it.
 
-    After a move, `order_id` and `price` are the present ones, and `ext_id` is the one that was asked for.
+    Attributes:
+        order_id: Its present number, which a move changes.
+        ext_id: The ext_id that was asked for.
+        isin_id: The instrument.
+        client_code: The client's code, with the broker's.
+        side: Whether it buys or sells.
+        price: Its present price.
+        qty: The quantity with which it was placed.
+        filled: How much of it has traded.
+        state: `active`, `filled`, `cancelled`, `expired` or `unknown`, as in `OrderState`.
+        moment: When it was placed, by the exchange's clock.
     """
 
     order_id: int
@@ -49,7 +59,10 @@ class OrderReport:
 
 
 class Unproven(WaitTimeout):
-    """The order was neither found nor proven absent. `missing` has a sentence for each thing lacking."""
+    """The order with this `ext_id` was neither found nor proven absent, so do not send it again.
+
+    `missing` has a sentence for each proof that is lacking.
+    """
 
     def __init__(self, ext_id: int, missing: Sequence[str]) -> None:
         self.ext_id, self.missing = ext_id, list(missing)
@@ -69,10 +82,13 @@ def check_order(
     doubt: OutcomeUnknown | None = None,
     journal: str | os.PathLike[str] | None = None,
 ) -> list[OrderReport]:
-    """The orders with this ext_id. An empty list means that the exchange has shown that none was placed.
+    """Returns the orders with this `ext_id`, looked for over `session`.
+
+    An empty list means that the exchange has shown that none was placed.
 
     The time of the post and the order's terms come from `doubt`, from an `ExpectedOrder` in place of the
     number, or from `journal`, whose entry is then settled. With none of them the post is taken to be now.
+    Raises InputError if `doubt` is about another order.
 
     `stream` names one matching engine's log; by default the reference data says where to look. An empty list
     comes no sooner than after `linger` seconds. `timeout` is by default a minute past the reply timeout, and

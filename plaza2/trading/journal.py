@@ -26,10 +26,10 @@ _START = b'{"v": '
 
 @dataclass(frozen=True, slots=True)
 class JournalEntry:
-    """A command whose outcome is unknown, or was never written. `time` is that of its post.
+    """A `command` whose outcome is unknown, or was never written to the journal.
 
-    `reply_timeout` is None in a line that lacks it. `checked` has the ext_id of the order of a paired move
-    that is settled already.
+    `id` names the entry, and `time` is that of the post. `reply_timeout` is None in a line that lacks it.
+    `checked` has the ext_id of the order of a paired move that is settled already.
     """
 
     id: str
@@ -215,7 +215,10 @@ def _apply(record: dict[str, Any], entries: dict[str, JournalEntry]) -> None:
 
 
 def unsettled(path: str | os.PathLike[str]) -> list[JournalEntry]:
-    """The commands of a journal that may or may not have been processed, oldest first."""
+    """Returns the commands in the journal at `path` that may or may not have been processed, oldest first.
+
+    Raises InputError for a file that cannot be read or is not a journal.
+    """
     entries: dict[str, JournalEntry] = {}
     for number, record in _records(path):
         try:

@@ -17,6 +17,13 @@ Price: TypeAlias = Decimal | int | str
 
 
 class MoveRegime(IntEnum):
+    """What a move does with the quantity.
+
+    KEEP_QTY leaves it as it is. SET_QTY sets it whatever has just traded, and so can refill the order.
+    IF_QTY_EQUALS cancels the orders instead if what is left of either differs from the quantity given.
+    SET_QTY_LESS_FILLED sets it and takes off what has traded.
+    """
+
     KEEP_QTY = 0
     SET_QTY = 1
     # Cancels the orders instead if what is left of either differs from the quantity given.
@@ -25,6 +32,8 @@ class MoveRegime(IntEnum):
 
 
 class InstrumentKind(IntFlag):
+    """The kinds of instrument that a mass cancel covers. Combine them with `|`."""
+
     FUTURES = 1
     OPTIONS = 2
     SPREADS = 4
@@ -33,7 +42,7 @@ class InstrumentKind(IntFlag):
 
 @dataclass(frozen=True, slots=True)
 class Move:
-    """The second order of a paired move."""
+    """The second order of a paired move: its `order_id`, and its new `price`, `qty` and `ext_id`."""
 
     order_id: int
     price: Price
@@ -46,7 +55,10 @@ class Orders(ABC, Generic[T]):
 
     @abstractmethod
     def send(self, command: str, /, **fields: Any) -> T:
-        """Any command by its name. A field that is None or left out takes its default."""
+        """Send any `command` by its name, with `fields` by the exchange's names.
+
+        A field that is None or left out takes its default.
+        """
 
     def add_order(
         self,
@@ -62,7 +74,21 @@ class Orders(ABC, Generic[T]):
         expires: date | None = None,
         **more: Any,
     ) -> T:
-        """The reply has `order_id`. With `expires` the order lives over several sessions."""
+        """Place an order. Returns a `Pending`, whose reply has the new `order_id`.
+
+        Args:
+            isin_id: The instrument.
+            client: The client's code: 3 characters, or 7 with the broker's.
+            side: Whether to buy or to sell.
+            qty: The number of contracts.
+            price: A Decimal, a whole number or text.
+            type: What becomes of the part that does not trade at once.
+            ext_id: Your number for the order, by which it is found if the reply is lost. By default one is
+                made.
+            comment: Text that comes back with the order's rows.
+            expires: The date until which the order lives, over several sessions.
+            **more: Further fields of the command, by the exchange's names.
+        """
         return self.send(
             "AddOrder",
             isin_id=isin_id,
@@ -78,7 +104,11 @@ class Orders(ABC, Generic[T]):
         )
 
     def cancel_order(self, order_id: int, *, isin_id: int, client: str, **more: Any) -> T:
-        """The reply has `amount`, the quantity that was cancelled."""
+        """Cancel the order `order_id` of `client` in the instrument `isin_id`.
+
+        Returns a `Pending`, whose reply has `amount`, the quantity that was cancelled. `more` are further
+        fields of DelOrder.
+        """
         return self.send("DelOrder", order_id=order_id, isin_id=isin_id, client_code=client, **more)
 
     def move_order(
@@ -94,9 +124,14 @@ class Orders(ABC, Generic[T]):
         regime: MoveRegime | None = None,
         **more: Any,
     ) -> T:
-        """Replace one order, or two. The reply has the new `order_id1` and `order_id2`, or 0 for one
-        that was not placed, in which case its `warning` says so. With no `qty` the quantities stay as they
-        are. With one, the default regime is SET_QTY, which puts back what has just traded.
+        """Replace the order `order_id` of `client` in `isin_id` with one at `price`, and `second` with it.
+
+        Returns a `Pending`, whose reply has the new `order_id1` and `order_id2`, or 0 for one that was not
+        placed, in which case its `warning` says so. `ext_id` is your number for the new order, and `more` are
+        further fields.
+
+        With no `qty` the quantities stay as they are. With one, the default `regime` is SET_QTY, which puts
+        back what has just traded. Raises InputError if the quantities given do not suit the regime.
         """
         given = [qty is not None, *([second.qty is not None] if second else [])]
         if regime is None:
@@ -132,11 +167,15 @@ class Orders(ABC, Generic[T]):
         negotiated: bool | None = None,
         **more: Any,
     ) -> T:
-        """Cancel the orders that match. The reply has `num_orders`; the exchange fines a zero.
+        """Cancel the orders that match. Returns a `Pending`, whose reply has `num_orders`.
 
-        With `ext_id` the exchange ignores `isin_id`, `side` and `base_contract`. `negotiated` narrows it
-        to negotiated orders if True, and to ordinary ones if False. A matching order that still waits in
-        this trader ends as NotSent.
+        The filters are `client`, `isin_id`, `side`, `base_contract`, `ext_id` and the `kinds` of instrument.
+        One that is left out matches everything, and an empty or zero one raises InputError. With `ext_id` the
+        exchange ignores `isin_id`, `side` and `base_contract`. `negotiated` narrows it to negotiated orders
+        if True, and to ordinary ones if False. `more` are further fields of DelUserOrders.
+
+        The exchange fines a mass cancel that finds nothing. A matching order that still waits in this trader
+        ends as NotSent.
         """
         # To the exchange an empty filter means every order, so one must never come from a slip.
         if any(value in ("", 0) for value in (client, isin_id, side, base_contract, ext_id)):
@@ -168,7 +207,12 @@ class Orders(ABC, Generic[T]):
         expires: date | None = None,
         **more: Any,
     ) -> T:
-        """`qty` in all, shown about `visible` at a time. The reply has `iceberg_order_id`."""
+        """Place an order for `qty` that shows about `visible` at a time.
+
+        Returns a `Pending`, whose reply has `iceberg_order_id`. `variance` is how much the visible part may
+        vary. `isin_id`, `client`, `side`, `price`, `type`, `ext_id`, `comment`, `expires` and `more` are as
+        in `add_order`.
+        """
         return self.send(
             "IcebergAddOrder",
             isin_id=isin_id,
@@ -186,12 +230,17 @@ class Orders(ABC, Generic[T]):
         )
 
     def cancel_iceberg(self, order_id: int, *, isin_id: int, **more: Any) -> T:
+        """Cancel the iceberg `order_id` in `isin_id`, and return a `Pending`. `more` are further fields."""
         return self.send("IcebergDelOrder", order_id=order_id, isin_id=isin_id, **more)
 
     def move_iceberg(
         self, order_id: int, *, isin_id: int, price: Price, ext_id: int | None = None, **more: Any
     ) -> T:
-        """Only the price can change. The reply has the new `order_id`."""
+        """Give the iceberg `order_id` in `isin_id` another `price`, which is all that can change.
+
+        Returns a `Pending`, whose reply has the new `order_id`. `ext_id` is your number for the new order,
+        and `more` are further fields.
+        """
         return self.send(
             "IcebergMoveOrder", order_id=order_id, isin_id=isin_id, price=price, ext_id=ext_id, **more
         )

@@ -13,7 +13,10 @@ from plaza2.trading.waitable import Waitable
 
 
 class Reply(Record):
-    """The exchange accepted `command`. The reply's fields are attributes."""
+    """The exchange accepted `command`. The reply's fields are attributes, in any letter case.
+
+    plaza2 makes it from the reply's layout `message` and its bytes `data`.
+    """
 
     __slots__ = ("command",)
 
@@ -23,6 +26,7 @@ class Reply(Record):
 
     @property
     def ext_id(self) -> int | None:
+        """The ext_id of the order that the command created, or None if it creates none."""
         return self.command.ext_id
 
     @property
@@ -39,6 +43,11 @@ class Reply(Record):
 
 
 class CommandError(Plaza2Error):
+    """The `command` was not seen to succeed. The subclass says whether it may have been processed.
+
+    `ext_id` is that of the order which it would create, or None. `text` becomes the error's message.
+    """
+
     def __init__(self, command: Command, text: str) -> None:
         super().__init__(text)
         self.command = command
@@ -46,7 +55,10 @@ class CommandError(Plaza2Error):
 
 
 class Rejected(CommandError):
-    """The exchange refused the command. `text` is its own, and `meaning` is ours."""
+    """The exchange refused the command with `code`.
+
+    `text` is the exchange's own message. `meaning` is our explanation of the code, or `explained` if given.
+    """
 
     def __init__(self, command: Command, code: int, text: str, explained: str | None = None) -> None:
         self.code, self.text, self.meaning = code, text, explained or meaning(code)
@@ -64,16 +76,17 @@ class Flooded(Rejected):
 
 
 class NotSent(CommandError):
-    """The exchange has not processed the command, so it is safe to send it again."""
+    """The exchange has not processed the command, for this `reason`, so it is safe to send it again."""
 
     def __init__(self, command: Command, reason: str) -> None:
         super().__init__(command, f"{command.name} was not sent: {reason}")
 
 
 class OutcomeUnknown(CommandError):
-    """The command may or may not have been processed. It is never sent again.
+    """The command may or may not have been processed, for this `reason`. It is never sent again.
 
-    `cancellation` is the cancel by ext_id, for each order, if the trader was told to send one.
+    Give the error to `check_order` as its `doubt`, which then counts `reply_timeout` seconds from
+    `posted_at`. `cancellation` has the cancel by ext_id for each order, if the trader was told to send one.
     """
 
     def __init__(self, command: Command, reason: str) -> None:
@@ -92,9 +105,11 @@ class OutcomeUnknown(CommandError):
 
 
 class Pending(Waitable[Reply]):
-    """A command on its way. Block on `result()`, keep it as a future, or `await` it.
+    """A `command` on its way. Block on `result()`, keep it as a future, or `await` it.
 
-    `cancel()` succeeds only while the command has not been posted. It does not cancel an order.
+    The result is a `Reply`, or else Rejected, NotSent or OutcomeUnknown is raised. `cancel()` succeeds only
+    while the command has not been posted, and does not cancel an order. The threads in `served_by` bring the
+    reply, so they may not wait for it.
     """
 
     def __init__(
@@ -108,4 +123,5 @@ class Pending(Waitable[Reply]):
 
     @property
     def ext_id(self) -> int | None:
+        """The ext_id of the order that the command would create, or None. It is known before the reply."""
         return self.command.ext_id

@@ -51,6 +51,8 @@ class PlacedOrder:
     """What `Trader.place` gives. It stays the same object when the order's number changes.
 
     `move`, `cancel` and `ended` give futures of the order itself: call `result()` on one, or await it.
+
+    `isin_id`, `side` and `ext_id` are those with which it was placed.
     """
 
     def __init__(self, _driver: OrderDriver) -> None:
@@ -72,11 +74,13 @@ class PlacedOrder:
 
     @property
     def price(self) -> Decimal:
+        """Its price as the order log last showed it, or until then the one that was asked for."""
         order = self._driver.order
         return Decimal(self._driver.command.fields["price"]) if order is None else order.price
 
     @property
     def filled(self) -> int:
+        """The number of contracts that have traded, under all its numbers."""
         order = self._driver.order
         return 0 if order is None else order.filled
 
@@ -89,6 +93,7 @@ class PlacedOrder:
 
     @property
     def fills(self) -> list[Fill]:
+        """Its trades so far, oldest first."""
         order = self._driver.order
         return [] if order is None else order.fills
 
@@ -99,30 +104,35 @@ class PlacedOrder:
 
     @property
     def ended(self) -> "Waitable[PlacedOrder]":
-        """Completes after its last event."""
+        """A future of the order itself, which completes after its last event."""
         return self._driver.ended
 
     def wait(self, timeout: float | None = None) -> "PlacedOrder":
-        """Block until its last event. Raises TimeoutError after `timeout` seconds."""
+        """Block until its last event, and return the order. Raises TimeoutError after `timeout` seconds."""
         return self.ended.result(timeout)
 
     def events(self, timeout: float | None = None) -> OrderEvents:
-        """Every event, past and future. Waiting over `timeout` seconds for one raises TimeoutError."""
+        """Returns every `OrderEvent` of the order, past and future, for `for` or `async for`.
+
+        The loop raises TimeoutError if it waits more than `timeout` seconds for one, and Plaza2Error if the
+        order can no longer be followed.
+        """
         return OrderEvents(self._driver, timeout)
 
     def move(self, price: Price, *, qty: int | None = None, **more: Any) -> "Waitable[PlacedOrder]":
-        """Give it another price. The future completes when the log shows the move.
+        """Give it another `price`. Returns a future that completes when the log shows the move.
 
-        `qty` is the new size in all, what has been filled included, so a move never refills the order.
-        Moves go one at a time, in order. Raises InputError; the future raises a CommandError.
+        `qty` is the new size in all, what has been filled included, so a move never refills the order. `more`
+        are further fields of the command. Moves go one at a time, in order. Raises InputError for a bad
+        argument, and the future raises a CommandError if the move fails.
         """
         return self._driver.move(price, qty, more)
 
     def cancel(self) -> "Waitable[PlacedOrder]":
-        """The future completes when the log shows that the order has ended, in whatever way.
+        """Cancel it. Returns a future that completes when the log shows that it has ended, in whatever way.
 
-        It may be called any number of times, and on an order that has ended. The future raises
-        Rejected, NotSent or OutcomeUnknown only if the order may still stand.
+        It may be called any number of times, and on an order that has ended. The future raises Rejected,
+        NotSent or OutcomeUnknown only if the order may still stand.
         """
         return self._driver.cancel()
 
@@ -145,4 +155,5 @@ class Placing(Waitable[PlacedOrder]):
         self._pending = _driver.entry.pending
 
     def cancel(self) -> bool:
+        """Withdraw the command if it has not been posted yet, and return whether that succeeded."""
         return self._pending.cancel() and super().cancel()

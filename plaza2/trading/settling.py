@@ -38,10 +38,14 @@ _DRIFT = 1e-4
 
 @dataclass(frozen=True, slots=True)
 class ExpectedOrder:
-    """All that is known of an order that may have been placed. None is not known.
+    """All that is known of an order that may have been placed, for `check_order`. None is not known.
 
-    `posted_at` is by our clock. `client` has 3 characters, or 7 with the broker's code. `other_orders` are
-    the numbers of orders that other commands are known to have placed.
+    `ext_id` is the number that it was sent with. `posted_at` is by our clock and needs a zone, and
+    `reply_timeout` is the one that it was posted with, in seconds. `isin_id`, `client`, `side`, `price` and
+    `qty` tell it from other orders with that ext_id. `client` has 3 characters, or 7 with the broker's code.
+    `other_orders` are the numbers of orders that other commands are known to have placed.
+
+    Raises InputError for an ext_id, a time, a timeout or a client's code that cannot be right.
     """
 
     ext_id: int

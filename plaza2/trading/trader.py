@@ -32,21 +32,31 @@ MAX_RATE = 3000
 
 
 class Trader(Orders[Pending]):
-    """Sends commands. Each method checks its arguments, raising InputError, and returns a `Pending`.
+    """Sends commands over a session, within the login's rate.
 
-    It starts the session's thread, and waits up to `connect_timeout` for the exchange. Times are seconds.
+    Each method that sends a command checks its arguments, raising InputError, and returns a `Pending`. Making
+    a trader starts the session's thread, and leaving its `with` block closes the trader. Times are in
+    seconds.
 
-    account: the session's Account, through which `place` follows its orders.
-    instruments: the session's Instruments. With an account and without these, it loads its own.
-    rate: the login's limit on order commands in a second.
-    max_wait: how long an order may wait for the limit or the link before it fails unsent.
-    flood_retries: how often a command is sent again after reply 99.
-    heartbeat: the interval of cancel-on-disconnect heartbeats, from 1 to 10. By default there are none.
-    watchdog: heartbeats go out only while `alive` has been called within this time.
-    cancel_unknown: after an unknown outcome, cancel by ext_id. The exchange fines that if it finds nothing.
-    broker_code, compliance_id: defaults for the commands that have these fields.
-    max_qty, clients: caps on order commands.
-    password_scheme: the vendor's change_password_messages.ini, if it is not beside the library.
+    Args:
+        session: The connection to send over.
+        rate: The login's limit on order commands in a second.
+        reply_timeout: How long a posted command may go unanswered before its outcome is unknown.
+        max_wait: How long an order may wait for the limit or the link before it fails unsent.
+        flood_retries: How often a command is sent again after reply 99.
+        heartbeat: The interval of cancel-on-disconnect heartbeats, from 1 to 10. By default there are none.
+        cancel_unknown: After an unknown outcome, cancel by ext_id. The exchange fines that if it finds
+            nothing.
+        journal: A file that records each command before it is posted, and then its outcome.
+        broker_code: The default for the commands that have this field.
+        compliance_id: The default for the commands that have this field.
+        max_qty: A larger order is refused.
+        clients: Order commands for any other client are refused.
+        connect_timeout: How long to wait for the exchange before raising WaitTimeout.
+        password_scheme: The vendor's change_password_messages.ini, if it is not beside the library.
+        watchdog: Heartbeats go out only while `alive` has been called within this time.
+        account: The session's Account, through which `place` follows its orders.
+        instruments: The session's Instruments. With an account and without these, it loads its own.
     """
 
     def __init__(
@@ -137,9 +147,11 @@ class Trader(Orders[Pending]):
         ext_id: int | None = None,
         **more: Any,
     ) -> Placing:
-        """Send an order, and follow it to its end. The future's result is a `PlacedOrder`.
+        """Send an order, and follow it to its end. Returns a future whose result is a `PlacedOrder`.
 
-        It takes a `symbol` or an `isin_id`, and whatever `add_order` takes; with `visible`, `add_iceberg`.
+        It takes a `symbol` or an `isin_id`. `client`, `side`, `qty`, `price`, `ext_id` and `more` are as in
+        `add_order`, or with `visible` as in `add_iceberg`.
+
         Raises InputError with nothing sent. The future raises Rejected or NotSent if no order was placed. An
         unknown outcome is settled from the log, and raised only if that has become impossible.
         """
@@ -166,6 +178,10 @@ class Trader(Orders[Pending]):
             self._commands.beat_until = time.monotonic() + self._watchdog
 
     def send(self, command: str, /, **fields: Any) -> Pending:
+        """Send any `command` by its name, with `fields` by the exchange's names, and return its `Pending`.
+
+        A field that is None or left out takes its default. Raises InputError with nothing sent.
+        """
         dispatcher, encoder, draft, data = self._prepare(command, fields)
         members = self._session.members
         pending = Pending(draft, (members.thread, dispatcher.thread), members)
@@ -173,11 +189,14 @@ class Trader(Orders[Pending]):
         return pending
 
     def check(self, command: str, /, **fields: Any) -> None:
-        """Raise InputError if `send` would refuse the command. Nothing is sent."""
+        """Raise InputError if `send` would refuse this `command` with these `fields`. Nothing is sent."""
         self._prepare(command, fields)
 
     def stop_sending(self, reason: str) -> None:
-        """Commands that wait, and all later ones, fail as NotSent. Those posted still get their replies."""
+        """Make the commands that wait, and all later ones, fail as NotSent with this `reason`.
+
+        Those that have been posted still get their replies.
+        """
         self._commands.close(reason)
 
     def close(self, wait: float | None = None) -> None:

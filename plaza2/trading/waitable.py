@@ -23,14 +23,24 @@ class Waitable(Future[T]):
         self._served_by = served_by
 
     def result(self, timeout: float | None = None) -> T:
+        """Block until the outcome, and return it or raise it.
+
+        Raises TimeoutError after `timeout` seconds, which leaves the command on its way. Raises Plaza2Error
+        at once if the wait could never end, as under the session's lock.
+        """
         self._refuse_deadlock(timeout)
         return super().result(timeout)
 
     def exception(self, timeout: float | None = None) -> BaseException | None:
+        """Like `result` with this `timeout`, but returns the error, or None after a success."""
         self._refuse_deadlock(timeout)
         return super().exception(timeout)
 
     def add_done_callback(self, fn: Callable[[Future[T]], object]) -> None:
+        """Call `fn` with this future once it is done, on the session's callback thread.
+
+        If it is done already, or is cancelled, `fn` is called there and then.
+        """
         if self._members is None or self.done():
             super().add_done_callback(fn)
         else:
