@@ -16,10 +16,13 @@ NEEDS = order_needs(ORDER_FIELDS, LOG_FIELDS)
 
 
 class Account(Live):
-    """The login's orders, today's fills and positions. `account[order_id]` finds an order by any of its ids.
+    """The login's orders, today's fills and positions, kept current while `session` is polled.
 
-    It holds the orders that were active at the snapshot and all later ones, through the session after the
-    one in which they ended. Any thread may read it.
+    It holds the orders that were active at the snapshot and all later ones, through the session after the one
+    in which they ended. Going through it gives them all. Any thread may read it.
+
+    `partition` chooses the streams of one matching engine. `positions` is its `Positions`, and `closed` says
+    whether `close` has been called.
     """
 
     def __init__(self, session: Session, *, partition: int | None = None) -> None:
@@ -56,16 +59,19 @@ class Account(Live):
 
     @property
     def orders(self) -> list[Order]:
+        """Every order that it holds, the ended ones included."""
         with self._session.lock:
             return self._tracker.orders
 
     @property
     def active_orders(self) -> list[Order]:
+        """The orders that stand in the market now."""
         with self._session.lock:
             return [order for order in self.orders if order.state is OrderState.ACTIVE]
 
     @property
     def fills(self) -> list[Fill]:
+        """The fills since the calendar day began, in order."""
         return self.positions.fills
 
     @property
@@ -83,23 +89,27 @@ class Account(Live):
             return is_followed and (forgotten is None or forgotten < moment)
 
     def with_ext_id(self, ext_id: int) -> list[Order]:
-        """The orders that bear this ext_id, or did before a move."""
+        """Returns the orders that bear this `ext_id`, or did before a move."""
         with self._session.lock:
             return self._tracker.with_ext_id(ext_id)
 
     def on_order(self, function: Callable[[Order, OrderEvent], object]) -> Unsubscribe:
-        """Call `function` at each event of an order, off the polling thread. Returns what unsubscribes."""
+        """Call `function` with the order and each of its events, off the polling thread.
+
+        Returns a function that unsubscribes.
+        """
         return subscribe(self._session, self.observers, function)
 
     def on_fill(self, function: Callable[[Fill], object]) -> Unsubscribe:
-        """Like `on_order`, for each fill that the account learns of from now on."""
+        """Like `on_order`, but `function` gets each fill that the account learns of from now on."""
         return subscribe(self._session, self.positions.fill_observers, function)
 
     def on_position(self, function: Callable[[Position], object]) -> Unsubscribe:
-        """Like `on_order`, for each position that changes."""
+        """Like `on_order`, but `function` gets each position that changes."""
         return subscribe(self._session, self.positions.observers, function)
 
     def __getitem__(self, order_id: int) -> Order:
+        """Returns the order that has or had the number `order_id`. Raises KeyError if there is none."""
         with self._session.lock:
             return self._tracker[order_id]
 

@@ -15,6 +15,8 @@ _NO_LOCK = nullcontext()
 
 
 class Level(NamedTuple):
+    """One `price` of a book, and the `qty` of all the orders at it."""
+
     price: Decimal
     qty: int
 
@@ -27,7 +29,10 @@ class RestingOrder(NamedTuple):
 
 
 class Book:
-    """One instrument's book. Its source changes it only between transactions."""
+    """The book of the instrument `isin_id`. Its source changes it only between transactions.
+
+    The source keeps prices as whole numbers with `scale` decimal places. You always get them as Decimals.
+    """
 
     __slots__ = ("_entries", "_levels", "_lock", "_scale", "isin_id")
 
@@ -40,19 +45,22 @@ class Book:
         self._levels: tuple[dict[Any, int], dict[Any, int]] = ({}, {})
 
     def bids(self, depth: int | None = None) -> list[Level]:
-        """Best first."""
+        """Returns the best `depth` levels to buy, or by default all of them, highest price first."""
         with self._lock:
             levels = self._levels[False]
             return [Level(self._decimal(p), levels[p]) for p in heapq.nlargest(depth or len(levels), levels)]
 
     def asks(self, depth: int | None = None) -> list[Level]:
-        """Best first."""
+        """Returns the best `depth` levels to sell, or by default all of them, lowest price first."""
         with self._lock:
             levels = self._levels[True]
             return [Level(self._decimal(p), levels[p]) for p in heapq.nsmallest(depth or len(levels), levels)]
 
     def orders(self) -> list[RestingOrder]:
-        """Bids then asks, each best first and then by number. Of an aggregated book, these are its slots."""
+        """Returns the resting orders, each with its `order_id`, `side`, `price` and `qty`.
+
+        Bids come before asks, each best first and then by number. Of an aggregated book, these are its slots.
+        """
         with self._lock:
             entries = self._entries.copy()
         ranked = sorted(
@@ -89,6 +97,7 @@ class Books(Mapping[int, Book]):
         self._lock: AbstractContextManager[object] = _NO_LOCK
 
     def __getitem__(self, isin_id: int) -> Book:
+        """Returns the book of `isin_id`, which stays current. It is empty if it has had no orders."""
         if isin_id not in self._books:
             book = Book(isin_id, self._scale)
             book._lock = self._lock

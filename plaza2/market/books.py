@@ -48,8 +48,10 @@ class _LiveBooks(Books, Live):
         self._changed: set[int] = set()
 
     def on_change(self, function: Callable[[Book], object]) -> Unsubscribe:
-        """Call `function` with each book that may have changed, off the polling thread. Changes that come
-        while a book's call is waiting are merged into it. Returns what unsubscribes.
+        """Call `function` with each book that may have changed, off the polling thread.
+
+        Changes that come while a book's call is waiting are merged into it. Returns a function that
+        unsubscribes.
         """
 
         def relay(callback: Callback, isin_ids: set[int]) -> None:
@@ -74,7 +76,11 @@ class _LiveBooks(Books, Live):
 
 
 class OrderLogBooks(_LiveBooks):
-    """Every order in the market, or in `isin_ids`, from FORTS_ORDBOOK_REPL and FORTS_ORDLOG_REPL."""
+    """Every order in the market, or in `isin_ids`, from FORTS_ORDBOOK_REPL and FORTS_ORDLOG_REPL.
+
+    It maps each isin_id to its `Book`, and stays current while `session` is polled. `partition` chooses the
+    streams of one matching engine.
+    """
 
     def __init__(
         self, session: Session, isin_ids: Iterable[int] | None = None, *, partition: int | None = None
@@ -125,8 +131,11 @@ class OrderLogBooks(_LiveBooks):
 class AggregatedBooks(_LiveBooks):
     """The best `depth` levels (5, 20 or 50) of every instrument, from FORTS_AGGR<depth>_REPL.
 
-    The exchange calls them valid once `session_data_ready` has come. That event may be in the snapshot,
-    or cleared from it, so they count as valid unless a clearing has begun and not yet ended.
+    The exchange calls them valid once `session_data_ready` has come. That event may be in the snapshot, or
+    cleared from it, so they count as valid unless a clearing has begun and not yet ended.
+
+    It maps each isin_id to its `Book`, and stays current while `session` is polled. `partition` chooses the
+    stream of one matching engine. Raises InputError for any other depth.
     """
 
     def __init__(self, session: Session, depth: int = 50, *, partition: int | None = None) -> None:

@@ -14,10 +14,20 @@ _NO_FLAGS = Status(0)
 
 @dataclass(frozen=True, slots=True)
 class Fill:
-    """Our side of a deal. A spread's deal has `is_spread`; its legs are fills of their own.
+    """Our side of a deal.
 
-    `fee` is in roubles, and is None while only the order log has told of the deal. `flags` is our side's
-    `xstatus`.
+    Attributes:
+        deal_id: The exchange's number for the deal.
+        order_id: The number of our order.
+        client_code: The client's code, with the broker's.
+        isin_id: The instrument.
+        side: Whether we bought or sold.
+        qty: The number of contracts.
+        price: The deal's price.
+        moment: When it was made, by the exchange's clock.
+        is_spread: Whether it is a spread's deal, whose legs are fills of their own.
+        fee: The fee in roubles, or None while only the order log has told of the deal.
+        flags: The `xstatus` of our side.
     """
 
     deal_id: int
@@ -34,6 +44,7 @@ class Fill:
 
     @property
     def signed_qty(self) -> int:
+        """The change of position: `qty` for a purchase, and its negative for a sale."""
         return self.qty if self.side is Side.BUY else -self.qty
 
 

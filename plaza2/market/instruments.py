@@ -33,9 +33,25 @@ _STATES = {int(state): state for state in GroupState}
 
 @dataclass(frozen=True, slots=True)
 class Instrument:
-    """`kind` is future, option or spread. What the reference data does not give is None.
+    """A contract of the current session. What the reference data does not give is None.
 
-    Only an option has `strike`, `option_kind` (call or put), `underlying` (an isin_id) and `expiry`.
+    Attributes:
+        isin_id: The number by which orders and streams name it.
+        code: Its long code.
+        short_code: Its short code.
+        name: Its name in words.
+        kind: `future`, `option` or `spread`.
+        base_contract: The code of its base contract.
+        sess_id: The trading session that lists it.
+        price_step: Every price must be a multiple of this.
+        lowest_price: The bottom of its price band. An option has none.
+        highest_price: The top of its price band.
+        last_trade: When trading in it ends.
+        partition: The matching engine on which it trades.
+        strike: An option's strike.
+        option_kind: `call` or `put`, for an option.
+        underlying: The isin_id of an option's underlying contract.
+        expiry: The date on which an option expires.
     """
 
     isin_id: int
@@ -57,7 +73,7 @@ class Instrument:
     expiry: date | None = None
 
     def check_price(self, price: Decimal, *, band: bool = True) -> None:
-        """Raise InputError if the price is between two steps or, with `band`, outside the price band."""
+        """Raise InputError if `price` is between two steps or, with `band`, outside the price band."""
         low, high = self.lowest_price, self.highest_price
         if band and low is not None and high is not None and not low <= price <= high:
             raise InputError(
@@ -83,7 +99,11 @@ class _Listing:
 
 
 class Instruments(Live):
-    """`instruments[key]` takes an isin_id, or a long or short code. With `statuses`, `status` works too."""
+    """The exchange's present instruments, kept current while `session` is polled.
+
+    Going through it gives each `Instrument`, and `instruments[key]` finds one. With `statuses`, `status`
+    works too.
+    """
 
     def __init__(self, session: Session, *, statuses: bool = False) -> None:
         self._session = session
@@ -120,7 +140,10 @@ class Instruments(Live):
         return iter(self._current().by_id.values())
 
     def __getitem__(self, key: int | str) -> Instrument:
-        """Raises InputError for an unknown or ambiguous key. Letter case matters only to tell codes apart."""
+        """Returns the instrument whose isin_id, long code or short code is `key`.
+
+        Letter case matters only to tell codes apart. Raises InputError for an unknown or ambiguous key.
+        """
         if isinstance(key, int):
             found = [item] if (item := self._current().by_id.get(key)) else []
         else:
@@ -145,7 +168,10 @@ class Instruments(Live):
         return listing.partitions if item is None or item.partition is None else {item.partition}
 
     def status(self, instrument: Instrument) -> GroupState:
-        """The strictest status among the instrument's groups."""
+        """Returns the strictest status among the groups of `instrument`.
+
+        Raises InputError unless these instruments were made with `statuses=True`.
+        """
         if self._groups is None:
             raise InputError("Statuses need Instruments(session, statuses=True)")
         rows = self._groups.get("security_group_state", {}).values()

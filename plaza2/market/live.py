@@ -30,14 +30,17 @@ class Live(ABC):
         return self._session is session
 
     def wait_valid(self, timeout: float | None = None) -> Self:
-        """Returns itself once it is valid. Raises WaitTimeout, or SchemeMismatch."""
+        """Poll the session until this object is valid, and return it.
+
+        Raises WaitTimeout after `timeout` seconds, or SchemeMismatch if the scheme lacks what it needs.
+        """
         self._session.wait(lambda: self.valid or self.failure, timeout, f"{type(self).__name__} to catch up")
         if self.failure is not None:
             raise self.failure
         return self
 
     async def until_valid(self, timeout: float | None = None) -> Self:
-        """`wait_valid` for a coroutine. It starts the session's thread."""
+        """Like `wait_valid` with this `timeout`, but for a coroutine. It starts the session's thread."""
         what = f"{type(self).__name__} to catch up"
         await self._session.until(lambda: self.valid or self.failure, timeout, what)
         if self.failure is not None:

@@ -25,6 +25,12 @@ _CAUSES = sum(
 
 
 class OrderState(StrEnum):
+    """How an order stands.
+
+    It is EXPIRED when its session has ended, and a multi-day order is ACTIVE again in the next. It is UNKNOWN
+    when it no longer stands under its number, and the log does not say what became of it.
+    """
+
     ACTIVE = "active"
     FILLED = "filled"
     CANCELLED = "cancelled"
@@ -36,8 +42,10 @@ class OrderState(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class OrderEvent:
-    """`what` is found (in a snapshot), added, filled, refilled, moved, re-entered, cancelled, expired or
-    unknown.
+    """Something that happened to an order at `moment`, and its `order_id` and `price` after that.
+
+    `what` is found (in a snapshot), added, filled, refilled, moved, re-entered, cancelled, expired or
+    unknown. `qty` is what traded in a fill, the new slice in a refill, and otherwise what was left.
     """
 
     what: str
@@ -60,10 +68,12 @@ class _Entry:
 
 @dataclass(eq=False)
 class Order:
-    """One order. A move or a new session gives it a new `order_id`; `order_ids` has them all.
+    """One order of `client_code` in `isin_id`, with its `side`, `price`, `comment` and `state`.
 
-    `rest` is all that is left, the hidden part of an iceberg included, and `visible` is what shows. `qty` and
-    `moment` are those with which it was placed. A move may change `ext_id`; `ext_ids` has each, oldest first.
+    A move or a new session gives it a new `order_id`; `order_ids` has them all. A move may change `ext_id`;
+    `ext_ids` has each, oldest first. `qty` and `moment` are those with which it was placed, and a multi-day
+    order `expires` on a date. `filled` is what has traded and `rest` is all that is left. If it `is_iceberg`,
+    only `visible` of that shows. `history` lists its events.
     """
 
     order_id: int
@@ -90,7 +100,7 @@ class Order:
 
     @property
     def fills(self) -> list[Fill]:
-        """Those of today, and any earlier ones that were seen as they happened."""
+        """Its fills of today, and any earlier ones that were seen as they happened."""
         today = (fill for order_id in self.order_ids for fill in self._todays_fills(order_id))
         found = {fill.deal_id: fill for fill in (*self._fills, *today) if fill.isin_id == self.isin_id}
         return [found[deal_id] for deal_id in sorted(found)]

@@ -38,7 +38,11 @@ _Key = tuple[str, int]
 
 @dataclass(frozen=True, slots=True)
 class Position:
-    """`qty` is the exchange's own figure, with the deals that have come since it was worked out."""
+    """The position of `client_code` in `isin_id`. A short one is negative.
+
+    `qty` is the exchange's own figure, with the deals that have come since it was worked out. `start_of_day`
+    is the position as the calendar day began, and `bought` and `sold` count the contracts traded since.
+    """
 
     client_code: str
     isin_id: int
@@ -50,9 +54,10 @@ class Position:
 
 @dataclass(frozen=True, slots=True)
 class Difference:
-    """FORTS_POS_REPL `reported` one position as of `last_deal_id`, and the deals up to it make another.
+    """A position of `client_code` in `isin_id` that today's deals do not explain.
 
-    With `ahead`, that deal has not reached us; it usually does within a moment.
+    FORTS_POS_REPL `reported` one figure as of `last_deal_id`, and another is `computed` from the deals up to
+    it. With `ahead`, that deal has not reached us; it usually does within a moment.
     """
 
     client_code: str
@@ -78,7 +83,11 @@ class _Holding:
 
 
 class Positions(Live):
-    """Clients' positions. Iterating gives those that are open or have moved today. Any thread may read it."""
+    """Clients' positions, kept current while `session` is polled. Any thread may read it.
+
+    Going through it gives each `Position` that is open or has moved today. `partition` chooses the streams of
+    one matching engine. `problem` has a sentence while the log of deals does not continue the day's start.
+    """
 
     def __init__(self, session: Session, *, partition: int | None = None) -> None:
         self.problem: str | None = None
@@ -125,7 +134,7 @@ class Positions(Live):
 
     @property
     def fills(self) -> list[Fill]:
-        """Since the calendar day began, in order."""
+        """The fills since the calendar day began, in order."""
         with self._session.lock:
             fills = list(chain.from_iterable(self._deals.values()))
         return sorted(fills, key=lambda fill: (fill.deal_id, fill.side))
@@ -136,7 +145,7 @@ class Positions(Live):
         return (item for item in found if item.qty or item.start_of_day or item.bought or item.sold)
 
     def differences(self) -> list[Difference]:
-        """Where the start of the day and today's deals do not make the exchange's figure. Normally empty."""
+        """Returns the positions that the day's start and its deals do not explain; normally none."""
         found = []
         with self._session.lock:
             latest = max(

@@ -43,6 +43,12 @@ _UNDONE_BY: Mapping[int, int] = {
 
 @dataclass(frozen=True, slots=True)
 class SyncEvent:
+    """A row of `sys_events`, by which the exchange marks one moment in several streams.
+
+    `event_id` is the same in each stream. `type` is a number that `SysEvent` usually names, `sess_id` is the
+    trading session, and `message` is the exchange's own text.
+    """
+
     event_id: int
     type: int
     sess_id: int
@@ -140,11 +146,14 @@ def wait_for_event(
     only_new: bool = False,
     timeout: float | None = None,
 ) -> SyncEvent:
-    """Wait until the same event of this type is in every one of `streams`, and return it.
+    """Poll `session` until the same event of one type is in every one of `streams`, and return it.
 
-    `event` is a SysEvent, its name or any number. Unless `only_new`, one that is already there counts, if no
-    later event has outdated it. With no `streams`, an event that no manual describes counts once any of the
-    usual streams has it. Raises InputError for an unknown name, and WaitTimeout after `timeout` seconds.
+    `event` is a SysEvent, its name or any number, and `sess_id` narrows it to one trading session. Unless
+    `only_new`, one that is already there counts, if no later event has outdated it. With no `streams` the
+    usual ones are watched, and an event that no manual describes counts once any of them has it.
+
+    Raises InputError for an unknown name or a stream that never carries the event, and WaitTimeout after
+    `timeout` seconds.
     """
     watch = EventWatch(event, [streams] if isinstance(streams, str) else streams, sess_id, only_new)
     found: list[SyncEvent] = []
