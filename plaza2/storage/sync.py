@@ -32,10 +32,18 @@ MAX_CONNECTIONS = 3
 
 @dataclass(frozen=True, slots=True)
 class StreamProgress:
-    """`phase` is as of the last commit: snapshot, online or stopped. `rows` were committed by this run.
+    """How one stream of a `Sync` stands. Moments are in seconds since 1970.
 
-    `complete_to` is the moment up to which the mirror is proven complete, and `lag` is how many seconds ago
-    that was. `standby` says that another sync writes the stream. `notices` counts the unacknowledged.
+    Attributes:
+        stream: The stream's full name.
+        phase: `snapshot`, `online` or `stopped`, as of the last commit.
+        rows: How many rows this run has committed.
+        problem: What holds the stream up, in a sentence, or None.
+        committed_at: The moment of the last commit.
+        complete_to: The moment up to which the mirror is proven complete, or None with no proof.
+        lag: How many seconds ago that was.
+        standby: Whether another sync writes the stream.
+        notices: The number of unacknowledged notices.
     """
 
     stream: str
@@ -51,11 +59,18 @@ class StreamProgress:
 
 
 class Sync:
-    """Mirrors `streams` into the database `db`. A stream is a name, or `NAME:TABLE,TABLE`.
+    """Mirrors streams into a database. Nothing is opened until `run`.
 
-    `archive` turns the archive of a table on or off, by its SQL name. With `today`, the first load of a
-    log of orders or deals begins with the calendar day. A quiet stream is opened again often enough to stay
-    proven complete within `max_age` seconds.
+    Raises InputError for a bad argument, and LibraryError if CGate cannot be loaded.
+
+    Args:
+        streams: One stream or several. Each is a name, or `NAME:TABLE,TABLE`.
+        db: The SQLAlchemy URL of a PostgreSQL or SQLite database.
+        gateway: The way to the exchange. The default is `Gateway()`.
+        db_schema: The PostgreSQL schema to use.
+        archive: Turns the archive of a table on or off, by its SQL name.
+        today: Begin the first load of a log of orders or deals with the calendar day.
+        max_age: A quiet stream is reopened often enough to stay proven complete within so many seconds.
     """
 
     def __init__(
@@ -131,7 +146,10 @@ class Sync:
         """Mirror until `stop`, or with `until_online` until every stream is online and committed.
 
         Returns whether they all were online at some moment. Raises WaitTimeout if that takes more than
-        `timeout` seconds. A stream that cannot go on does not stop the others; its error is raised last.
+        `timeout` seconds. `on_poll` is called on this thread after each poll.
+
+        A stream whose scheme conflicts with its tables, or whose writes are refused, does not stop the
+        others. Its StorageError is raised last.
         """
         try:
             with ExitStack() as resources:
