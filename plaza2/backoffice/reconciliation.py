@@ -25,7 +25,11 @@ _NO_ROW = "the clearing has no row for these trades"
 
 @dataclass(frozen=True, slots=True)
 class Discrepancy:
-    """One difference. `what` is `position` or `fee`. `clearing` is None if the clearing has no such row."""
+    """One difference for `client_code` in the instrument `isin_id`, whose long code is `symbol`.
+
+    `what` is `position` or `fee`. `ours` is the figure that our trades make, and `clearing` is the
+    clearing's, or None if it has no such row. `detail` explains the figures.
+    """
 
     client_code: str
     isin_id: int
@@ -38,7 +42,11 @@ class Discrepancy:
 
 @dataclass(frozen=True, slots=True)
 class Reconciliation:
-    """`checked` counts the pairs of client and instrument. `doubts` says what proof is missing."""
+    """What `reconcile` found in the session `sess_id`. It is true only if its verdict is `agrees`.
+
+    `checked` counts the pairs of client and instrument, and `differences` lists where they disagree. `doubts`
+    has a sentence for each proof that is missing.
+    """
 
     sess_id: int
     checked: int
@@ -79,6 +87,8 @@ def reconcile(db: str, sess_id: int, *, db_schema: str | None = None) -> Reconci
 
     The result is true only if they agree, the clearing has arrived whole, and our trades are proven through
     the session. Raises InputError for a bad `sess_id`, and StorageError if the database cannot be read.
+
+    `db` is the database's URL, and `db_schema` its PostgreSQL schema. Returns a `Reconciliation`.
     """
     check_sess_id(sess_id)
     with reading(Database(db, db_schema)) as backend, localcontext(EXACT):

@@ -60,6 +60,8 @@ class Report:
 
     `count` is the number of rows. `doubts` has a sentence for each reason why they may be incomplete or may
     still change, and is empty only if the span is proven.
+
+    `report` makes it from the database's `backend`, and the `subject`, `span`, `client` and `symbol` chosen.
     """
 
     def __init__(
@@ -133,11 +135,14 @@ class Report:
         return self._totals or {}
 
     def write_csv(self, file: TextIO) -> None:
-        """Write the rows for Russian Excel, to a file opened with `encoding="utf-8", newline=""`."""
+        """Write the rows for Russian Excel, to a `file` opened with `encoding="utf-8", newline=""`."""
         report_files.write_csv(self, file)
 
     def write_xlsx(self, path: str | os.PathLike[str]) -> None:
-        """Write a workbook with the rows, totals and doubts. Raises InputError beyond 1,048,575 rows."""
+        """Write a workbook at `path` with the rows, totals and doubts.
+
+        Raises InputError if there are more than 1,048,575 rows.
+        """
         report_files.write_xlsx(self, path)
 
 
@@ -160,11 +165,11 @@ def report(
     symbol: str | None = None,
     db_schema: str | None = None,
 ) -> Iterator[Report]:
-    """Open a `Report` of `trades`, `positions` or `money` in the database `db`, for a `with` block.
+    """Open a `Report` on the database `db`, for a `with` block. `subject` is trades, positions or money.
 
-    `since` and `until` are the first and the last day, in Moscow time. `client` is a code of 3 or 7
-    characters, and `symbol` an instrument's long code. Raises InputError for a bad choice, and StorageError
-    if the database cannot be read.
+    `sess_id` chooses one trading session. `since` and `until` are the first and the last day, in Moscow time.
+    `client` is a code of 3 or 7 characters, `symbol` is an instrument's long code, and `db_schema` is the
+    PostgreSQL schema. Raises InputError for a bad choice, and StorageError if the database cannot be read.
     """
     if subject not in _SUBJECTS:
         raise InputError(f"A report is of trades, positions or money, not of {subject!r}")

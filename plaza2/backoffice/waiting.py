@@ -49,11 +49,12 @@ def wait_in_mirror(
     timeout: float | None = None,
     max_age: float = 60.0,
 ) -> SyncEvent:
-    """Like `wait_for_event`, but the event must be in the database `db`, which a sync fills.
+    """Wait until a sync event is in the database `db`, which a sync fills, and return it.
 
-    It counts only while each stream is proven complete within `max_age` seconds, and its sync has written
-    since the wait began. A database that is down or empty is waited for. Raises WaitTimeout, with the cause,
-    after `timeout` seconds.
+    `event`, `streams`, `sess_id` and `only_new` are as in `wait_for_event`, and `db_schema` is the PostgreSQL
+    schema. The event counts only while each stream is proven complete within `max_age` seconds, and its sync
+    has written since the wait began. A database that is down or empty is waited for. Raises WaitTimeout, with
+    the cause, after `timeout` seconds.
     """
     watch = EventWatch(event, [streams] if isinstance(streams, str) else streams, sess_id, only_new)
     database, signs = Database(db, db_schema), _Signs()

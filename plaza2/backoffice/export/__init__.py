@@ -20,11 +20,13 @@ def export_history(
     since: int | None = None,
     on_progress: OnProgress | None = None,
 ) -> ExportResult:
-    """Make `folder` hold each finished session of every history and view as Parquet, and say what was done.
+    """Make `folder` hold each finished session of every history and view as Parquet.
 
-    Sessions before `since` are left as they are. `on_progress` takes what is being done, the steps done and
-    the steps in all. Raises InputError if the folder is of another database, StorageError if the database
-    cannot be read or is loading a snapshot, and Plaza2Error if pyarrow is missing or the folder is in use.
+    Returns what was done. `db` is the database's URL, and `db_schema` its PostgreSQL schema. Sessions before
+    `since` are left as they are. `on_progress` takes what is being done, the steps done and the steps in all.
+
+    Raises InputError if the folder is of another database, StorageError if the database cannot be read or is
+    loading a snapshot, and Plaza2Error if pyarrow is missing or the folder is in use.
     """
     require_pyarrow()
     from plaza2.backoffice.export.exporting import export_into
@@ -49,6 +51,8 @@ def trim_history(
     A session goes, in one transaction, only if the export in `folder` equals it value by value. The first
     that does not is in the result's `refused`, with all later ones. `dry_run` compares and changes nothing.
     Raises what `export_history` does.
+
+    `db`, `db_schema` and `on_progress` are as there. Returns what was trimmed and what was refused.
     """
     if (before is None) == (keep is None):
         raise InputError("Choose the sessions with either --before SESS_ID or --keep N")

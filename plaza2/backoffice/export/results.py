@@ -23,7 +23,12 @@ class ExportedFile:
 
 @dataclass(frozen=True, slots=True)
 class ExportResult:
-    """`unfinished` are the sessions that were left for a later run. `warnings` are for a person to read."""
+    """What `export_history` did.
+
+    Each of `files` has a `table`, a `sess_id`, a count of `rows`, and an `action`: written, unchanged or
+    removed. `unfinished` are the sessions that were left for a later run. `warnings` are for a person to
+    read.
+    """
 
     files: list[ExportedFile] = field(default_factory=list)
     unfinished: list[int] = field(default_factory=list)
@@ -41,7 +46,11 @@ class TrimmedSession:
 
 @dataclass(frozen=True, slots=True)
 class TrimResult:
-    """`refused` gives the reason for each chosen session that stays in the database."""
+    """What `trim_history` did.
+
+    Each of `trimmed` has a `sess_id`, the count of `rows` that left the archives, and how many of those were
+    `set_aside` and so not in the history. `refused` gives the reason for each chosen session that stays.
+    """
 
     trimmed: list[TrimmedSession] = field(default_factory=list)
     refused: dict[int, str] = field(default_factory=dict)
