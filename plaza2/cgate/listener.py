@@ -28,14 +28,17 @@ _FLAGS_SIZE = 4
 
 
 class Listener(Handle):
-    """Calls `handler` with each event, on the thread that is inside the library.
+    """Listens to `url` on `connection`, and calls `handler` with each event. It starts closed.
 
-    An exception in the handler closes the listener, and is raised from the call that ran it.
-    After that the handler gets only Close, until the listener is opened again.
+    The handler runs on the thread that is inside the library. An exception in it closes the listener, and is
+    raised from the call that ran it. After that the handler gets only Close, until the listener is opened
+    again. `scheme` is that of the latest opening, or None.
 
-    `on_row(index, data)` is a short cut for speed. If given, it gets the rows that have their table's
-    size and no nulls; the others still go to `handler`. Its `data` is the library's memory, which it
-    must copy before it returns.
+    `on_row(index, data)` is a short cut for speed. If given, it gets the rows that have their table's size
+    and no nulls; the others still go to `handler`. Its `data` is the library's memory, which it must copy
+    before it returns.
+
+    Raises InputError for a malformed `url`, and CGateError if the library refuses it.
     """
 
     _prefix = "cg_lsn"

@@ -41,11 +41,11 @@ def read_messages(
     *,
     selection: Selection | None = None,
 ) -> Iterator[Message]:
-    """Every message of a file, or of several in turn, as it stands, with feeds A and B not merged.
+    """Yield every message of the file at `path`, or of several in turn, with feeds A and B not merged.
 
-    `on_damage` hears of each damaged or unknown packet, which is otherwise logged. At the end a warning is
-    logged if anything was skipped that could have been feed traffic. Raises InputError for a file that
-    cannot be read.
+    `protocol` is a `Simba`, a `Fast` or an `Spb`, and `selection` narrows the messages. `on_damage` hears of
+    each damaged or unknown packet, which is otherwise logged. At the end a warning is logged if anything was
+    skipped that could have been feed traffic. Raises InputError for a file that cannot be read.
     """
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     packets = packets_in_turn(paths, protocol, Tally(on_damage), partly=True)
@@ -57,11 +57,17 @@ def read_messages(
 class Feed:
     """Books, trades, instruments and statuses. Fill it with `read`, or with `listen` and `poll`.
 
-    `config` is the exchange's configuration.xml, and `groups` are the feed types to follow; the first gives
-    the books. Without it, a file's streams are told apart by what they carry, and every book stream gives
-    its books. `after` gives, for a group,
-    the last number that is already known, so that what came since is replayed. `on_message` gets a
-    channel's name and each of its messages, once and in order.
+    Leaving its `with` block closes it. Raises InputError for a configuration that cannot be used.
+
+    Args:
+        protocol: A `Simba`, a `Fast` or an `Spb`.
+        config: The exchange's configuration.xml. Without it, a file's streams are told apart by what they
+            carry, and every book stream gives its books.
+        groups: The configuration's feed types to follow. The first gives the books.
+        after: For a group, the last number that is already known, so that what came since is replayed.
+        on_trade: Gets each `Trade` once.
+        on_message: Gets a channel's name and each of its messages, once and in order.
+        on_damage: Gets a `Damage` for each damaged or unknown packet, which is otherwise logged.
     """
 
     def __init__(
@@ -97,6 +103,7 @@ class Feed:
 
     @property
     def books(self) -> Books:
+        """Each instrument's `Book`, by its number. Ask `is_stale` before relying on one."""
         return self.channel_books.books
 
     @property
@@ -111,49 +118,52 @@ class Feed:
 
     @property
     def trades(self) -> Sequence[Trade]:
-        """The latest 100,000, each once."""
+        """The latest 100,000 trades, each once."""
         return self._reference.trades
 
     @property
     def instruments(self) -> Mapping[int, Definition]:
+        """The definitions that have come, by the instrument's number."""
         return self._reference.instruments
 
     @property
     def session_status(self) -> int | None:
-        """The exchange's TradSesStatus."""
+        """The exchange's TradSesStatus, or None until one has come."""
         return self._reference.session[1]
 
     @property
     def stats(self) -> Mapping[str, StreamStats]:
+        """By channel, the counts of `packets`, `duplicates`, `gaps`, `lost`, `replayed` and `resets`."""
         return {name: channel.sequencer.stats for name, channel in self._channels.items()}
 
     @property
     def counts(self) -> Counter[str]:
-        """Messages by name, with those of both A and B."""
+        """The number of messages by name, with those of both A and B."""
         return Counter({name: count for name, count in self._counts.items() if name != UNREAD})
 
     def is_stale(self, instrument: int) -> bool:
-        """Whether its book has not been whole yet, has a gap that is not repaired, or is cut off."""
+        """Whether the book of `instrument` has not been whole yet, has an unrepaired gap, or is cut off."""
         channels = (self._channels.get(name) for name in self.channel_books.channels_of(instrument))
         return self.channel_books.is_stale(instrument) or any(
             channel and channel.behind for channel in channels
         )
 
     def group_status(self, instrument: int) -> GroupState | None:
-        """The strictest status among its groups; None until its definition has come."""
+        """Returns the strictest status among the groups of `instrument`, or None until it is defined."""
         return self._reference.group_status(instrument)
 
     def instrument_status(self, instrument: int) -> int | None:
-        """The status last sent for this instrument alone, in the feed's own code."""
+        """Returns the status last sent for `instrument` alone, in the feed's own code, or None."""
         return self._reference.statuses.get(instrument, (0, None))[1]
 
     def read(
         self, *paths: Path, selection: Selection | None = None, on_progress: OnProgress | None = None
     ) -> Self:
-        """Take whole files. Several, such as feeds A and B and the snapshots, are merged by sending time.
+        """Take the whole files at `paths`, and return the feed. Raises InputError if one cannot be read.
 
-        Only the streams and times of `selection` are taken. Its instruments and messages narrow `counts` and
-        `on_message` alone, since a book needs every packet. `on_progress` gets the bytes read and in all.
+        Several files, such as feeds A and B and the snapshots, are merged by sending time. Only the streams
+        and times of `selection` are taken. Its instruments and messages narrow `counts` and `on_message`
+        alone, since a book needs every packet. `on_progress` gets the bytes read and in all.
         """
         beyond: dict[str, int] = {}
         if paths:
@@ -175,14 +185,20 @@ class Feed:
         return self
 
     def listen(self, interface: str = "0.0.0.0") -> Self:
-        """Join the groups' streams on the local interface that has this address."""
+        """Join the groups' streams on the local `interface` that has this address, and return the feed.
+
+        Raises InputError if the feed has no configuration with UDP streams.
+        """
         if not any(group.endpoints for group in self._groups):
             raise InputError("To listen, give a configuration.xml in which the groups have UDP streams")
         self._receiver = Receiver((end for group in self._groups for end in group.endpoints), interface)
         return self
 
     def poll(self, timeout: float = 0.02) -> None:
-        """Take what has arrived, and see to the gaps. Call it all the time."""
+        """Take what arrives within `timeout` seconds, and see to the gaps. Call it all the time.
+
+        Raises InputError before `listen`.
+        """
         if self._receiver is None:
             raise InputError("Call listen() first")
         for stream, payload in self._receiver.receive(timeout):
@@ -194,6 +210,7 @@ class Feed:
             channel.tick(now)
 
     def close(self) -> None:
+        """Close the sockets, and drop the replay requests that have not been sent."""
         if self._receiver is not None:
             self._receiver.close()
         self._replays.shutdown(wait=False, cancel_futures=True)

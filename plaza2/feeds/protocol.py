@@ -27,9 +27,10 @@ class _Items(NamedTuple):
 
 
 class Message(_Items):
-    """`fields` are by the exchange's names; a group is a list. The rest is of the message's packet.
+    """One decoded message, with its `template` id, its `name`, and its `fields` by the exchange's names.
 
-    `sent` is the sending time as the feed writes it. `stream` is an address, or a raw file's name.
+    A repeating group is a list. The rest is of the message's packet: its `sequence` number, the time `sent`
+    as the feed writes it, its `flags`, and its `stream`, which is an address or a raw file's name.
 
     It is a tuple of these seven. `transact_time`, `session_id` and `captured` are attributes only, and take
     no part in comparisons. `captured` is the capture's own time in nanoseconds since 1970, if it has one.
@@ -61,7 +62,10 @@ Packet = list[Message]
 
 
 class Damage(NamedTuple):
-    """`position` is a packet's number in a capture, or a byte's in a raw file."""
+    """A packet that could not be decoded, and the `cause`.
+
+    `position` is a packet's number in a capture, or a byte's in a raw file.
+    """
 
     position: str
     cause: str
@@ -108,14 +112,21 @@ class Protocol(ABC):
 
     @abstractmethod
     def decode(self, data: bytes, at: int, stream: str, in_datagram: bool) -> tuple[Packet, int]:
-        """The packet at `at`, and where it ends. Raises Undecodable."""
+        """Returns the messages of the packet at offset `at` of `data`, and the offset where it ends.
+
+        `stream` names where it came from, and `in_datagram` says that `data` is one datagram and not a raw
+        file. Raises Undecodable, a Plaza2Error, for a damaged or unknown packet.
+        """
 
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
         """A short cut for raw files: the packets from `at` to `stop` that need no care, and their end."""
         return [], at
 
     def decode_batch(self, batch: "Datagrams") -> Iterable[Packet | None] | None:
-        """A short cut for captures, if there is one: each datagram's packet, or None where it needs care."""
+        """A short cut for plaza2's readers of captures, which returns None if this protocol has none.
+
+        Otherwise it returns the packet of each datagram in `batch`, or None for one that needs `decode`.
+        """
         return None
 
     def sent_ns(self, message: Message) -> int | None:
@@ -134,4 +145,7 @@ class Protocol(ABC):
 
     @abstractmethod
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:
-        """Ask over TCP for a range of numbers, ends included. Raises OSError or Plaza2Error."""
+        """Ask `service` over TCP for the numbers from `first` to `last`, and return their packets.
+
+        Raises OSError or Plaza2Error if the service cannot be reached or refuses.
+        """

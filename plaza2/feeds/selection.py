@@ -78,13 +78,13 @@ class Selection:
         return bool(self.instruments or self.messages)
 
     def wants(self, message: Message) -> bool:
-        """By kind and instrument. A message with a group is wanted whole if any of its entries is."""
+        """Whether `message` is of a wanted kind and instrument. One wanted entry of a group is enough."""
         if self.messages and not (message.name.lower() in self.messages or message.template in self.messages):
             return False
         return not self.instruments or any(map(self.wants_instrument, instruments_of(message)))
 
     def wanted_in(self, batch: PacketBatch) -> Messages:
-        """The messages of a batch that `wants` would choose."""
+        """Returns the messages of `batch` that `wants` would choose. It is for plaza2's own readers."""
         messages = batch.messages()
         if not self.narrows_messages:
             return messages
@@ -113,6 +113,7 @@ class Selection:
         return messages.take(wanted)
 
     def wants_instrument(self, instrument: int | str | None) -> bool:
+        """Whether `instrument`, a number or a symbol, passes the filter of instruments."""
         key = instrument.lower() if isinstance(instrument, str) else instrument
         return not self.instruments or key in self.instruments
 

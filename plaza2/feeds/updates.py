@@ -59,6 +59,8 @@ class OtherMarket(NamedTuple):
 
 
 class Trade(NamedTuple):
+    """An anonymous trade of `qty` at `price` in `instrument`. `trade_id` is the exchange's number for it."""
+
     instrument: int
     trade_id: int
     price: Decimal
@@ -66,6 +68,11 @@ class Trade(NamedTuple):
 
 
 class Definition(NamedTuple):
+    """What a feed says of the `instrument` with this number: `symbol`, `long_symbol` and `price_step`.
+
+    `membership` says which groups it is in, for `Feed.group_status`.
+    """
+
     instrument: int
     symbol: str
     long_symbol: str

@@ -24,13 +24,15 @@ def record_batches(
     every: float | None = None,
     on_progress: OnProgress | None = None,
 ) -> Iterator[tuple[str, Any]]:
-    """Captures as pairs of a table's name and a `pyarrow.RecordBatch`, with feeds A and B merged.
+    """Yield the captures at `paths` as pairs of a table's name and a `pyarrow.RecordBatch`.
 
-    There is a table for each kind of message, and `trades`, `instruments` and `gaps`. With `levels`, the
-    table `levels` has that many of each book's best levels, at each change or `every` so many seconds.
-    `on_progress` gets the bytes read, and their total if it is known.
+    `protocol` decodes them, feeds A and B are merged, and `selection` narrows the messages. There is a table
+    for each kind of message, and `trades`, `instruments` and `gaps`. With `levels`, the table `levels` has
+    that many of each book's best levels, at each change or `every` so many seconds. `on_progress` gets the
+    bytes read, and their total if it is known.
 
-    Raises InputError for bad arguments or files; Plaza2Error if pyarrow is missing or nothing was decoded.
+    Raises InputError for bad arguments or files, and Plaza2Error if pyarrow is missing or nothing was
+    decoded.
     """
     if levels is not None and not 1 <= levels <= MAX_LEVELS:
         raise InputError(f"The number of levels must be from 1 to {MAX_LEVELS}, not {levels}.")
@@ -60,6 +62,8 @@ def export_parquet(
 
     An earlier export there is replaced, unless this one fails. Raises as `record_batches` does; also
     InputError if the folder has other Parquet files, and Plaza2Error if it cannot be written.
+
+    `paths`, `protocol`, `selection`, `levels`, `every` and `on_progress` are as in `record_batches`.
     """
     batches = record_batches(
         paths, protocol, selection=selection, levels=levels, every=every, on_progress=on_progress

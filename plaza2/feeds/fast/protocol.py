@@ -29,8 +29,11 @@ _new, _read_preamble = tuple.__new__, struct.Struct("<I").unpack_from
 
 
 class Fast(Protocol):
-    """`templates` is the exchange's templates.xml. With `preamble`, four bytes of sequence number lead each
-    message, and the dictionaries are reset there, as they are at each datagram and Reset message.
+    """The decoder of FAST. `templates` is the exchange's templates.xml; a bad one raises InputError.
+
+    With `preamble`, four bytes of sequence number lead each message, and the dictionaries are reset there, as
+    they are at each datagram and Reset message. `default_group`, `replay_span`, `replays_a_day` and
+    `replay_has_holes` are as in `Simba`.
     """
 
     default_group = "ORDERS-LOG"

@@ -75,10 +75,14 @@ def order_arrays(
     *,
     selection: Selection | None = None,
 ) -> Iterator[NDArray[np.void]]:
-    """Each OrderUpdate and OrderExecution of a file or several once, with A and B merged, `rows` at a time.
+    """Yield each OrderUpdate and OrderExecution once, as NumPy records, `rows` at a time.
 
-    Prices are in units of 0.00001, and times in nanoseconds since 1970. A field that is null, or that the
-    message lacks, is the least int64. Gaps and skipped frames are logged as warnings at the end.
+    `path` is a file or several, whose feeds A and B are merged. `protocol` is by default `Simba()`, and
+    `selection` narrows the messages. Prices are in units of 0.00001, and times in nanoseconds since 1970. A
+    field that is null, or that the message lacks, is the least int64.
+
+    Gaps and skipped frames are logged as warnings at the end. Raises InputError for a file that cannot be
+    read, or is of another market.
     """
     if rows < 0:
         raise ValueError(f"rows must not be negative, and it is {rows}")

@@ -37,9 +37,14 @@ _BOOK_MESSAGES = ("OrderUpdate", "OrderExecution", "BestPrices", "EmptyBook")
 
 
 class Simba(Protocol):
-    """Knows schema versions 4, 5, 6, 8, 9 and 10. `schema` is the exchange's XML for another.
+    """The decoder of SIMBA SPECTRA, for schema versions 4, 5, 6, 8, 9 and 10.
 
-    Of a version with no schema, it decodes the messages whose id and length are those of a known layout.
+    `schema` is the exchange's XML for another version, and raises InputError if it cannot be read. Of a
+    version with no schema, it decodes the messages whose id and length are those of a known layout.
+
+    A `Feed` follows its `default_group`, and repairs gaps by its `replay_span` (numbers in a request),
+    `replays_a_day` and `replay_has_holes` (whether a replay leaves out numbers that carried nothing). `kinds`
+    holds the layouts that it has met, for plaza2's own readers.
     """
 
     default_group = "ORDERS-LOG"

@@ -34,9 +34,12 @@ _read_frame, _new = FRAME.unpack_from, tuple.__new__
 
 
 class Spb(Protocol):
-    """`login` and `password` are for recovery; the password defaults to the variable PLAZA2_SPB_PASSWORD.
+    """The decoder of SPB Exchange's binary feed.
 
-    `msgids` gives, for a number that the exchange uses now, the one in document 1.12.0.
+    `login` and `password` are for recovery, and the password defaults to the variable PLAZA2_SPB_PASSWORD.
+    `msgids` gives, for a number that the exchange uses now, the one in document 1.12.0. A bad one of these
+    raises InputError. `default_group`, `replay_span`, `replays_a_day` and `replay_has_holes` are as in
+    `Simba`.
     """
 
     default_group = "OrderBook"
@@ -66,7 +69,10 @@ class Spb(Protocol):
 
     @staticmethod
     def key(instrument_id: int, market_id: int = OWN_MARKET) -> int:
-        """What books and trades go by. On SPB Exchange's own market it is just the instrument's id."""
+        """Returns the number by which books and trades know `instrument_id` on the market `market_id`.
+
+        On SPB Exchange's own market it is just the instrument's id.
+        """
         return (market_id ^ OWN_MARKET) << 32 | instrument_id & 0xFFFFFFFF
 
     def decode(self, data: bytes, at: int, stream: str, in_datagram: bool) -> tuple[Packet, int]:
