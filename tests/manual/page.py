@@ -7,7 +7,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("README*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 
-_MARKERS = {"not run", "exit", "background", "stop", "setup", "retry", "varies", "postgres"}
+_MARKERS = {"not run", "exit", "background", "retry", "varies"}
 _PIECE = re.compile(
     r"^ *<!-- (?P<marker>[a-z ]+?)(?:: (?P<value>[^\n]*?))? -->$"
     r"|^(?P<indent> *)```(?P<language>\w*)(?P<rest>[^\n]*)\n(?P<body>.*?)^(?P=indent)```$",
@@ -17,7 +17,7 @@ _PIECE = re.compile(
 
 @dataclass
 class Block:
-    """`kind` is console, python, sql, file, setup, stop or postgres."""
+    """`kind` is console, python, sql, file, setup, stop, postgres or needs."""
 
     kind: str
     text: str
@@ -36,7 +36,7 @@ def blocks_of(text):
     for piece in _PIECE.finditer(text):
         line, language = text.count("\n", 0, piece.start()) + 1, piece["language"]
         if marker := piece["marker"]:
-            if marker in ("setup", "stop", "postgres"):
+            if marker in ("setup", "stop", "postgres", "needs"):
                 blocks.append(Block(marker, piece["value"] or "", line=line))
             elif marker in _MARKERS:
                 assert marker != "not run" or piece["value"], f"line {line}: say why the block is not run"

@@ -18,6 +18,7 @@ import sqlalchemy
 
 from tests.manual.page import ROOT, commands_of, missing_lines
 from tests.mirror import environment
+from tests.platforms import require_program
 from tests.postgres import Postgres
 
 PATIENCE = 60
@@ -78,6 +79,9 @@ class Reader(contextlib.ExitStack):
         found = [process for process, command in self._running.items() if command.startswith(block.text)]
         assert found, f"Nothing that begins with `{block.text}` is running"
         self._interrupt(found[0])
+
+    def _needs(self, block):
+        require_program(block.text)
 
     def _file(self, block):
         (self.folder / block.name).parent.mkdir(parents=True, exist_ok=True)
