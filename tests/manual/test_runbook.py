@@ -7,9 +7,7 @@ import pytest
 
 from tests.manual.page import ROOT
 
-ENGLISH, RUSSIAN = (
-    (ROOT / name).read_text("utf-8") for name in ("docs/runbook.md", "docs/ru/runbook.md")
-)
+ENGLISH, RUSSIAN = ((ROOT / name).read_text("utf-8") for name in ("docs/runbook.md", "docs/ru/runbook.md"))
 
 
 def kinds_of_notice():

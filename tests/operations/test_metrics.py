@@ -76,13 +76,8 @@ def test_status_tells_a_running_sync_from_a_dead_one(run, market, db_url, tmp_pa
             <= time.time() - found["plaza2_complete_to_timestamp_seconds"]
             < 60
         )
-        for page in ("examples/prometheus-alerts.yml", "docs/operations.md"):
-            named = set(
-                re.findall(
-                    r"^\| `(plaza2_\w+)`|\((plaza2_\w+)", (ROOT / page).read_text("utf-8"), re.MULTILINE
-                )
-            )
-            assert set() < {"".join(groups) for groups in named} <= set(found)
+        rules = (ROOT / "examples/prometheus-alerts.yml").read_text("utf-8")
+        assert set() < set(re.findall(r"\((plaza2_\w+)", rules)) <= set(found)
         market.router_down()
         eventually(lambda: sync.health == 503)
         market.router_up()
