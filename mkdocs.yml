@@ -71,7 +71,12 @@ nav:
   - Start:
       - index.md
       - Overview: overview.md
+      - concepts.md
       - going-live.md
+  - Guides:
+      - guides/production.md
+      - guides/closing-the-day.md
+      - runbook.md
   - Look-up:
       - Replication and the database:
           - replication.md
@@ -117,3 +122,6 @@ nav:
           - reference/errors.md
   - По-русски:
       - Обзор: ru/overview.md
+      - ru/production.md
+      - ru/closing-the-day.md
+      - ru/runbook.md
