@@ -16,7 +16,7 @@ from plaza2.sim.feeds import fast
 from tests.feeds.fast_data import pcap, split_raw, unsigned
 from tests.feeds.oracle import Oracle
 
-MESSAGES = {"C": 500_000, "Python": 50_000}
+MESSAGES = {"C": 1_000_000, "Python": 40_000}
 BASELINE_MESSAGES = 8000
 SHARED = Path(__file__).parents[2] / "shared" / "data" / "fast"
 
@@ -106,7 +106,7 @@ def figures() -> Iterator[str]:
                         "datagrams",
                     )
                 yield figure
-        counts = [MESSAGES[implementations()[0]] // 5 * times for times in (2, 20)]
+        counts = [MESSAGES[implementations()[0]] * times // 5 for times in (1, 10)]
         files = (write(folder / "one.pcap", renumbered(templates, payloads, count)) for count in counts)
         peaks = [in_new_process(memory, path, templates) for path in files]
         yield "FAST to Parquet files, peak memory: " + ", ".join(

@@ -194,8 +194,9 @@ static cursor read_body(decoder *d, cursor at, const fast_step *step, size_t cou
             if (value.exponent < -63 || value.exponent > 63) return NULL;
             if (step->role) *(step->role == FAST_NUMBER ? &d->head->sequence : &d->head->sent) = value.number;
             if (out) {
-                out->numbers[place * out->capacity + row] = value.number;
-                out->filled[place]++;
+                int64_t *numbers = out->numbers + place * out->capacity;
+                if (!out->filled[place]++) memset(numbers, 0, out->capacity * sizeof *numbers);
+                numbers[row] = value.number;
                 out->marks[place * out->capacity + row] = (uint8_t)(128 + value.exponent);
             }
         }

@@ -36,9 +36,10 @@ typedef struct { int64_t layout, reset, sequence, sent, entries; } fast_head;
 
 typedef struct { int64_t start, size, kind; } fast_word;
 
-/* Step N's column starts at N * `capacity` in `numbers` and in `marks`, which come zeroed. A mark is 128 plus
- * the exponent, and stays 0 for an absent field. `rows` counts the entries of each sequence or group, and
- * `filled` the values of each step. `words` needs room for one more for each byte of the datagrams. */
+/* Step N's column starts at N * `capacity` in `numbers` and in `marks`. A mark is 128 plus the exponent.
+ * `rows` counts the entries of each sequence or group, and `filled` the values of each step. These three come
+ * zeroed. An absent field has the mark 0 and the number 0, but a column with no value is never written.
+ * `words` needs room for one more for each byte of the datagrams. */
 typedef struct {
     size_t capacity, word_count;
     int64_t *numbers, *rows, *filled;

@@ -29,13 +29,13 @@ def fast_batch(
     if not _fits(layout.fields, table.shape):
         decoded = [packet[-1] for packet in batch[rows].packets()]
         return batch_of(table, decoded, [names[stream] for stream in batch.streams[rows]], numbers.tolist())
-    streams, captured = pa.array(batch.streams[rows]), batch.captured[rows]
+    streams, captured = batch.streams[rows], batch.captured[rows]
     packet = {
         "sequence": Raw(batch.sequences[rows]),
         "sent": Raw(batch.sent[rows]),
         "captured": Raw(captured, captured == NO_TIME),
-        "stream": Raw(pa.array(batch.names).take(streams)),
-        "channel": Raw(pa.array(names).take(streams)),
+        "stream": _chosen(pa.array(batch.names), streams),
+        "channel": _chosen(pa.array(names), streams),
         "template": Raw(np.full(len(rows), layout.template, "u4")),
     }
     records = _records(layout.fields, table.shape, batch.columns(place, rows), len(rows))
@@ -69,7 +69,7 @@ def _records(fields: list[Field], shape: Shape, columns: Columns, size: int) -> 
             elif kind == "decimal":
                 own[name] = Raw(numbers, nulls, _exponents(marks, columns.filled[place]))
             else:
-                own[name] = Raw(_strings(kind, columns.words).take(pa.array(numbers, mask=nulls)))
+                own[name] = _chosen(_strings(kind, columns.words), numbers, nulls)
     return Records(size, own, groups)
 
 
@@ -79,6 +79,13 @@ def _exponents(marks: Array, filled: int) -> int | Array:
     if np.count_nonzero(marks == highest) == filled:
         return int(highest) - MARK
     return np.where(marks == 0, highest, marks).astype("i8") - MARK
+
+
+def _chosen(strings: Any, places: Array, nulls: Array | None = None) -> Raw:
+    if nulls is None and places.min() == places.max():
+        return Raw(pa.repeat(strings[int(places[0])], len(places)))
+    bitmap = None if nulls is None else pa.py_buffer(np.packbits(~nulls, bitorder="little"))
+    return Raw(strings.take(pa.Array.from_buffers(pa.int64(), len(places), [bitmap, pa.py_buffer(places)])))
 
 
 def _strings(kind: str, words: Array) -> Any:

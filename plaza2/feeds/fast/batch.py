@@ -54,7 +54,7 @@ class FastBatch(PacketBatch):
         fields, columns = self.protocol.kinds[kind].fields, self.columns(kind, rows)
         named, found = _naming(fields, columns, len(rows), wanted)
         for field in fields:
-            if field.kind == "sequence":
+            if field.kind == "sequence" and columns.filled[field.place]:
                 owners = np.repeat(np.arange(len(rows)), columns.numbers[field.place, : len(rows)])
                 owners = owners[_naming(field.inner, columns, len(owners), wanted)[1]]
                 found[owners[~named[owners]]] = True

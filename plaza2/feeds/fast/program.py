@@ -52,7 +52,8 @@ class Heads(NamedTuple):
 class Columns(NamedTuple):
     """All but `words` are by a field's place. A string's number is its place in `words`, which end with None.
 
-    `rows` counts the entries of a sequence or a group, and `filled` the values that are present.
+    `rows` counts the entries of a sequence or a group, and `filled` the values that are present. Where
+    that is 0, the column's numbers have not been written.
     """
 
     numbers: Integers
@@ -81,7 +82,7 @@ class Program:
         """Of datagrams that `scan` found to have this layout, and so many entries in all."""
         layout, pointer = self.kinds[place], self._ffi.from_buffer
         shape = len(layout.steps), max(len(starts), entries)
-        numbers, marks = np.zeros(shape, np.int64), np.zeros(shape, np.uint8)
+        numbers, marks = np.empty(shape, np.int64), np.zeros(shape, np.uint8)
         rows, filled = np.zeros((2, len(layout.steps)), np.int64)
         spans = np.empty((len(layout.words) + int(lengths.sum()), 3), np.int64)
         out = self._ffi.new("fast_columns *", {"capacity": shape[1], "word_count": len(layout.words)})
