@@ -10,7 +10,6 @@
 
 typedef struct {
     const uint8_t *data, *end;
-    const fast_step *steps;
     fast_head *head;
     int64_t budget;
     fast_columns *out;
@@ -159,59 +158,69 @@ static bool read_split(decoder *d, cursor *at, const fast_step *step, uint64_t *
     return true;
 }
 
-/* The fields of a message or an entry. Returns where they end, or NULL. */
+/* Checks a value that is present, and puts it in its column. */
+static inline bool keep(decoder *d, const fast_step *step, size_t row, int64_t number, int32_t exponent) {
+    if (number < step->low || number > step->high || exponent < -63 || exponent > 63) return false;
+    if (step->role) *(step->role == FAST_NUMBER ? &d->head->sequence : &d->head->sent) = number;
+    fast_columns *out = d->out;
+    if (out) {
+        size_t first = step->place * out->capacity;
+        if (!out->filled[step->place]++) memset(out->numbers + first, 0, out->capacity * sizeof number);
+        out->numbers[first + row] = number;
+        out->marks[first + row] = (uint8_t)(128 + exponent);
+    }
+    return true;
+}
+
+static cursor read_body(decoder *d, cursor at, const fast_step *step, size_t count, uint64_t map, size_t row);
+
+/* A field of any kind, with its entries. Returns where it ends, or NULL. */
+static cursor read_step(decoder *d, cursor at, const fast_step *step, uint64_t *map, size_t row) {
+    fast_value value = {.number = 1};
+    if (step->kind == FAST_GROUP) {
+        value.present = !step->optional || *map & FIRST_BIT;
+        *map <<= step->optional;
+    } else if (!(step->kind == FAST_SPLIT ? read_split(d, &at, step, map, &value)
+                                          : read_field(d, &at, step, map, &value))) {
+        return NULL;
+    }
+    if (!value.present) return at;
+    if (!keep(d, step, row, value.number, value.exponent)) return NULL;
+    if (step->kind <= FAST_SPLIT) return at;
+    if ((d->head->entries += value.number) > d->budget) return NULL;
+    for (int64_t left = value.number; at && left; left--) {
+        uint64_t bits = 0;
+        if (step->has_map && !read_map(&at, d->end, &bits)) return NULL;
+        at = read_body(d, at, step + 1, step->inner, bits, d->out ? (size_t)d->out->rows[step->place]++ : 0);
+    }
+    return at;
+}
+
+/* The fields of a message or an entry. Most have no operator or are constants, and those have
+ * short ways of their own. */
 static cursor read_body(decoder *d, cursor at, const fast_step *step, size_t count, uint64_t map, size_t row) {
     const cursor end = d->end;
-    const fast_step *const steps = d->steps, *const stop = step + count;
-    fast_columns *const out = d->out;
-    for (; step < stop; step++) {
-        fast_value value = {0};
-        /* Today's templates have only plain fields and constants, so those need no call. */
-        bool plain = step->rule == FAST_PLAIN && step->kind <= FAST_BYTES;
-        if (plain && step->optional && at < end && *at == 128) {
+    for (const fast_step *stop = step + count; step < stop; step++) {
+        fast_value value;
+        bool plain = step->rule == FAST_PLAIN && at < end;
+        if (plain && *at == 128 && step->optional && step->kind <= FAST_BYTES) {
             at++;
-            continue;
         } else if (plain && step->kind <= FAST_SIGNED) {
-            if (!read_integer(&at, end, step->kind == FAST_SIGNED, step->optional, &value)) return NULL;
+            if (*at > 128 && *at < 192) value.present = true, value.number = *at++ - 128 - step->optional;
+            else if (!read_integer(&at, end, step->kind == FAST_SIGNED, step->optional, &value)) return NULL;
+            if (value.present && !keep(d, step, row, value.number, 0)) return NULL;
         } else if (plain && step->kind == FAST_DECIMAL) {
             if (!read_decimal(&at, end, step->optional, &value)) return NULL;
-        } else if (step->rule == FAST_CONSTANT && !step->optional) {
-            value = step->initial;
-        } else if (step->kind == FAST_GROUP) {
-            value.number = 1, value.present = !step->optional || map & FIRST_BIT;
-            map <<= step->optional;
+            if (value.present && !keep(d, step, row, value.number, value.exponent)) return NULL;
+        } else if (plain && step->kind == FAST_ASCII && *at > 128) {
+            if (!keep(d, step, row, d->out ? word_of(d, at, 1, FAST_ASCII) : 0, 0)) return NULL;
+            at++;
+        } else if (step->rule == FAST_CONSTANT && !step->optional && step->kind <= FAST_BYTES) {
+            if (!keep(d, step, row, step->initial.number, step->initial.exponent)) return NULL;
         } else {
-            /* Copies let `at`, `map` and `value` stay in registers. */
-            cursor p = at;
-            uint64_t bits = map;
-            fast_value found;
-            if (!(step->kind == FAST_SPLIT ? read_split : read_field)(d, &p, step, &bits, &found)) return NULL;
-            at = p, map = bits, value = found;
+            if (!(at = read_step(d, at, step, &map, row))) return NULL;
+            step += step->inner;
         }
-        size_t place = (size_t)(step - steps);
-        if (value.present) {
-            if (value.number < step->low || value.number > step->high) return NULL;
-            if (value.exponent < -63 || value.exponent > 63) return NULL;
-            if (step->role) *(step->role == FAST_NUMBER ? &d->head->sequence : &d->head->sent) = value.number;
-            if (out) {
-                int64_t *numbers = out->numbers + place * out->capacity;
-                if (!out->filled[place]++) memset(numbers, 0, out->capacity * sizeof *numbers);
-                numbers[row] = value.number;
-                out->marks[place * out->capacity + row] = (uint8_t)(128 + value.exponent);
-            }
-        }
-        if (step->kind < FAST_SPLIT) continue;
-        if (step->kind != FAST_SPLIT && value.present) {
-            if ((d->head->entries += value.number) > d->budget) return NULL;
-            for (int64_t left = value.number; left; left--) {
-                cursor p = at;
-                uint64_t bits = 0;
-                if (step->has_map && !read_map(&p, end, &bits)) return NULL;
-                at = read_body(d, p, step + 1, step->inner, bits, out ? (size_t)out->rows[place]++ : 0);
-                if (!at) return NULL;
-            }
-        }
-        step += step->inner;
     }
     return at;
 }
@@ -247,9 +256,8 @@ void fast_decode(const fast_template *templates, size_t template_count, int prea
         if (layout >= 0 && !templates[layout].count)
             head->reset = layout, layout = read_start(&at, d.end, templates, template_count, &map);
         if (layout < 0) continue;
-        d.steps = templates[layout].steps;
         memset(d.slots, 0, templates[layout].slots * sizeof *d.slots);
-        bool whole = read_body(&d, at, d.steps, templates[layout].count, map, row) == d.end;
+        bool whole = read_body(&d, at, templates[layout].steps, templates[layout].count, map, row) == d.end;
         int64_t number = preamble ? start[0] | start[1] << 8 | start[2] << 16 | (int64_t)start[3] << 24 : 0;
         if (whole && head->sequence >= 0 && (!preamble || head->sequence == number)) head->layout = layout;
         else head->entries = 0;

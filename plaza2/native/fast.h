@@ -20,10 +20,11 @@ typedef enum { FAST_OTHER, FAST_NUMBER, FAST_SENT } fast_role;
 typedef struct { int64_t number; int32_t exponent; uint8_t present, defined; } fast_value;
 
 /* The `inner` steps that follow are its own: an entry's fields, or a split decimal's two parts.
- * A sequence is also its own length field. `slot` is below its template's `slots`. */
+ * A sequence is also its own length field. `place` is its own among the steps.
+ * `slot` is below its template's `slots`. */
 typedef struct {
     uint8_t kind, rule, role, optional, takes_bit, has_map;
-    uint16_t slot, inner;
+    uint16_t slot, inner, place;
     int64_t low, high;
     fast_value initial;
 } fast_step;

@@ -125,6 +125,8 @@ def _layouts(lib: Any, templates: Mapping[int, Template]) -> Iterator[Layout]:
             fields = compiler.body(body, top=True)
         except _Unusual:
             continue
+        for place, step in enumerate(compiler.steps):
+            step["place"] = place
         if 0 <= number < 1 << 32 and len(compiler.steps) <= lib.FAST_MAX_STEPS and (body or resets):
             yield Layout(number, name, fields, compiler.steps, len(compiler.slots), compiler.words)
 

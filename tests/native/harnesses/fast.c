@@ -65,6 +65,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     fast_step *steps = calloc(count + 1, sizeof *steps);
     steps[0] = (fast_step){.kind = FAST_UNSIGNED, .role = FAST_NUMBER, .high = UINT32_MAX};
     compile(data + 1, steps + 1, count, 0);
+    for (uint16_t place = 0; place <= count; place++) steps[place].place = place;
     const fast_template templates[2] = {{1, steps, count + 1, SLOTS}, {120, steps, 0, 0}};
     while (at < size) {
         size_t length = data[at++];
