@@ -104,10 +104,11 @@ def values_of(kind: str, numbers: Integers, marks: Any, absent: Any, words: Any)
 
 
 def _with_nulls(numbers: Integers, absent: Any) -> list[Any]:
+    values: Any = numbers
     if absent is not None and absent.any():
-        numbers = numbers.astype(object)
-        numbers[absent] = None
-    found: list[Any] = numbers.tolist()
+        values = numbers.astype(object)
+        values[absent] = None
+    found: list[Any] = values.tolist()
     return found
 
 
