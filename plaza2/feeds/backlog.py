@@ -12,6 +12,9 @@ from plaza2.feeds.simba.batch import PacketBatch
 
 Item = Packet | PacketBatch
 
+# After so many looks ahead, what is looked at stays decoded, since it will probably be looked at again.
+_FREE_LOOKS = 4
+
 
 class Backlog:
     """Gives its items in order. What is put back or looked at meanwhile comes first."""
@@ -19,6 +22,7 @@ class Backlog:
     def __init__(self, items: Iterable[Item]) -> None:
         self._items = iter(items)
         self._waiting: deque[Item] = deque()
+        self._looks = 0
 
     def __iter__(self) -> Iterator[Item]:
         waiting = self._waiting
@@ -42,12 +46,18 @@ class Backlog:
     def ahead(self, count: int) -> list[Packet]:
         """The next packets, which will still come."""
         found: list[Packet] = []
+        taken: list[Item] = []
+        self._looks += 1
         while len(found) < count and (item := self.take()) is not None:
             if isinstance(item, list):
                 found.append(item)
-            else:
+            elif self._looks > _FREE_LOOKS:
                 self.put_back(item, count - len(found))
-        self._waiting.extendleft(reversed(found))
+                continue
+            else:
+                found += item[: count - len(found)].packets()
+            taken.append(item)
+        self._waiting.extendleft(reversed(taken))
         return found
 
 

@@ -118,8 +118,11 @@ class Protocol(ABC):
         file. Raises Undecodable, a Plaza2Error, for a damaged or unknown packet.
         """
 
-    def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
-        """A short cut for raw files: the packets from `at` to `stop` that need no care, and their end."""
+    def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[Iterable[Packet], int]:
+        """A short cut for raw files: the packets from `at` to `stop` that need no care, and their end.
+
+        The packets are false if there are none.
+        """
         return [], at
 
     def decode_batch(self, batch: "Datagrams") -> Iterable[Packet | None] | None:

@@ -83,10 +83,11 @@ class Sequencer:
         """
         settled, first = np.zeros(len(batch), bool), self.next or 0
         numbers = batch.sequences[: 0 if self.next is None or first >> 32 else self._rising(batch)]
-        steps = np.diff(np.maximum(np.maximum.accumulate(numbers), first - 1), prepend=first - 1)
+        highest = np.maximum.accumulate(np.append(first - 1, numbers))
+        steps = highest[1:] - highest[:-1]
         if steps.max(initial=0) <= 1:
             settled[: len(numbers)] = True
-            passed = np.flatnonzero(steps != 0)
+            passed = (steps != 0).nonzero()[0]
             return Plan(settled, passed, passed)
         new, rows = np.unique(numbers, return_index=True)
         new, rows = new[new >= first], rows[new >= first]
@@ -101,7 +102,7 @@ class Sequencer:
     def pass_batch(self, batch: PacketBatch, passed: int) -> None:
         """Take the rows of a plan up to a settled one. `passed` of them had new numbers."""
         for stream in batch.present_streams():
-            last = -1 - int(np.argmax(batch.streams[::-1] == stream))
+            last = (batch.streams == stream).tobytes().rindex(1)
             self._feeds[batch.names[stream]] = _Feed(int(batch.sequences[last]), int(batch.sent[last]))
         self.next = (self.next or 0) + passed
         self.stats.packets += len(batch)
@@ -111,15 +112,16 @@ class Sequencer:
         """How many rows come before any feed's numbers or times fall."""
         count, streams = len(batch), batch.present_streams()
         for stream in streams:
-            rows = np.arange(len(batch)) if len(streams) == 1 else np.flatnonzero(batch.streams == stream)
-            numbers, sent = batch.sequences.take(rows), batch.sent.take(rows)
+            its = batch.streams == stream
+            rows = slice(None) if len(streams) == 1 else its.nonzero()[0]
+            numbers, sent = batch.sequences[rows], batch.sent[rows]
             feed = self._feeds.get(batch.names[stream])
             if not (
                 feed and int(numbers[0]) >= feed.highest and int(sent[0]) >= feed.latest >= self._restarted_at
             ):
-                count = min(count, int(rows[0]))
+                count = min(count, int(its.argmax()))
             elif (falls := (numbers[1:] < numbers[:-1]) | (sent[1:] < sent[:-1])).any():
-                count = min(count, int(rows[1 + falls.argmax()]))
+                count = min(count, int(its.nonzero()[0][1 + falls.argmax()]))
         return count
 
     def restart_at(self, packet: Packet) -> int | None:

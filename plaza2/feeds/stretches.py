@@ -67,6 +67,9 @@ def _pass(batch: PacketBatch, routes: Mapping[str, Channel]) -> Stretch | None:
             part = batch[rows := np.flatnonzero(chosen.take(batch.streams))]
         if len(rows):
             plan = channel.sequencer.plan(part)
+            if len(plan.passed) == limit and plan.released is plan.passed:
+                channel.add_batch(batch, limit)
+                return Stretch(batch, batch, routes)
             plans.append((channel, rows, part, plan))
             if not plan.settled.all():
                 may_end[rows[0] :] &= np.repeat(plan.settled, np.diff(rows, append=limit))

@@ -1,10 +1,12 @@
 #include "capture.h"
 
+#include "prefetch.h"
+
 enum { MAX_RECORD_BYTES = 1 << 24, ENHANCED_PACKET = 6, PLAIN_TAGS = 2 };
 
-static uint32_t network_short(const uint8_t *at) { return (uint32_t)at[0] << 8 | at[1]; }
+static inline uint32_t network_short(const uint8_t *at) { return (uint32_t)at[0] << 8 | at[1]; }
 
-static uint32_t word(const uint8_t *at, int big_endian) {
+static inline uint32_t word(const uint8_t *at, int big_endian) {
     if (big_endian) return network_short(at) << 16 | network_short(at + 2);
     return (uint32_t)at[3] << 24 | (uint32_t)at[2] << 16 | (uint32_t)at[1] << 8 | at[0];
 }
@@ -13,6 +15,7 @@ size_t capture_step_pcap(const uint8_t *data, size_t size, size_t *at, int big_e
                          int64_t *out, size_t room) {
     size_t count = 0, here = *at;
     for (; count < room && here + header <= size; count++) {
+        prefetch(data, here, size);
         size_t length = word(data + here + 8, big_endian);
         if (length > MAX_RECORD_BYTES || length > size - here - header) break;
         out[count] = (int64_t)(here + header);
@@ -29,6 +32,7 @@ size_t capture_step_pcapng(const uint8_t *data, size_t size, size_t *at, int big
                            size_t room) {
     size_t count = 0, here = *at;
     for (; count < room && here + 32 <= size; count++) {
+        prefetch(data, here, size);
         const uint8_t *block = data + here;
         size_t length = word(block + 4, big_endian), captured = word(block + 20, big_endian);
         if (word(block, big_endian) != ENHANCED_PACKET || length > size - here || length & 3) break;
@@ -66,6 +70,7 @@ void capture_find_plain(const uint8_t *data, size_t size, const int64_t *starts,
     for (size_t row = 0; row < room; row++) {
         uint64_t start = (uint64_t)starts[row], length = (uint64_t)sizes[row];
         size_t at = start <= size && length <= size - start ? plain_ip(data + start, (size_t)length) : 0;
+        prefetch(data, (size_t)start, size);
         out[row] = out[2 * room + row] = 0;
         out[room + row] = -1;
         if (!at) continue;

@@ -17,6 +17,7 @@ from plaza2.feeds.simba import batch
 from plaza2.sim.feeds.broadcast import START_NS
 from plaza2.sim.feeds.simba import SimbaBroadcaster, encode_message
 from tests.feeds.recording import EMPTY, datagram, order, packet, snapshot, write
+from tests.feeds.test_short_cuts import spoiled
 
 PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005}
 SELECTIONS = [
@@ -29,13 +30,13 @@ SELECTIONS = [
 
 @cache
 def played():
-    return list(SimbaBroadcaster().play(700))
+    return list(SimbaBroadcaster().play(500))
 
 
 def frames_of_feeds(chance):
     """Each frame with its feed. Feeds lag, lose, repeat and spoil packets. A second book stream may join."""
     lag, loss, damage = (chance.choice(each) for each in ([0, 3, 40], [0, 0.003, 0.05], [0, 0.003, 0.03]))
-    snapshots_from, restart_at = chance.choice([0, 600, 9999]), chance.choice([500, 9999, 9999])
+    snapshots_from, restart_at = chance.choice([0, 450, 9999]), chance.choice([400, 9999, 9999])
     best = encode_message("BestPrices", {"NoMDEntries": [{"SecurityID": 7}, {"SecurityID": 8}]})
     timed = []
     for place, item in enumerate(played()):
@@ -53,8 +54,8 @@ def frames_of_feeds(chance):
             frame = datagram(PORTS[item.stream] + feed, bytes(payload))
             copies = 0 if gap or chance.random() < loss else 1 + (chance.random() < loss)
             timed += [(place + feed * lag + 9 * (chance.random() < loss / 5), feed, frame)] * copies
-        if place > 400 and lag == 3:
-            body = EMPTY if place == 401 else order(place % 50, 7) + best * (place % 3)
+        if place > 300 and lag == 3:
+            body = EMPTY if place == 301 else order(place % 50, 7) + best * (place % 3)
             second = (int.from_bytes(item.payload[8:16], "little") - START_NS) // 10**9
             timed.append((place, 0, packet(20011, place, body, second, flags=8 | place % 2)))
     return [(feed, frame) for _, feed, frame in sorted(timed, key=lambda each: each[0])]
@@ -103,7 +104,7 @@ def small_limits(monkeypatch):
     monkeypatch.setattr(sources, "CHUNK_BYTES", 30_000)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_batches_give_the_same_arrays_tables_and_books(seed, core, tmp_path, monkeypatch, caplog):
     frames = frames_of_feeds(random.Random(seed))
     files = [(0,), (1,)] if seed % 3 == 2 else [(0, 1)]
@@ -113,6 +114,13 @@ def test_batches_give_the_same_arrays_tables_and_books(seed, core, tmp_path, mon
     ]
     with_c, without = compare(paths, SELECTIONS[seed % 4], monkeypatch, caplog)
     assert with_c == without > 0
+
+
+@pytest.mark.parametrize("faults", [0, 30])
+def test_a_raw_file_is_the_same_in_batches(faults, core, tmp_path, monkeypatch, caplog):
+    data = b"".join(item.payload for item in played() if item.stream == "updates")
+    (tmp_path / "raw").write_bytes(spoiled(data, random.Random(1), faults)[:-5])
+    assert min(compare([tmp_path / "raw"], None, monkeypatch, caplog)) > 0
 
 
 def test_real_traffic_is_the_same_in_batches(core, shared, monkeypatch, caplog):

@@ -79,7 +79,7 @@ def _batch(frames: Frames, first: int, layers: Layers, skip: Callable[[int, Skip
     starts, lengths, keys = walk.find_plain(data, frames.starts, frames.sizes)
     lengths[frames.link_types != ETHERNET] = -1
     plain = lengths >= 0
-    distinct = walk.distinct(keys[plain])
+    distinct = walk.distinct(keys if plain.all() else keys[plain])
     destinations = np.searchsorted(distinct, keys) if len(distinct) > 1 else np.zeros(len(keys), np.int64)
     places = {
         (key >> 16).to_bytes(4) + (key & 0xFFFF).to_bytes(2): n for n, key in enumerate(distinct.tolist())

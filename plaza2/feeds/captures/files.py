@@ -2,11 +2,11 @@
 
 import copy
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from itertools import chain, islice
-from typing import TypeVar
+from typing import Any
 
 from plaza2.feeds.backlog import Item, by_time
 from plaza2.feeds.captures.containers import NoPackets
@@ -15,11 +15,9 @@ from plaza2.feeds.captures.sources import Capture, OnDamage, OnProgress, Path, R
 from plaza2.feeds.fast import batch as fast
 from plaza2.feeds.fast.protocol import Fast
 from plaza2.feeds.protocol import MAX_PACKET_BYTES, Damage, Message, Packet, Protocol, Undecodable
-from plaza2.feeds.simba.batch import split
+from plaza2.feeds.simba.batch import from_raw, split
 from plaza2.feeds.simba.protocol import Simba
 from plaza2.feeds.tally import UNDECODABLE, WITH_UNKNOWN, Tally
-
-T = TypeVar("T")
 
 _READ_BYTES = 1 << 20
 _RUN_BYTES = 1 << 13
@@ -46,9 +44,7 @@ def packets_in_turn(
     Without it, a packet that has an unknown message ends with a stand-in named UNREAD.
     """
     files = zip(paths, _progress_of_each(paths, on_progress), strict=True)
-    runs = (
-        run for path, progress in files for run in _runs(path, protocol, tally, progress, partly, _captured)
-    )
+    runs = (run for path, progress in files for run in _runs(path, protocol, tally, progress, partly))
     return chain.from_iterable(chain(runs, _warn(tally)))
 
 
@@ -62,7 +58,7 @@ def packets_by_time(
 ) -> Iterator[Item]:
     """The files side by side, by sending time. The members of an archive are read one after another.
 
-    With `batches`, the usual packets of SIMBA's and FAST's captures come many at a time.
+    With `batches`, the usual packets of SIMBA's files and of FAST's captures come many at a time.
     """
 
     def items(path: Path, progress: OnProgress) -> Iterator[Iterable[Item]]:
@@ -71,7 +67,7 @@ def packets_by_time(
                 first = next(start, None)
             # This holds the file's place in the merge. It has no stream, and is left out below.
             yield [[Message(0, "", {}, 0, first[0].sent if first else 0, 0, "")]]
-        yield from _runs(path, protocol, tally, progress, False, _in_batches if batches else _captured)
+        yield from _runs(path, protocol, tally, progress, False, batches)
 
     files = list(map(chain.from_iterable, map(items, paths, _progress_of_each(paths, on_progress))))
     merged: Iterable[Item] = (item for item in by_time(files) if not isinstance(item, list) or item[0].stream)
@@ -85,9 +81,7 @@ def can_be_read_again(paths: Iterable[Path]) -> bool:
 def quiet_packets(paths: Sequence[Path], protocol: Protocol) -> Generator[Packet, None, None]:
     """For a look ahead. It reports nothing, and leaves the decoder as it was."""
     for path in paths:
-        with closing(
-            _runs(path, copy.copy(protocol), Tally(lambda damage: None), None, True, _captured)
-        ) as runs:
+        with closing(_runs(path, copy.copy(protocol), Tally(lambda damage: None), None, True)) as runs:
             yield from chain.from_iterable(runs)
 
 
@@ -124,14 +118,16 @@ def _runs(
     tally: Tally,
     on_progress: OnProgress | None,
     partly: bool,
-    read: Callable[[Datagrams, Protocol, Tally, bool], Iterator[T]],
-) -> Generator[Iterable[T | Packet], None, None]:
+    batches: bool = False,
+) -> Generator[Iterable[Any], None, None]:
+    """Each run has packets only, unless `batches` are asked for."""
+    read = _in_batches if batches else _captured
     try:
         for source in open_sources([path], tally.frames, on_progress, tally.damage):
             if isinstance(source, Capture):
                 yield from (read(batch, protocol, tally, partly) for batch in source.batches)
             else:
-                yield from _raw(source, protocol, tally, partly)
+                yield from _raw(source, protocol, tally, partly, batches)
     except NoPackets as error:
         # A recorder that starts a new file every hour leaves empty ones, and the others are still good.
         tally.damage(Damage("byte 0", str(error)))
@@ -204,14 +200,26 @@ def _salvage(error: Undecodable, tally: Tally, partly: bool) -> list[Packet]:
     return [packet] if packet else []
 
 
-def _raw(source: RawBytes, protocol: Protocol, tally: Tally, partly: bool) -> Iterator[list[Packet]]:
+def _raw(
+    source: RawBytes, protocol: Protocol, tally: Tally, partly: bool, batches: bool
+) -> Iterator[Iterable[Item]]:
     """Packets lie back to back. After a fault, the next one is looked for byte by byte."""
     name, data, at, before, searching = source.name, b"", 0, 0, False
+    reach = _RUN_BYTES
     while True:
         more = source.stream.read1(_READ_BYTES)
         data, before, at = data[at:] + more, before + at, 0
         safe = len(data) - MAX_PACKET_BYTES if more else len(data)
+        next_attempt = 0
         while at < safe:
+            if batches and at >= next_attempt and not searching and isinstance(protocol, Simba):
+                batch, end = from_raw(protocol, data, at, min(safe, at + reach), name)
+                # The reach follows the length of the stretches, so that little is scanned in vain.
+                reach, next_attempt = max(_RUN_BYTES, 2 * (end - at)), at + _RUN_BYTES
+                if len(batch):
+                    at, tally.decoded_any = end, True
+                    yield [batch]
+                    continue
             try:
                 packets, at = protocol.decode_usual(data, at, min(safe, at + _RUN_BYTES), name)
                 if not packets:

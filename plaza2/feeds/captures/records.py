@@ -57,7 +57,7 @@ def read_frames(stream: ByteStream) -> Iterator[Frames]:
 
 def _refill(stream: ByteStream, rest: bytes, needed: int) -> bytes:
     """`rest` and what follows it, at least `needed` bytes in all. Empty at a clean end."""
-    data = rest + stream.read1()
+    data = stream.read1_after(rest)
     data += stream.read(needed - len(data))
     if 0 < len(data) < needed:
         raise Unreadable(_CUT)

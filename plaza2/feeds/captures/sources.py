@@ -54,6 +54,14 @@ def open_sources(
     sizes = [_size(name) for name in names]
     total = None if None in sizes else sum(size or 0 for size in sizes)
     done = 0
+    seekable: list[BufferedIOBase] = []
+
+    def rewind(size: int) -> bool:
+        nonlocal done
+        for file in seekable:
+            done -= size
+            file.seek(-size, os.SEEK_CUR)
+        return bool(seekable)
 
     def chunks(path: str, name: str) -> Generator[bytes, None, None]:
         nonlocal done
@@ -62,16 +70,18 @@ def open_sources(
         except OSError as error:
             raise _unreadable(name, error) from None
         with file as opened:
+            seekable[:] = [opened] if path != "-" and os.path.isfile(path) else []
             while chunk := _read(opened, name):
                 done += len(chunk)
                 if on_progress:
                     on_progress(done, total)
                 yield chunk
+            seekable.clear()
 
     for path in names:
         name = "standard input" if path == "-" else path
         with closing(chunks(path, name)) as file:
-            for member, stream in unpack(name, ByteStream(file), on_damage):
+            for member, stream in unpack(name, ByteStream(file, rewind), on_damage):
                 if is_capture(stream.peek(4)):
                     yield Capture(member, read_datagrams(stream, member, counts, on_damage))
                 else:

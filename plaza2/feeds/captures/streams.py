@@ -1,8 +1,8 @@
 """Bytes that come once and in order, from a file, a pipe or an unpacker."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 1 << 21
 
 
 class Broken(Exception):
@@ -10,9 +10,13 @@ class Broken(Exception):
 
 
 class ByteStream:
-    """`chunks` gives bytes as soon as it has any, at most `CHUNK_BYTES` at a time."""
+    """`chunks` gives bytes as soon as it has any, at most `CHUNK_BYTES` at a time.
 
-    def __init__(self, chunks: Iterator[bytes]) -> None:
+    `rewind` steps back over so many of the bytes that `chunks` gave, and says whether it could.
+    """
+
+    def __init__(self, chunks: Iterator[bytes], rewind: Callable[[int], bool] = lambda size: False) -> None:
+        self._rewind = rewind
         self._chunks = filter(None, chunks)
         self._held = b""
 
@@ -21,6 +25,12 @@ class ByteStream:
         held = self._held or next(self._chunks, b"")
         self._held = held[size:]
         return held[:size]
+
+    def read1_after(self, last: bytes) -> bytes:
+        """The bytes that were read `last`, and then `read1`. Reading a few again saves copying the many."""
+        if last and not self._held and len(last) < CHUNK_BYTES // 8 and self._rewind(len(last)):
+            return self.read1()
+        return last + self.read1()
 
     def read(self, size: int) -> bytes:
         """`size` bytes, or fewer at the end."""

@@ -36,7 +36,7 @@ def step_pcap(data: bytes, at: int, order: str, header: int) -> tuple[Integers, 
         count = core.lib.capture_step_pcap(
             data, len(data), after, order == ">", header, pointer(core, out), out.shape[1]
         )
-        return out[:, :count].copy().T, after[0]
+        return out[:, :count].T, after[0]
     size_at, last = struct.Struct(order + "8xI").unpack_from, len(data) - header
     records = []
     while at <= last:
@@ -60,7 +60,7 @@ def step_pcapng(data: bytes, at: int, order: str) -> tuple[Integers, int]:
         count = core.lib.capture_step_pcapng(
             data, len(data), past, order == ">", pointer(core, out), out.shape[1]
         )
-        return out[:, :count].copy().T, past[0]
+        return out[:, :count].T, past[0]
     head_at, end = struct.Struct(order + "II12xI").unpack_from, len(data)
     blocks = []
     while at + 32 <= end:

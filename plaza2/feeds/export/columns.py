@@ -52,18 +52,19 @@ def to_arrow(column: Column, raw: Raw, day: Array | None = None) -> tuple[Any, d
     if kind == "float":
         return pa.array(values.astype("f8"), mask=nulls | np.isnan(values)), dict(raw.misfits)
     if kind == "integer":
-        found = values.astype(column.dtype)
-        fits = found == values
+        found = np.ascontiguousarray(values, column.dtype)
+        fits = np.ones(len(values), bool) if found is values else found == values
     else:
         if kind != "decimal" and kind not in ("clock", "entry_time"):
             # The feeds write 0 for a time that is not set.
             nulls = nulls | (values == 0)
-        signed = values.astype("i8")
+        signed = np.ascontiguousarray(values, "i8")
         found, fits = _decimals(column, signed, raw) if kind == "decimal" else _times(column, signed, day)
         fits &= values <= _INT64_MAX
-    misfits = {int(row): _text(raw, int(row)) for row in np.flatnonzero(~(fits | nulls))}
-    valid = fits & ~nulls
-    bitmap = None if valid.all() else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    misfits, bitmap = {}, None
+    if nulls.any() or not fits.all():
+        misfits = {int(row): _text(raw, int(row)) for row in np.flatnonzero(~(fits | nulls))}
+        bitmap = pa.py_buffer(np.packbits(fits & ~nulls, bitorder="little"))
     array = pa.Array.from_buffers(arrow_type(column), len(values), [bitmap, pa.py_buffer(found)])
     return array, misfits | dict(raw.misfits)
 
@@ -73,9 +74,16 @@ def _text(raw: Raw, row: int) -> str:
     return str(Decimal(f"{raw.values[row]}E{exponent}") if exponent else raw.values[row])
 
 
+def texts_of_one_width(utf8: bytes, count: int) -> Any:
+    offsets = np.arange(count + 1, dtype="i4") * (len(utf8) // count)
+    return pa.Array.from_buffers(pa.string(), count, [None, pa.py_buffer(offsets), pa.py_buffer(utf8)])
+
+
 def _texts(raw: Raw, nulls: Array) -> Any:
     if raw.values.dtype.kind != "S":
         return pa.array([_text(raw, row) for row in range(len(nulls))], pa.string(), mask=nulls)
+    if raw.values.dtype.itemsize == 1 and len(nulls) and not nulls.any() and raw.values.view("i1").min() > 0:
+        return texts_of_one_width(raw.values.tobytes(), len(nulls))
     distinct, places = np.unique(raw.values, return_inverse=True)
     words = pa.array([padded_text(bytes(word)) for word in distinct], pa.string())
     return words.take(pa.array(places, mask=nulls))

@@ -4,6 +4,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -84,7 +85,7 @@ def _remove_partial(folder: Path) -> None:
 
 
 class _Files:
-    """Batches are held until they make a row group of a useful size."""
+    """Batches are held until they make a row group of a useful size. One is written while the next is gathered."""
 
     def __init__(self, folder: Path) -> None:
         self.rows: Counter[str] = Counter()
@@ -92,6 +93,8 @@ class _Files:
         self._writers: dict[str, Any] = {}
         self._held: dict[str, list[Any]] = {}
         self._held_bytes: Counter[str] = Counter()
+        self._thread = ThreadPoolExecutor(1, "plaza2-export")
+        self._writing: Future[None] | None = None
 
     def add(self, name: str, batch: Any) -> None:
         self.rows[name] += batch.num_rows
@@ -107,6 +110,7 @@ class _Files:
     def publish(self) -> None:
         for name in list(self._held):
             self._write(name)
+        self._wait()
         for writer in self._writers.values():
             writer.close()
         manifest = json.dumps({"format": FORMAT, "rows": self.rows}, indent=1, sort_keys=True)
@@ -122,6 +126,7 @@ class _Files:
             self._partial(name).replace(self._folder / name)
 
     def abandon(self) -> None:
+        self._thread.shutdown()
         for writer in self._writers.values():
             with suppress(OSError, pa.ArrowException):
                 writer.close()
@@ -137,6 +142,24 @@ class _Files:
         if name not in self._writers:
             schema = table.schema.with_metadata({**(table.schema.metadata or {}), _MARK: _mark(name)})
             self._writers[name] = pq.ParquetWriter(
-                self._partial(f"{name}.parquet"), schema, compression="zstd"
+                self._partial(f"{name}.parquet"), schema, compression="zstd", **_encodings(schema)
             )
-        self._writers[name].write_table(table)
+        self._wait()
+        self._writing = self._thread.submit(self._writers[name].write_table, table)
+
+    def _wait(self) -> None:
+        if self._writing is not None:
+            self._writing.result()
+
+
+def _encodings(schema: Any) -> dict[str, Any]:
+    """Times and counters rise, so a dictionary of them is slow and large, and their differences are small."""
+    rising = [field.name for field in schema if pa.types.is_timestamp(field.type) or field.type == pa.int64()]
+    narrow = [field.name for field in schema if pa.types.is_integer(field.type) and field.type.bit_width < 64]
+    return {
+        "column_encoding": dict.fromkeys(rising, "DELTA_BINARY_PACKED"),
+        "use_dictionary": [name for name in schema.names if name not in rising and name not in narrow],
+        "write_statistics": [
+            name for name in schema.names if name not in ("stream", "channel", "MDEntryType")
+        ],
+    }

@@ -9,19 +9,20 @@ import pyarrow as pa
 from plaza2.feeds.captures.records import NO_TIME
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.decoding import decimals
-from plaza2.feeds.export.columns import Raw
+from plaza2.feeds.export.columns import Raw, texts_of_one_width
 from plaza2.feeds.export.fast_columns import fast_batch
 from plaza2.feeds.export.gathering import raw_column
 from plaza2.feeds.export.shapes import Shape
 from plaza2.feeds.export.tables import Records, Table
 from plaza2.feeds.fast.batch import FastBatch
 from plaza2.feeds.simba.batch import Messages, PacketBatch, join
-from plaza2.feeds.simba.orders import transactions
-from plaza2.feeds.simba.scan import Kind, values_at
+from plaza2.feeds.simba.scan import NULL, Kind, fill_records, values_at
 from plaza2.feeds.simba.schema import Block, Field
 from plaza2.feeds.stretches import Stretch
 
 MAX_HELD_BYTES = 8 << 20
+# A stretch of so many packets is enough by itself, which saves joining it to others.
+_ENOUGH_PACKETS = 6000
 
 
 class HeldStretches:
@@ -36,7 +37,7 @@ class HeldStretches:
 
     @property
     def is_full(self) -> bool:
-        return self._bytes >= MAX_HELD_BYTES
+        return self._bytes >= MAX_HELD_BYTES or (len(self._batches) == 1 and self._packets >= _ENOUGH_PACKETS)
 
     def add(self, stretch: Stretch, wanted: Messages, first_number: int) -> None:
         batch, count = stretch.passed, len(wanted.rows)
@@ -63,10 +64,8 @@ class HeldStretches:
         present = batch.kinds_of(messages)
         for place, kind in present:
             its = slice(None) if len(present) == 1 else np.flatnonzero(kinds == place)
-            yield (
-                kind.name,
-                _batch(table_of(kind.name), batch, messages.take(its), numbers[its], self._channels),
-            )
+            table = table_of(kind.name)
+            yield kind.name, _batch(table, batch, messages.take(its), numbers[its], self._channels)
 
 
 def _batch(
@@ -76,20 +75,26 @@ def _batch(
     if isinstance(batch, FastBatch):
         return fast_batch(table, batch, messages, numbers, channels)
     kind, rows = batch.protocol.kinds[messages.kinds[0]], messages.rows
-    streams, captured = pa.array(batch.streams.take(rows)), batch.captured.take(rows)
-    transact_time, session_id = transactions(batch, messages)
+    streams, captured = batch.streams.take(rows), batch.captured.take(rows)
+    began, sessions = batch.transact_times.take(rows), batch.sessions.take(rows)
     packet = {
         "sequence": Raw(batch.sequences.take(rows)),
         "sent": Raw(batch.sent.take(rows)),
-        "transact_time": Raw(*transact_time),
-        "session_id": Raw(*session_id),
+        "transact_time": Raw(began, began == NULL),
+        "session_id": Raw(sessions, sessions == NULL),
         "flags": Raw(batch.flags.take(rows)),
         "captured": Raw(captured, captured == NO_TIME),
-        "stream": Raw(pa.array(batch.names).take(streams)),
-        "channel": Raw(pa.array([channels.get(name, "") for name in batch.names]).take(streams)),
+        "stream": _texts(batch.names, streams),
+        "channel": _texts([channels.get(name, "") for name in batch.names], streams),
         "template": Raw(np.full(len(rows), kind.template, "u4")),
     }
     return table.batch(packet, numbers, _records(table.shape, kind, batch.data, messages.starts))
+
+
+def _texts(words: list[str], places: Integers) -> Raw:
+    if len(set(words)) > 1 and places.min() != places.max():
+        return Raw(pa.array(words).take(places))
+    return Raw(texts_of_one_width(words[places[0]].encode() * len(places), len(places)))
 
 
 def _records(shape: Shape, kind: Kind, data: bytes, starts: Integers) -> Records:
@@ -107,8 +112,8 @@ def _records(shape: Shape, kind: Kind, data: bytes, starts: Integers) -> Records
                 shape.columns[name], [data[a:b].decode("utf-8", "replace") for a, b in spans]
             )
         else:
-            places = np.repeat(first - (np.cumsum(counts) - counts) * entry.size, counts)
-            places += np.arange(len(places)) * entry.size
+            places = np.repeat(first - (np.cumsum(counts) - counts) * tail.entry_size, counts)
+            places += np.arange(len(places)) * tail.entry_size
             groups[name] = (
                 counts,
                 Records(len(places), dict(_columns(shape.groups[name], entry, data, places))),
@@ -117,9 +122,15 @@ def _records(shape: Shape, kind: Kind, data: bytes, starts: Integers) -> Records
 
 
 def _columns(shape: Shape, block: Block, data: bytes, starts: Integers) -> Iterator[tuple[str, Raw]]:
-    for field in block.fields if len(starts) else ():
+    if not (len(starts) and (size := block.size)):
+        return
+    # The blocks are first brought side by side, so that the buffer is passed over only once.
+    records = np.empty(len(starts), f"V{size}")
+    fill_records(records, data, starts, [(0, 0, size)])
+    for field in block.fields:
         is_text, column = field.code.endswith("s"), shape.columns[field.name]
-        values = values_at(data, starts, f"S{field.code[:-1]}" if is_text else field.code, field.offset)
+        dtype = f"S{field.code[:-1]}" if is_text else field.code
+        values = np.ndarray(len(starts), dtype, records.view("u1"), field.offset, (size,)).copy()
         is_null = None if field.null is None else values == field.null
         raw = Raw(values, is_null, field.exponent or 0)
         # Layouts of one name may disagree about a field's type, and then the decoder's values are the rule.

@@ -15,9 +15,9 @@ from plaza2.feeds.merged import Arrival, MergedPackets
 from plaza2.feeds.protocol import Message
 from plaza2.feeds.selection import Selection
 from plaza2.feeds.simba.batch import Messages, PacketBatch
-from plaza2.feeds.simba.orders import FIELDS, NULL, ORDER, fill
+from plaza2.feeds.simba.orders import FIELDS, ORDER, fill
 from plaza2.feeds.simba.protocol import Simba
-from plaza2.feeds.simba.scan import ORDER_MESSAGES
+from plaza2.feeds.simba.scan import NULL, ORDER_MESSAGES
 from plaza2.feeds.stretches import Stretch
 from plaza2.feeds.updates import OTHER_MARKET
 

@@ -12,12 +12,12 @@ from plaza2.feeds.captures.records import NO_TIME
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.protocol import Packet
 from plaza2.feeds.simba.protocol import Simba
-from plaza2.feeds.simba.scan import Kind, scan
+from plaza2.feeds.simba.scan import PACKET_ROWS, Kind, scan
 
 # Fewer packets than this are quicker one by one.
 MIN_PACKETS = 32
 
-_START, _LENGTH, _STREAM, _CAPTURED, _SEQUENCE, _SENT, _FLAGS, _FIRST, _COUNT = range(9)
+_START, _LENGTH, _STREAM, _CAPTURED, _SEQUENCE, _SENT, _FLAGS, _FIRST, _COUNT, _BEGAN, _SESSION = range(11)
 Rows = slice | NDArray[Any]
 
 
@@ -62,6 +62,8 @@ class PacketBatch:
     sent = _Column(_SENT)
     flags = _Column(_FLAGS)
     counts = _Column(_COUNT)
+    transact_times = _Column(_BEGAN)
+    sessions = _Column(_SESSION)
 
     @property
     def sent_ns(self) -> Integers:
@@ -104,7 +106,11 @@ class PacketBatch:
         return [(place, self.protocol.kinds[place]) for place in _present(messages.kinds)]
 
     def named(self, messages: Messages, *names: str) -> NDArray[np.bool_]:
-        return np.array([kind.name in names for kind in self.protocol.kinds]).take(messages.kinds)
+        found = np.zeros(len(messages.kinds), bool)
+        for place, kind in enumerate(self.protocol.kinds):
+            if kind.name in names:
+                found |= messages.kinds == place
+        return found
 
     def compact(self) -> "PacketBatch":
         """The same packets, without the rest of the buffer."""
@@ -147,15 +153,40 @@ def join(batches: Sequence[PacketBatch]) -> PacketBatch:
     )
 
 
+def _scanned(protocol: Simba, data: bytes, names: list[str], given: Sequence[Any]) -> PacketBatch:
+    """`given` are the first columns. An unusual packet has a count of 0, and must be cut out."""
+    table = np.empty((_SEQUENCE + PACKET_ROWS, len(given[_START])), np.int64)
+    for row, column in enumerate(given):
+        table[row] = column
+    blocks = scan(data, table[_START], table[_LENGTH], protocol.kinds, table[_SEQUENCE:])
+    return PacketBatch(protocol, data, names, table, blocks)
+
+
+def from_raw(protocol: Simba, data: bytes, at: int, stop: int, name: str) -> tuple[PacketBatch, int]:
+    """The usual packets that lie back to back from `at` and begin before `stop`; and their end.
+
+    There are none unless they are enough for a batch.
+    """
+    edges, stop = [at], min(stop, len(data) - 6)
+    while at < stop and (size := data[at + 4] | data[at + 5] << 8) >= 24 and (at := at + size) <= len(data):
+        edges.append(at)
+    batch = _scanned(protocol, data, [name], (edges[:-1], np.diff(edges), 0, NO_TIME))
+    count = len(batch) if batch.counts.all() else int(batch.counts.argmin())
+    count *= count >= MIN_PACKETS
+    return batch[:count], edges[count]
+
+
 def split(
     datagrams: Datagrams, protocol: Simba, decode: Callable[[Datagrams], Iterator[Packet]]
 ) -> Iterator[Packet | PacketBatch]:
     """Stretches of usual packets as batches, and what `decode` makes of the datagrams between them."""
     while len(datagrams) >= MIN_PACKETS:
         known = len(protocol.kinds)
-        found, blocks = scan(datagrams.data, datagrams.starts, datagrams.lengths, protocol.kinds)
         given = datagrams.starts, datagrams.lengths, datagrams.destinations, datagrams.times
-        batch = PacketBatch(protocol, datagrams.data, datagrams.names, np.vstack((*given, found)), blocks)
+        batch = _scanned(protocol, datagrams.data, datagrams.names, given)
+        if batch.counts.all():
+            yield batch
+            return
         edges = np.concatenate(([-1], np.flatnonzero(batch.counts == 0), [len(batch)]))
         long = np.flatnonzero(np.diff(edges) > MIN_PACKETS)
         done = 0

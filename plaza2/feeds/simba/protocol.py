@@ -3,7 +3,7 @@
 import os
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from typing import Any
 
@@ -109,15 +109,10 @@ class Simba(Protocol):
             and not self._versions.has_schema(MESSAGE.unpack(unknown)[3])
         )
 
-    def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[list[Packet], int]:
+    def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[Iterable[Packet], int]:
         """Incremental packets of one flat message, of a kind that has been seen before."""
-        packets: list[Packet] = []
-        while (read := self._run_readers.get(data[at + 28 : at + 36])) is not None:
-            end = read(data, at, stop, stream, packets)
-            if end == at:
-                break
-            at = end
-        return packets, at
+        read = self._run_readers.get(data[at + 28 : at + 36])
+        return ((), at) if read is None else read(data, at, stop, stream)
 
     def _reader(self, key: bytes) -> tuple[int, str, Reader]:
         length, template, schema, version = MESSAGE.unpack(key)

@@ -1,7 +1,8 @@
 """A function for each layout, that reads a block, its groups and its texts."""
 
+import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,12 +12,13 @@ from plaza2.feeds.simba.schema import Block
 
 # From the data, the block's start and the packet's end: the fields, and where the block and its tail end.
 Reader = Callable[[bytes, int, int], tuple[dict[str, Any], int]]
-# From the data, where to start and stop, and the stream's name: adds packets to a list, and gives their end.
-RunReader = Callable[[bytes, int, int, str, list[Packet]], int]
+# From the data, where to start and stop, and the stream's name: the packets, if any, and their end.
+RunReader = Callable[[bytes, int, int, str], tuple[Iterable[Packet], int]]
 
 INCREMENTAL = 8
-# An incremental packet's headers, and that of its first message as one number.
-_RUN_HEAD = struct.Struct("<IHHQ12sQ")
+# What a message needs of an incremental packet's headers, and the message's own header.
+_RUN_HEAD = struct.Struct("<I2xHQ12s8x")
+_INCREMENTAL_FLAGS = re.escape(bytes(byte for byte in range(256) if byte & INCREMENTAL))
 
 _LETTERS = [padded_text(bytes((byte,))) for byte in range(256)]
 
@@ -58,20 +60,25 @@ def make_run_reader(header: bytes, template: int, name: str, block: Block, lengt
     size = _RUN_HEAD.size + length
     names |= {"unpack": struct.Struct(f"{_RUN_HEAD.format}{layout}{length - block.size}x").iter_unpack}
     names |= {"name": name, "new": tuple.__new__, "Message": Message}
+    # This finds the run's end, so that the loop has nothing to check.
+    parts = re.escape(size.to_bytes(4, "little")[:2]), _INCREMENTAL_FLAGS, re.escape(header), length
+    match = re.compile(b"(?:....%s[%s].{21}%s.{%d})*+" % parts, re.DOTALL).match
+    # Each message is made when it is asked for, and so mostly takes the memory of the one before.
     lines = [
-        "def read(data, at, stop, stream, packets):",
-        f" count = max(0, min(stop - at + {size - 1:d}, len(data) - at) // {size:d})",
-        f" rows, before = unpack(memoryview(data)[at : at + count * {size:d}]), len(packets)",
-        f" for [sequence, size, flags, sent, transaction, header, {variables}] in rows:",
-        f"  if header != {int.from_bytes(header, 'little'):d} or size != {size:d}: break",
-        f"  if not flags & {INCREMENTAL:d}: break",
+        "def read(run, stream):",
+        f" for [sequence, flags, sent, transaction, {variables}] in unpack(run):",
         f"  message = new(Message, ({template:d}, name, {fields}, sequence, sent, flags, stream))",
         "  message._transaction = transaction",
-        "  packets.append([message])",
-        f" return at + (len(packets) - before) * {size:d}",
+        "  yield [message]",
     ]
-    reader: RunReader = compile_function(lines, names)
-    return reader
+    packets = compile_function(lines, names)
+
+    def read(data: bytes, at: int, stop: int, stream: str) -> tuple[Iterable[Packet], int]:
+        found = match(data, at, stop + size - 1) if size < 1 << 16 else None
+        end = found.end() if found else at
+        return packets(data[at:end], stream) if end > at else (), end
+
+    return read
 
 
 def _plan(block: Block, length: int) -> tuple[str, str, str, dict[str, Any]]:
@@ -99,8 +106,7 @@ def _plan(block: Block, length: int) -> tuple[str, str, str, dict[str, Any]]:
 
 
 def _group(header: str, block: Block, exact: bool) -> Callable[[bytes, int, int], tuple[Any, int]]:
-    layout = struct.Struct("<" + header)
-
+    layout, usual_length = struct.Struct("<" + header), block.size
     readers = lru_cache(8)(partial(make_reader, block, exact=exact))
 
     def group(data: bytes, at: int, end: int) -> tuple[Any, int]:
@@ -108,7 +114,7 @@ def _group(header: str, block: Block, exact: bool) -> Callable[[bytes, int, int]
         at += layout.size
         if at + count * max(length, 1) > end:
             raise ValueError("a group does not fit")
-        entries, read = [], readers(length if count else block.size)
+        entries, read = [], readers(length if count else usual_length)
         for _ in range(count):
             entry, at = read(data, at, end)
             entries.append(entry)

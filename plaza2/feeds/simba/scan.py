@@ -1,10 +1,11 @@
 """The loops that run once for each SIMBA packet or message, in C or in NumPy. They know no rare case.
 
-A packet is usual if it is whole, has a sending time, and holds only sound messages of kinds that the decoder
+A packet is usual if it is whole, has times that can be right, and holds only sound messages of kinds that the decoder
 has already met. Every other packet is left to the decoder.
 """
 
 import struct
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from plaza2.feeds.captures.walk import Integers, pointer
 from plaza2.feeds.simba.readers import INCREMENTAL
 from plaza2.feeds.simba.schema import Block, built_in
 
+NULL = -(1 << 63)
+PACKET_ROWS = 7
 MAX_KINDS, MAX_TAILS, MAX_MESSAGES = 64, 16, 64
 ORDER_MESSAGES = {"OrderUpdate": 15, "OrderExecution": 16}
 
@@ -47,7 +50,8 @@ class Kinds(list[Kind]):
         tails += [Tail(0, _width(code), 1) for _, code in block.texts]
         kind = Kind(int.from_bytes(header, "little"), template, name, block, length, tails)
         flat = all(entry.size and not entry.groups and not entry.texts for _, _, entry in block.groups)
-        fits = len(self) < MAX_KINDS and len(tails) <= MAX_TAILS
+        # Fields are copied as they lie.
+        fits = len(self) < MAX_KINDS and len(tails) <= MAX_TAILS and sys.byteorder == "little"
         if flat and fits and name != "SequenceReset" and _reads_as_usual(kind) and kind not in self:
             self.append(kind)
 
@@ -71,7 +75,7 @@ def _reads_as_usual(kind: Kind) -> bool:
 
 def values_at(data: bytes, starts: Integers, dtype: Any, offset: int = 0) -> NDArray[Any]:
     """The value that lies `offset` bytes after each start."""
-    dtype = np.dtype(dtype).newbyteorder("<")
+    dtype = np.dtype(dtype)
     if not len(starts):
         return np.empty(0, dtype)
     every: NDArray[Any] = np.ndarray((len(data) - offset - dtype.itemsize + 1,), dtype, data, offset, (1,))
@@ -79,30 +83,29 @@ def values_at(data: bytes, starts: Integers, dtype: Any, offset: int = 0) -> NDA
 
 
 def scan(
-    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[Kind]
-) -> tuple[Integers, Integers]:
-    """Five rows for the packets, and two for their messages: where each block starts, and its kind.
+    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[Kind], packets: Integers
+) -> Integers:
+    """Fills the seven rows of `packets`, and gives two for their messages: each block's start and its kind.
 
-    The five are MsgSeqNum, SendingTime, MsgFlags, the first message's place and the number of messages. All
-    are 0 for a packet that is not usual.
+    The seven are MsgSeqNum, SendingTime, MsgFlags, the first message's place, the number of messages,
+    TransactTime and ExchangeTradingSessionID. The last two may be NULL. All are 0 for an unusual packet.
     """
     if (core := native.core()) is None:
-        return _scan(data, starts, lengths, kinds)
+        return _scan(data, starts, lengths, kinds, packets)
     table = core.ffi.new("sbe_kind[]", [(kind.header, len(kind.tails), kind.tails) for kind in kinds])
     count = len(starts)
-    room = min(count * MAX_MESSAGES, int(lengths.sum()) // 8)
-    packets, messages = np.empty((5, count), np.int64), np.empty((2, room), np.int64)
+    room = min(count * MAX_MESSAGES, len(data) // 8)
+    messages = np.empty((2, room), np.int64)
     given = pointer(core, starts), pointer(core, lengths)
-    results = pointer(core, packets), pointer(core, messages)
-    total = core.lib.sbe_scan(data, len(data), *given, count, table, len(kinds), *results, room)
-    return packets, messages[:, :total].copy()
+    results = core.ffi.from_buffer("int64_t[]", packets), pointer(core, messages)
+    return messages[:, : core.lib.sbe_scan(data, len(data), *given, count, table, len(kinds), *results, room)]
 
 
 def _scan(
-    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[Kind]
-) -> tuple[Integers, Integers]:
+    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[Kind], packets: Integers
+) -> Integers:
     """Each round takes the next message of every packet that has one more."""
-    packets, ends = np.zeros((5, len(starts)), np.int64), starts + lengths
+    packets[:], ends = 0, starts + lengths
     usual = np.zeros(len(starts), bool)
     rows = np.flatnonzero(lengths >= 24)
     for result, dtype, offset in ((0, "u4", 0), (1, "i8", 8), (2, "u2", 6)):
@@ -122,6 +125,12 @@ def _scan(
         packets[4, rows] += 1
         usual[rows[after == end]] = True
         rows, at = rows[after < end], after[after < end]
+    rows = np.flatnonzero(usual & (packets[2] & INCREMENTAL != 0))
+    began, sessions = values_at(data, starts[rows], "i8", 16), values_at(data, starts[rows], "u4", 24)
+    packets[5:] = NULL
+    packets[5, rows] = np.where(began == 0, NULL, began)
+    packets[6, rows] = np.where(sessions == 0xFFFFFFFF, NULL, sessions.astype(np.int64))
+    usual[rows[began < 0]] = False
     packets *= usual
     packets[3] = (np.cumsum(packets[4]) - packets[4]) * usual
     messages = np.empty((2, packets[4].sum()), np.int64)
@@ -129,7 +138,7 @@ def _scan(
         kept = usual[rows]
         targets = packets[3, rows[kept]] + number
         messages[0, targets], messages[1, targets] = blocks[kept], places[kept]
-    return packets, messages
+    return messages
 
 
 def _message_ends(data: bytes, at: Integers, ends: Integers, kind: Kind) -> Integers:
@@ -145,12 +154,18 @@ def _message_ends(data: bytes, at: Integers, ends: Integers, kind: Kind) -> Inte
     return at
 
 
-def copy_fields(
-    data: bytes, starts: Integers, moves: Sequence[tuple[int, int, int]], out: NDArray[Any]
+def fill_records(
+    out: NDArray[Any],
+    data: bytes,
+    starts: Integers,
+    moves: Sequence[tuple[int, int, int]],
+    rows: Integers | None = None,
+    picks: Sequence[tuple[Integers | None, int, int]] = (),
 ) -> None:
-    """A move is an offset from a start, an offset in that start's record of `out`, and a size.
+    """Fills a record for each start that is not negative.
 
-    A record whose start is negative is left as it is.
+    A move is an offset from the start, an offset in the record, and a size. A pick has in place of the first
+    a column of which it takes the record's row; or None, for NULL.
     """
     joined: list[tuple[int, int, int]] = []
     for source, target, size in sorted(moves):
@@ -158,15 +173,35 @@ def copy_fields(
             source, target, before = joined.pop()
             size += before
         joined.append((source, target, size))
+    rows = starts if rows is None else rows
+    if not len(out) == len(starts) == len(rows):
+        raise ValueError("each record needs a start and a row")
     if (core := native.core()) is not None:
-        table, records = core.ffi.new("sbe_move[]", joined), core.ffi.from_buffer("uint8_t[]", out.view("u1"))
-        given = pointer(core, starts[: len(out)])
-        if not core.lib.sbe_copy(
-            data, len(data), given, len(given), table, len(table), records, out.itemsize
-        ):
+        ffi = core.ffi
+        columns = [ffi.NULL if values is None else pointer(core, values) for values, _, _ in picks]
+        done = core.lib.sbe_fill(
+            data,
+            len(data),
+            pointer(core, starts),
+            pointer(core, rows),
+            len(out),
+            ffi.new("sbe_move[]", joined),
+            len(joined),
+            ffi.new("sbe_pick[]", [(column, *pick[1:]) for column, pick in zip(columns, picks, strict=True)]),
+            len(picks),
+            min((len(values) for values, _, _ in picks if values is not None), default=len(data)),
+            ffi.from_buffer("uint8_t[]", out.view("u1")),
+            out.itemsize,
+        )
+        if not done:
             raise IndexError("a field lies outside its buffer")
     elif len(out):
-        rows = slice(None) if starts.min() >= 0 else np.flatnonzero(starts >= 0)
+        its = slice(None) if starts.min() >= 0 else np.flatnonzero(starts >= 0)
+
+        def field(dtype: str, offset: int) -> NDArray[Any]:
+            return np.ndarray(len(out), dtype, out.view("u1"), offset, (out.itemsize,))
+
         for source, target, size in joined:
-            column: NDArray[Any] = np.ndarray(len(out), f"V{size}", out.view("u1"), target, (out.itemsize,))
-            column[rows] = values_at(data, starts[rows], f"V{size}", source)
+            field(f"V{size}", target)[its] = values_at(data, starts[its], f"V{size}", source)
+        for values, target, size in picks:
+            field(f"i{size}", target)[its] = NULL if values is None else values.take(rows[its])

@@ -14,9 +14,9 @@ from plaza2.feeds.decoding import decimals
 from plaza2.feeds.protocol import Message, Packet
 from plaza2.feeds.simba import batch as batches
 from plaza2.feeds.simba.batch import Messages, PacketBatch
-from plaza2.feeds.simba.orders import NULL, ORDER, fill_fields
+from plaza2.feeds.simba.orders import ORDER, fill
 from plaza2.feeds.simba.protocol import LAST_FRAGMENT
-from plaza2.feeds.simba.scan import ORDER_MESSAGES, values_at
+from plaza2.feeds.simba.scan import NULL, ORDER_MESSAGES, values_at
 from plaza2.feeds.spectra import NON_QUOTE
 from plaza2.feeds.stretches import Stretch
 from plaza2.feeds.updates import DELETE, NEW, Entry, Trade
@@ -52,7 +52,7 @@ class _Orders:
 
     def __init__(self, batch: PacketBatch, messages: Messages) -> None:
         orders = np.empty(len(messages.rows), ORDER)
-        fill_fields(batch, messages, orders)
+        fill(batch, messages, orders)
         executed, action = batch.named(messages, "OrderExecution"), orders["MDUpdateAction"]
         instruments, prices, sizes = orders["SecurityID"], orders["MDEntryPx"], orders["MDEntrySize"]
         gone = (action == DELETE) | executed & (
