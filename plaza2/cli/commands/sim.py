@@ -45,7 +45,22 @@ from plaza2.cli.signals import STOP_SIGNALS
     is_flag=True,
     help="Start nothing, but have the simulator on --port run its clearing and the night's clean-up now.",
 )
-def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool, spectra: str, end_day: bool) -> None:
+@click.option(
+    "--spoil",
+    metavar="FATE,...",
+    help="What befalls the first commands, in turn, to practise unknown outcomes: ok, lose_request, "
+    "lose_reply, cut_before, cut_after, error_before, error_after, flood or delay:SECONDS.",
+)
+def sim(
+    port: int,
+    seed: int,
+    rate: float,
+    order_rate: int,
+    cod: bool,
+    spectra: str,
+    end_day: bool,
+    spoil: str | None,
+) -> None:
     """Run a simulated exchange on this machine."""
     if end_day:
         from plaza2.sim import remote
@@ -70,6 +85,7 @@ def sim(port: int, seed: int, rate: float, order_rate: int, cod: bool, spectra: 
                 server.set_heartbeats(1)
                 server.set_flood_limit(order_rate, 1000)
                 server.cancel_on_disconnect(20 if cod else None)
+                server.spoil_commands([fate.strip() for fate in spoil.split(",")] if spoil else [])
                 url = f"p2tcp://127.0.0.1:{server.ports[0]}"
                 click.echo(
                     f"The simulated exchange is at {url}\n"
