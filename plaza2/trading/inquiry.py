@@ -101,8 +101,9 @@ def check_order(
             raise InputError(f"{doubt.command.name} gave no order the ext_id {asked.ext_id}")
         asked = mine[0]
     entries: dict[str, ExpectedOrder] = {}
-    if journal is not None and os.path.exists(journal):
-        entries = _from_journal(journal, asked)
+    placed: dict[int, set[int]] = {}
+    if journal is not None and os.path.exists(journal) and (entries := _from_journal(journal, asked)):
+        placed = placed_orders(journal)
     expected = list(entries.values()) or [asked]
     if timeout is ...:
         now = datetime.now(UTC)
@@ -110,7 +111,7 @@ def check_order(
             one.reply_timeout - max(0, (now - (one.posted_at or now)).total_seconds()) for one in expected
         )
         timeout = max(0, *left) + PATIENCE_SECONDS
-    inquiry = _Inquiry(session, expected, stream and Stream.parse(stream).name, linger)
+    inquiry = _Inquiry(session, expected, stream and Stream.parse(stream).name, linger, placed)
     with closing(inquiry), suppress(WaitTimeout):
         session.wait(inquiry.advance, None if timeout is None else timeout + linger)
     answers = inquiry.answers
@@ -128,9 +129,8 @@ def check_order(
 
 def _from_journal(path: str | os.PathLike[str], asked: ExpectedOrder) -> dict[str, ExpectedOrder]:
     """By entry. A time of post picks its own entry, so that old advice cannot settle a later command."""
-    others = placed_orders(path)
     return {
-        entry.id: replace(one, other_orders=others)
+        entry.id: one
         for entry in unsettled(path)
         if asked.posted_at is None or abs((entry.time - asked.posted_at).total_seconds()) < 0.001
         for one in ExpectedOrder.of(entry.command, entry.time, entry.reply_timeout or asked.reply_timeout)
@@ -142,8 +142,14 @@ class _Inquiry:
     """`answers` has, for each expected order, the orders that fit it, or None while that is not known."""
 
     def __init__(
-        self, session: Session, expected: list[ExpectedOrder], stream: str | None, linger: float
+        self,
+        session: Session,
+        expected: list[ExpectedOrder],
+        stream: str | None,
+        linger: float,
+        placed: dict[int, set[int]],
     ) -> None:
+        self._placed = placed
         self.answers: list[list[Order] | None] = [None] * len(expected)
         self.missing: list[str] = []
         self._session, self._expected, self._named, self._linger = session, expected, stream, linger
@@ -165,7 +171,10 @@ class _Inquiry:
             order.order_id: (order, search) for search in self._searches.values() for order in search.orders()
         }
         for place, expected in enumerate(self._expected):
-            fits = {number: search.fits(expected, order) for number, (order, search) in seen.items()}
+            fits = {
+                number: search.fits(self._apart_from_others(expected, order), order)
+                for number, (order, search) in seen.items()
+            }
             numbers = [number for number, fit in fits.items() if fit]
             # One order cannot answer for two commands.
             numbers = numbers if place == len(self._expected) - 1 else numbers[:1]
@@ -179,6 +188,14 @@ class _Inquiry:
             self.answers[place] = [] if lingered and not missing else None
             self.missing += missing
         return None not in self.answers
+
+    def _apart_from_others(self, expected: ExpectedOrder, order: Order) -> ExpectedOrder:
+        """A number alone does not show that another command placed `order`, so its ext_id must agree too.
+
+        A test system that is reset, like a simulator that is started again, gives the same numbers anew.
+        """
+        taken = {n for n in order.order_ids if self._placed.get(n, set()) & {0, *order.ext_ids}}
+        return replace(expected, other_orders=expected.other_orders | taken)
 
     def _missing(self, place: int) -> list[str]:
         expected, age = self._expected[place], time.monotonic() - self._started

@@ -228,16 +228,23 @@ def unsettled(path: str | os.PathLike[str]) -> list[JournalEntry]:
     return list(entries.values())
 
 
-def placed_orders(path: str | os.PathLike[str]) -> frozenset[int]:
-    """The numbers of the orders that the journal's commands are known to have placed."""
-    numbers: set[int] = set()
+def placed_orders(path: str | os.PathLike[str]) -> dict[int, set[int]]:
+    """The number of each order that the journal's commands are known to have placed, with their ext_ids.
+
+    An ext_id of 0 stands for a command that gave none.
+    """
+    ext_ids: dict[str, set[int]] = {}
+    orders: dict[int, set[int]] = {}
     for _, record in _records(path):
+        if "command" in record:
+            fields = record["fields"]
+            given = (fields.get(name) or 0 for name in ("ext_id", "ext_id1", "ext_id2"))
+            ext_ids[record["id"]] = set(given) - {0}
         reply = record.get("reply", {})
-        numbers.update(
-            reply.get(name, 0) for name in ("order_id", "order_id1", "order_id2", "iceberg_order_id")
-        )
-        numbers.update(record.get("orders", ()))
-    return frozenset(numbers - {0})
+        named = (reply.get(name, 0) for name in ("order_id", "order_id1", "order_id2", "iceberg_order_id"))
+        for number in {*named, *record.get("orders", ())} - {0}:
+            orders.setdefault(number, set()).update(ext_ids.get(record["id"]) or {0})
+    return orders
 
 
 def settle(path: str | os.PathLike[str], entry: str, note: str) -> None:

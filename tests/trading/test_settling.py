@@ -65,6 +65,17 @@ def test_a_late_order_is_found_although_the_exchanges_clock_is_past_the_timeout(
     assert unsettled(scene.journal) == []
 
 
+def test_a_number_that_a_reset_exchange_gives_anew_does_not_hide_the_order(scene):
+    with (
+        Simulator(engines=2) as before,
+        Session(gateway(before.library, before)) as session,
+        Trader(session, journal=scene.journal) as trader,
+    ):
+        number = trader.add_order(**BID, ext_id=5).result().order_id
+    scene.doubt("error_after")
+    assert [order.order_id for order in scene.check()] == [number]
+
+
 def test_only_a_heartbeat_past_the_reply_timeout_proves_absence(scene):
     scene.sim.set_heartbeats(None)
     scene.doubt("lose_request")
