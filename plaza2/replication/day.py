@@ -41,6 +41,7 @@ class FromDayStart:
         self._destination = destination
         self._positions: LiveTables | None = None
         self._skipped = 0
+        self._life: int | None = None
 
     def checkpoint(self) -> Checkpoint | None:
         stored, self._skipped = self._destination.checkpoint(), 0
@@ -54,18 +55,19 @@ class FromDayStart:
             raise self._positions.failure
         if not self._positions.online:
             return None
-        life, self._skipped = day_start(self._positions[info])
+        self._life, self._skipped = day_start(self._positions[info])
         # Sync events are few, and are still wanted for the session that began yesterday.
         tables = (
             table
             for table in catalogue.table_names(name).values()
             if not catalogue.table_facts(table).outside_log
         )
-        return Checkpoint(life, dict.fromkeys(tables, self._skipped))
+        return Checkpoint(self._life, dict.fromkeys(tables, self._skipped))
 
     def accept(self, changes: Sequence[Change]) -> bool:
         if self._positions is not None and changes and isinstance(first := changes[0], Started):
-            if not first.resumed:
+            # A day that began with the log itself has nothing to skip.
+            if not first.resumed and (self._skipped or first.life != self._life):
                 log.warning("The day's start is not known for %s, so all of it is loaded", self._stream.name)
             changes = [replace(first, skipped=self._skipped), *changes[1:]]
             self._positions.close()

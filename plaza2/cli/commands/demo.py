@@ -31,6 +31,7 @@ _TABLES = {
 # From a Monday's morning until its clearing is ready.
 _START, _END = datetime(2026, 9, 14, 10), datetime(2026, 9, 15, 0, 29)
 _SESSION = 7001
+_RESUMED_BY = ("lifenum=", "rev.orders_log=", "rev.user_deal=")
 _CLEARED = ("symbol", "qty", "settlement_price", "vm", "fee")
 PATIENCE_SECONDS = 60
 
@@ -85,7 +86,9 @@ def demo(as_json: bool) -> None:
             say("3. Cut the link in the middle of a transaction. The market went on trading.")
             sim.router_up()
             _wait(running, lambda: _compare(sim, database) is not None)
-            say(f"4. Resumed with {sim.opens(STREAMS[1])[-1].partition('|')[2]}")
+            asked = sim.opens(STREAMS[1])[-1].split(";")
+            place = ", ".join(part for part in asked if part.startswith(_RESUMED_BY))
+            say(f"4. Resumed where the database had stopped: {place}.")
             say(f"5. {_trade(gateway)}")
             sim.run_until(_END, steps=5)
             say(f"6. Played session {_SESSION} to its end, and through the clearing.")
@@ -115,7 +118,7 @@ def _trade(gateway: "Gateway") -> str:
         moved = trader.move_order(placed.order_id, **where, price=102_000).result()
         cancelled = trader.cancel_order(moved.order_id1, **where).result().amount
     return (
-        f"Placed order {placed.order_id} to buy 1000 and moved it up through the offers: "
+        f"Placed order {placed.order_id} to buy 1000 and raised its price: "
         f"{1000 - cancelled} filled. Cancelled the other {cancelled}."
     )
 

@@ -68,12 +68,18 @@ _TITLES = {
     flag_value="orders",
     help="Print one part as CSV; by default the orders.",
 )
+@click.option("--client", metavar="CODE", help="Show only this client, by its code of 3 or 7 characters.")
 @partition_option
 @patience_option
 @gateway_options
 @json_option
 def recover(
-    gateway: "Gateway", csv_part: str | None, partition: int | None, timeout: float, as_json: bool
+    gateway: "Gateway",
+    csv_part: str | None,
+    client: str | None,
+    partition: int | None,
+    timeout: float,
+    as_json: bool,
 ) -> None:
     """Show active orders, today's fills and positions.
 
@@ -82,6 +88,10 @@ def recover(
     from plaza2.cgate.session import Session
     from plaza2.market.account import Account
 
+    if client is not None and len(client) not in (3, 7):
+        raise InputError(
+            f"A client's code has 3 or 7 characters, such as A01 or PZ01A01, not {client[:20]!r}."
+        )
     with Session(gateway) as session:
         listing, found = _reference(session, timeout)
         engines = sorted(found or ())
@@ -95,6 +105,8 @@ def recover(
             accounts = {engines[0] if engines else None: Account(session)}
         _catch_up(session, list(accounts.values()), timeout)
         report = _report(accounts, {item.isin_id: item.code for item in listing})
+    if client is not None:
+        report = _of_client(report, client)
     covered = [engine for engine in accounts if engine is not None]
     coverage = f"Matching engines covered: {_words(covered) or 'the default one'}"
     if left_out := [engine for engine in engines if engine not in covered]:
@@ -175,6 +187,17 @@ def _report(
                 for item in items
             ]
     return report
+
+
+def _of_client(report: dict[str, list[dict[str, Any]]], client: str) -> dict[str, list[dict[str, Any]]]:
+    chosen = {
+        name: [row for row in rows if client in (row["client_code"], row["client_code"][4:])]
+        for name, rows in report.items()
+    }
+    if not any(chosen.values()):
+        # An empty report must not pass for a flat client when the code is only mistyped.
+        log.warning("No order, fill or position has the client code %r. Check its letters and case.", client)
+    return chosen
 
 
 def _words(engines: list[int]) -> str:

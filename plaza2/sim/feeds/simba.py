@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from plaza2.feeds.simba.schema import SCHEMA_ID, Block, built_in
-from plaza2.scheme.enums import PrivateAction, Side
+from plaza2.scheme.enums import PrivateAction, Side, Status
 from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
 from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
 from plaza2.sim.market.matching import Event, Order
@@ -64,7 +64,10 @@ def event_fields(event: Event) -> dict[str, Any]:
         return order_fields(event.order, event.amount) | {
             "MDUpdateAction": 2 * (event.action is PrivateAction.DELETE)
         }
-    trade = {"TradeID": event.deal.id, "LastPx": event.deal.price, "LastQty": event.amount}
+    trade: dict[str, Any] = {"TradeID": event.deal.id, "LastPx": event.deal.price, "LastQty": event.amount}
+    trade["MDFlags"] = 1 | int(
+        Status.ACTIVE_SIDE if event.order is event.deal.active else Status.PASSIVE_SIDE
+    )
     return order_fields(event.order, event.rest) | trade | {"MDUpdateAction": 1 if event.rest else 2}
 
 

@@ -27,6 +27,17 @@ def test_recover_agrees_with_the_exchange_and_its_csv_is_inert(run, exchange):
     assert "Active orders" in run("recover").stdout
 
 
+def test_recover_narrows_to_a_client_and_warns_of_a_code_that_nobody_has(run, exchange):
+    whole = printed(run("recover --json"))
+    for code in ("A02", "PZ01A02"):
+        narrowed = printed(run(f"recover --json --client {code}"))
+        for part in ("orders", "fills", "positions"):
+            assert narrowed[part] == [row for row in whole[part] if row["client_code"] == "PZ01A02"]
+            assert 0 < len(narrowed[part]) < len(whole[part])
+    assert "has the client code 'a02'" in run("recover --client a02").stderr
+    assert run("recover --client 7").exit_code == 2
+
+
 def test_recover_covers_every_matching_engine_or_says_that_it_does_not():
     with Simulator(engines=2) as sim:
         sim.step(200)
