@@ -122,6 +122,8 @@ nav:
           - reference/errors.md
   - По-русски:
       - Обзор: ru/overview.md
+      - ru/going-live.md
       - ru/production.md
       - ru/closing-the-day.md
+      - ru/orders.md
       - ru/runbook.md
