@@ -76,6 +76,10 @@ nav:
   - Guides:
       - guides/production.md
       - guides/closing-the-day.md
+      - guides/orders.md
+      - guides/strategy.md
+      - guides/late-start.md
+      - guides/captures.md
       - runbook.md
   - Look-up:
       - Replication and the database:

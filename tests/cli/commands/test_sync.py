@@ -113,6 +113,11 @@ def test_a_terminal_shows_progress(market, tmp_path):
     assert b" rows" in shown
 
 
+def test_today_warns_of_nothing_when_the_day_began_with_the_log(run, exchange, tmp_path):
+    done = run(f"sync --stream trade:user_deal --until-online --today --db sqlite:///{tmp_path}/x.db")
+    assert (done.exit_code, "is online" in done.stderr, "WARNING" in done.stderr) == (0, True, False)
+
+
 def test_today_skips_yesterday_on_a_first_load_and_after_a_restart(run, exchange, db_url):
     exchange.start_day()
     start = exchange.rows(POS, "info")[0]["trades_rev"]
