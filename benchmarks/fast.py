@@ -16,7 +16,7 @@ from plaza2.sim.feeds import fast
 from tests.feeds.fast_data import pcap, split_raw, unsigned
 from tests.feeds.oracle import Oracle
 
-MESSAGES = {"C": 1_000_000, "Python": 40_000}
+MESSAGES = {"C": 1_000_000, "Python": 20_000}
 BASELINE_MESSAGES = 8000
 SHARED = Path(__file__).parents[2] / "shared" / "data" / "fast"
 
