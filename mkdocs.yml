@@ -8,7 +8,6 @@ theme:
   # The site loads nothing from other hosts.
   font: false
   features:
-    - content.code.copy
     - navigation.footer
     - navigation.indexes
     - navigation.sections
@@ -46,7 +45,6 @@ plugins:
             extensions: [dataclasses, tools/docs/signatures.py]
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
-            inherited_members: true
             line_length: 88
             merge_init_into_class: true
             separate_signature: true
@@ -71,7 +69,6 @@ nav:
   - Start:
       - index.md
       - Overview: overview.md
-      - concepts.md
       - going-live.md
   - Guides:
       - guides/production.md
@@ -80,7 +77,8 @@ nav:
       - guides/strategy.md
       - guides/late-start.md
       - guides/captures.md
-      - runbook.md
+  - Ideas: concepts.md
+  - Runbook: runbook.md
   - Look-up:
       - Replication and the database:
           - replication.md

@@ -37,11 +37,11 @@ def on_page_markdown(markdown, page, **_):
 
 
 def on_page_content(content, page, **_):
-    """mkdocstrings leaves out in silence a member that it cannot find."""
-    for name in page.meta["public_names"]:
-        for item in (name, *name.members):
-            if f'id="{item.path}"' not in content:
-                log.warning("%s is missing from %s", item.path, page.file.src_uri)
+    """Fail a strict build if mkdocstrings has left out a public name, or shown one that is not public."""
+    public = {item.path for name in page.meta["public_names"] for item in (name, *name.members)}
+    shown = set(re.findall(r'<h\d id="(plaza2\.[\w.]+)"', content))
+    for path in sorted(public ^ shown):
+        log.warning("%s: %s is %s", page.file.src_uri, path, "missing" if path in public else "not public")
 
 
 def filled(markdown):
@@ -71,7 +71,9 @@ def _api(names):
     for name in names:
         yield f"::: {name.path}"
         yield "    options:"
-        yield f"      members: [{', '.join(member.name for member in name.members)}]"
+        members = ", ".join(member.name for member in name.members)
+        yield f"      members: [{members}]"
+        yield f"      inherited_members: [{members}]"
         yield ""
         if name.is_enum:
             yield "| Name | Value |\n|---|---|"
