@@ -6,7 +6,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from plaza2.errors import InputError
 from plaza2.feeds.backlog import Backlog, Item
 from plaza2.feeds.book_builder import SnapshotAssembler
-from plaza2.feeds.captures.files import datagram_packets, packets_by_time, packets_in_turn
+from plaza2.feeds.captures.files import datagram_packets, messages_in_turn, packets_by_time, packets_in_turn
 from plaza2.feeds.captures.sources import OnDamage, OnProgress, Path
 from plaza2.feeds.channel import Channel, Consumer, Replayer
 from plaza2.feeds.channel_books import ChannelBooks
@@ -48,9 +47,9 @@ def read_messages(
     skipped that could have been feed traffic. Raises InputError for a file that cannot be read.
     """
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    packets = packets_in_turn(paths, protocol, Tally(on_damage), partly=True)
     if selection is None:
-        return chain.from_iterable(packets)
+        return messages_in_turn(paths, protocol, Tally(on_damage))
+    packets = packets_in_turn(paths, protocol, Tally(on_damage), partly=True)
     return selection.resolved(paths, protocol).messages_of(packets, protocol)
 
 

@@ -1,7 +1,7 @@
 """What every feed's decoder gives, and what the handler asks of a protocol."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from plaza2.errors import Plaza2Error
@@ -59,6 +59,16 @@ class Message(_Items):
 
 # The messages that share one sequence number. There is always at least one.
 Packet = list[Message]
+
+
+class Singles:
+    """Packets of one message each. Whoever wants only the `messages` saves making the packets."""
+
+    def __init__(self, messages: Iterator[Message]) -> None:
+        self.messages = messages
+
+    def __iter__(self) -> Iterator[Packet]:
+        return ([message] for message in self.messages)
 
 
 class Damage(NamedTuple):

@@ -23,7 +23,8 @@ static uint64_t message_end(const uint8_t *packet, uint64_t at, uint64_t size, c
     for (const sbe_tail *tail = kind->tails; tail < kind->tails + kind->tail_count; tail++) {
         if (at + tail->length_width + tail->count_width > size) return 0;
         uint64_t count = number(packet + at + tail->length_width, tail->count_width);
-        if (count && tail->length_width && number(packet + at, tail->length_width) != tail->entry_size) return 0;
+        if (count && tail->length_width && number(packet + at, tail->length_width) != tail->entry_size)
+            return 0;
         at += tail->length_width + tail->count_width + count * tail->entry_size;
     }
     return at <= size ? at : 0;
@@ -105,7 +106,8 @@ int sbe_fill(const uint8_t *data, size_t size, const int64_t *starts, const int6
             copy(records, move->target, blocks, move->source, move->size, found);
         for (const sbe_pick *pick = picks; pick < picks + pick_count; pick++) {
             const int64_t *values = pick->values;
-            for (size_t n = 0; n < found; n++) blocks[n] = (const uint8_t *)(values ? values + its_rows[n] : &null);
+            for (size_t n = 0; n < found; n++)
+                blocks[n] = (const uint8_t *)(values ? values + its_rows[n] : &null);
             copy(records, pick->target, blocks, 0, pick->size, found);
         }
     }

@@ -14,7 +14,7 @@ from plaza2.feeds.captures.datagrams import Datagrams
 from plaza2.feeds.captures.sources import Capture, OnDamage, OnProgress, Path, RawBytes, open_sources
 from plaza2.feeds.fast import batch as fast
 from plaza2.feeds.fast.protocol import Fast
-from plaza2.feeds.protocol import MAX_PACKET_BYTES, Damage, Message, Packet, Protocol, Undecodable
+from plaza2.feeds.protocol import MAX_PACKET_BYTES, Damage, Message, Packet, Protocol, Singles, Undecodable
 from plaza2.feeds.simba.batch import from_raw, split
 from plaza2.feeds.simba.protocol import Simba
 from plaza2.feeds.tally import UNDECODABLE, WITH_UNKNOWN, Tally
@@ -46,6 +46,14 @@ def packets_in_turn(
     files = zip(paths, _progress_of_each(paths, on_progress), strict=True)
     runs = (run for path, progress in files for run in _runs(path, protocol, tally, progress, partly))
     return chain.from_iterable(chain(runs, _warn(tally)))
+
+
+def messages_in_turn(paths: Sequence[Path], protocol: Protocol, tally: Tally) -> Iterator[Message]:
+    """Those of `packets_in_turn` with `partly`."""
+    runs = chain((run for path in paths for run in _runs(path, protocol, tally, None, True)), _warn(tally))
+    return chain.from_iterable(
+        run.messages if type(run) is Singles else chain.from_iterable(run) for run in runs
+    )
 
 
 def packets_by_time(

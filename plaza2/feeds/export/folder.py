@@ -85,7 +85,10 @@ def _remove_partial(folder: Path) -> None:
 
 
 class _Files:
-    """Batches are held until they make a row group of a useful size. One is written while the next is gathered."""
+    """Batches are held until they make a row group of a useful size.
+
+    One is written in another thread while the next is gathered.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.rows: Counter[str] = Counter()

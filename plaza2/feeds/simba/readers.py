@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from plaza2.feeds.decoding import compile_function, decimals, padded_text
-from plaza2.feeds.protocol import Message, Packet
+from plaza2.feeds.protocol import Message, Packet, Singles
 from plaza2.feeds.simba.schema import Block
 
 # From the data, the block's start and the packet's end: the fields, and where the block and its tail end.
@@ -69,14 +69,14 @@ def make_run_reader(header: bytes, template: int, name: str, block: Block, lengt
         f" for [sequence, flags, sent, transaction, {variables}] in unpack(run):",
         f"  message = new(Message, ({template:d}, name, {fields}, sequence, sent, flags, stream))",
         "  message._transaction = transaction",
-        "  yield [message]",
+        "  yield message",
     ]
-    packets = compile_function(lines, names)
+    messages = compile_function(lines, names)
 
     def read(data: bytes, at: int, stop: int, stream: str) -> tuple[Iterable[Packet], int]:
         found = match(data, at, stop + size - 1) if size < 1 << 16 else None
         end = found.end() if found else at
-        return packets(data[at:end], stream) if end > at else (), end
+        return Singles(messages(data[at:end], stream)) if end > at else (), end
 
     return read
 

@@ -1,7 +1,7 @@
 """The loops that run once for each SIMBA packet or message, in C or in NumPy. They know no rare case.
 
-A packet is usual if it is whole, has times that can be right, and holds only sound messages of kinds that the decoder
-has already met. Every other packet is left to the decoder.
+A packet is usual if it is whole, has times that can be right, and holds only sound messages of kinds that
+the decoder has already met. Every other packet is left to the decoder.
 """
 
 import struct

@@ -12,7 +12,8 @@ static sbe_kind kind_of(const uint8_t *choice) {
     sbe_kind kind = {.tail_count = choice[8] % 3};
     memcpy(&kind.header, choice, 8);
     for (const uint8_t *tail = choice + 9; tail < choice + 15; tail += 3)
-        kind.tails[tail > choice + 9] = (sbe_tail){widths[tail[0] & 3], widths[1 + tail[0] / 4 % 3], tail[1] + 256u * tail[2]};
+        kind.tails[tail > choice + 9] =
+            (sbe_tail){widths[tail[0] & 3], widths[1 + tail[0] / 4 % 3], tail[1] + 256u * tail[2]};
     return kind;
 }
 
