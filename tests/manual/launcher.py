@@ -23,6 +23,7 @@ def ask(address, *arguments):
 
 
 def serve(address):
+    import contextlib
     import gc
     import importlib
     import pkgutil
@@ -34,7 +35,6 @@ def serve(address):
         if not any(word in module.name for word in ("__main__", "native.", "export", "feeds.", "fixtures")):
             importlib.import_module(module.name)
     gc.freeze()
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(address)
         listener.listen()
@@ -43,9 +43,12 @@ def serve(address):
             client, _ = listener.accept()
             if os.fork() == 0:
                 listener.close()
-                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
                 _run(client)
             client.close()
+            # Only a fork that has been waited for counts in the test run's processor time.
+            with contextlib.suppress(ChildProcessError):
+                while os.waitpid(-1, os.WNOHANG)[0]:
+                    pass
 
 
 def _run(client):
