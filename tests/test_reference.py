@@ -68,6 +68,8 @@ def test_every_public_name_is_in_the_reference_once():
     shown = re.findall(r"^::: (plaza2\S+)", text, re.MULTILINE)
     assert sorted(shown) == [name.path for name in public_names()]
     assert {"plaza2.Sync", "plaza2.cgate.events.Open", "plaza2.sim.fixtures.plaza2_sim"} <= set(shown)
+    assert [path for path in shown if path.startswith("plaza2.OrderState")] == ["plaza2.OrderState"]
+    assert "| `SELL` | `2` |" in text
     assert "with_ext_id" in text
     assert "log_reaches" not in text
 

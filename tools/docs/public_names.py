@@ -37,27 +37,30 @@ class Name:
 
 @cache
 def public_names():
-    """The classes and functions, in the order of the alphabet."""
+    """The classes and functions, in the order of the alphabet. One with two names has the first."""
     parameters = defaultdict(list)
     for fact in public_surface.facts():
         path, *words = fact.split()
+        # An enum is listed only through its members.
+        path = path.rpartition(".")[0] if words[:1] == ["="] else path
         if path != "$" and not public_surface.INTERNAL.search(fact):
             parameters[path] += words[1:2] if words[:1] == ["takes"] and words[1] != "any" else []
     modules = set(public_surface.MODULES)
     inside = defaultdict(list)
     for path in sorted(parameters):
         inside[path.rpartition(".")[0]].append(path)
-    return [
-        _describe(path, inside[path], parameters)
-        for path in sorted(parameters)
-        if path not in modules and path.rpartition(".")[0] not in parameters.keys() - modules
-    ]
+    names = {}
+    for path in sorted(parameters):
+        if path not in modules and path.rpartition(".")[0] not in parameters.keys() - modules:
+            name = _describe(path, inside[path], parameters)
+            names.setdefault(name.value, name)
+    return list(names.values())
 
 
 def _describe(path, children, parameters):
     value = pkgutil.resolve_name(path)
     attributes, members = [], []
-    for child in () if isinstance(value, enum.EnumType) else children:
+    for child in children:
         name = child.rpartition(".")[2]
         found = inspect.getattr_static(value, name, None)
         if name in _SYNTAX:
