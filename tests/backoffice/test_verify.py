@@ -124,6 +124,9 @@ def test_the_command_exits_0_for_equal_alone(sim, url):
         {"table": "pos_position", "replid": 4, "kind": "missing", "fields": {"replrev": [None, 4]}}
     ]
     assert "Check that `plaza2 sync` runs" in result.stderr
+    result = command(sim, url, "--timeout", "2")
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "It is not known" in result.stderr
 
 
 def test_damage_is_listed_by_row_and_field(sim, db_url, no_sync):

@@ -76,10 +76,12 @@ def verify(
     else:
         if equal := [name for name, word in verdicts.items() if word == EQUAL]:
             click.echo(f"Equal to the exchange: {', '.join(equal)}")
+        # The rows of a database that is merely behind would look like damage.
+        proven = [row for item in found if item.damaged for row in item.differences]
         shown = [
             asdict(row)
             | {"fields": ", ".join(f"{k}: {plain(a)} / {plain(b)}" for k, (a, b) in row.fields.items())}
-            for row in rows[:MISMATCHES_SHOWN]
+            for row in proven[:MISMATCHES_SHOWN]
         ]
         if shown:
             print_records(shown, "", "In the database / on the exchange")
