@@ -95,15 +95,21 @@ def _entries(group: Any) -> Sequence[Any]:
     return group if type(group) is list else [group] if type(group) is dict else ()
 
 
+def _values(shape: Shape, column: Column, records: Sequence[Any]) -> list[Any]:
+    values = list(map(column.pick, records)) if column.pick else [item.get(column.name) for item in records]
+    if column.name in shape.groups:
+        # Layouts of one name disagree whether this is a field or a group.
+        return [None if type(value) in (list, dict) else value for value in values]
+    return values
+
+
 def _records(shape: Shape, records: Sequence[Any]) -> Records:
     if records and type(records[0]) is not dict:
         # SPB's decoder gives a group of one field as a list of its values.
         records = [dict.fromkeys(shape.columns, value) for value in records]
     present = set[str]().union(*records)
     columns = {
-        name: raw_column(
-            column, list(map(column.pick, records)) if column.pick else [item.get(name) for item in records]
-        )
+        name: raw_column(column, _values(shape, column, records))
         for name, column in shape.columns.items()
         if name in present or column.pick
     }

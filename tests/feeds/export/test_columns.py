@@ -156,3 +156,13 @@ def test_file_names_are_plain_and_differ_by_more_than_case():
         name.replace("_", "").isalnum() and name.isascii() and len(name) < 120 for name in names.values()
     )
     assert (names["Trades"], names["X"]) == ("Trades_message", "X")
+
+
+def test_a_name_that_is_a_field_in_one_template_and_a_group_in_another_loses_nothing(tmp_path):
+    group = '<sequence name="A"><length name="N"/><uInt32 name="B"/></sequence>'
+    found = batch(fast(tmp_path, '<decimal name="A"/>', group), "M", {"A": Decimal("1.5")}, {"A": [{"B": 7}]})
+    assert found.select(["A", "B", "misfits"]).to_pydict() == {
+        "A": [Decimal("1.5"), None],
+        "B": [None, 7],
+        "misfits": [None, None],
+    }
