@@ -87,15 +87,13 @@ def shapes_of(protocol: Protocol) -> Shapes:
     packet = {"sequence": Column("MsgSeqNum", "integer", "u4"), "sent": Column("SendingTime", "ns", "u8")}
     if isinstance(protocol, Simba):
         # The newest layout comes first, and so gives the order of the columns.
-        versions = protocol._versions
-        newest_first = (versions._layouts[key] for key in sorted(versions._layouts, reverse=True))
-        for name, block in (*newest_first, *versions._early.values()):
+        for name, block in protocol.versions.newest_first():
             _add_block(messages.setdefault(name, Shape()), block)
         packet["transact_time"] = Column("TransactTime", "ns", "u8")
         packet["session_id"] = Column("ExchangeTradingSessionID", "integer", "u4")
         packet["flags"] = Column("MsgFlags", "integer", "u2")
     elif isinstance(protocol, Fast):
-        for template in protocol._templates.values():
+        for template in protocol.by_id.values():
             _add_instructions(messages.setdefault(template.name, Shape()), template.body)
         packet["sent"] = Column("SendingTime", "moment", "u8")
     elif isinstance(protocol, Spb):

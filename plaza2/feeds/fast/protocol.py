@@ -39,7 +39,7 @@ class Fast(Protocol):
     default_group = "ORDERS-LOG"
 
     def __init__(self, templates: str | os.PathLike[str], *, preamble: bool = True) -> None:
-        self._templates = read_templates(os.fspath(templates))
+        self.by_id = read_templates(os.fspath(templates))
         self._preamble = preamble
         self._readers: dict[int, tuple[str, bool, Reader]] = {}
         self._program: Program | None = None
@@ -81,7 +81,7 @@ class Fast(Protocol):
         """The templates for the C core, if that is in use."""
         if (core := native.core()) is None:
             return None
-        self._program = self._program or Program(core, self._templates, self._preamble)
+        self._program = self._program or Program(core, self.by_id, self._preamble)
         return self._program
 
     def _counted(self, packets: Iterable[Packet | None]) -> Iterator[Packet | None]:
@@ -162,14 +162,14 @@ class Fast(Protocol):
         return template, name, *read(data, at, bits, bit >> 1, dictionaries)
 
     def _reader(self, template: int) -> tuple[str, bool, Reader]:
-        if template not in self._templates:
+        if template not in self.by_id:
             cause = (
                 "no template is named"
                 if template < 0
                 else f"template {template} is not in the templates file"
             )
             raise ValueError(f"{cause}. Are the templates and the framing right?")
-        name, resets, body = self._templates[template]
+        name, resets, body = self.by_id[template]
         try:
             self._readers[template] = name, resets, make_reader(body, self._segment)
         except SyntaxError:

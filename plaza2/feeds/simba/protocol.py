@@ -43,18 +43,17 @@ class Simba(Protocol):
     version with no schema, it decodes the messages whose id and length are those of a known layout.
 
     A `Feed` follows its `default_group`, and repairs gaps by its `replay_span` (numbers in a request),
-    `replays_a_day` and `replay_has_holes` (whether a replay leaves out numbers that carried nothing). `kinds`
-    holds the layouts that it has met, for plaza2's own readers.
+    `replays_a_day` and `replay_has_holes` (whether a replay leaves out numbers that carried nothing).
     """
 
     default_group = "ORDERS-LOG"
 
     def __init__(self, schema: str | os.PathLike[str] | None = None) -> None:
         layouts = {**built_in(), **(read_schema(os.fspath(schema)) if schema else {})}
-        self._versions = Versions(layouts)
+        self.versions = Versions(layouts)
         self._readers: dict[bytes, tuple[int, str, Reader]] = {}
         self._run_readers: dict[bytes, RunReader] = {}
-        # The kinds of message that batches may hold. Users are not promised it.
+        # The kinds of message that batches may hold.
         self.kinds = Kinds()
         # Requests are written in the version that the exchange was last seen to use.
         self._version = max(version for version, _ in layouts)
@@ -106,7 +105,7 @@ class Simba(Protocol):
         return (
             len(rest) >= 8
             and rest[4:8] == unknown[4:]
-            and not self._versions.has_schema(MESSAGE.unpack(unknown)[3])
+            and not self.versions.has_schema(MESSAGE.unpack(unknown)[3])
         )
 
     def decode_usual(self, data: bytes, at: int, stop: int, stream: str) -> tuple[Iterable[Packet], int]:
@@ -118,13 +117,13 @@ class Simba(Protocol):
         length, template, schema, version = MESSAGE.unpack(key)
         if schema != SCHEMA_ID:
             raise ValueError(f"the schema id is {schema}, not SIMBA's {SCHEMA_ID}")
-        if (layout := self._versions.layout(version, template, length)) is None:
+        if (layout := self.versions.layout(version, template, length)) is None:
             raise OtherLayout
         name, block = layout
         if len(self._readers) > _MAX_READERS:
             self._readers.clear()
             self._run_readers.clear()
-        read = make_reader(block, length, exact=not self._versions.has_schema(version))
+        read = make_reader(block, length, exact=not self.versions.has_schema(version))
         self._version, self._readers[key] = version, (template, name, read)
         self.kinds.learn(key, template, name, block, length)
         if not (block.groups or block.texts):

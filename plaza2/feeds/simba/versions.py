@@ -30,6 +30,10 @@ class Versions:
     def has_schema(self, version: int) -> bool:
         return version in self._with_schema
 
+    def newest_first(self) -> list[Layout]:
+        with_schema = (self._layouts[key] for key in sorted(self._layouts, reverse=True))
+        return [*with_schema, *self._early.values()]
+
     def layout(self, version: int, template: int, length: int) -> Layout | None:
         if version in self._with_schema:
             return self._layouts.get((version, template))
