@@ -22,7 +22,14 @@ MAX_AGE = 4.0
 # A fork of a process that has the imports starts in milliseconds.
 _processes = multiprocessing.get_context("spawn" if WINDOWS else "forkserver")
 _processes.set_forkserver_preload(
-    [__name__, "plaza2.storage.sync", "sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite"]
+    [
+        __name__,
+        "plaza2.storage.sync",
+        "plaza2.storage.postgres.backend",
+        "plaza2.storage.sqlite.backend",
+        "sqlalchemy.dialects.postgresql",
+        "sqlalchemy.dialects.sqlite",
+    ]
 )
 
 
