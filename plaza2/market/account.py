@@ -9,7 +9,8 @@ from plaza2.market.callbacks import Unsubscribe, subscribe
 from plaza2.market.fills import Fill
 from plaza2.market.join import OrderJoin, order_needs
 from plaza2.market.live import Live
-from plaza2.market.orders import LOG_FIELDS, ORDER_FIELDS, Events, Order, OrderEvent, OrderState, OrderTracker
+from plaza2.market.order_tracker import LOG_FIELDS, ORDER_FIELDS, Events, OrderTracker
+from plaza2.market.orders import Order, OrderEvent, OrderState
 from plaza2.market.positions import Position, Positions
 
 NEEDS = order_needs(ORDER_FIELDS, LOG_FIELDS)

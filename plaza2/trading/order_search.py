@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from plaza2.cgate.session import Session
 from plaza2.market import account
-from plaza2.market.orders import Order, OrderTracker
+from plaza2.market.order_tracker import OrderTracker
+from plaza2.market.orders import Order
 from plaza2.replication.changes import Change, Rows, Started, TableRows, time_in
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream

@@ -8,7 +8,7 @@ import pytest
 
 from plaza2 import OrderState
 from plaza2.market import transaction_gate
-from plaza2.market.orders import OrderTracker
+from plaza2.market.order_tracker import OrderTracker
 from plaza2.market.transaction_gate import TransactionGate
 from plaza2.replication.changes import Row, TableRows
 from plaza2.scheme import catalogue
