@@ -1,26 +1,16 @@
-"""Starting the simulated exchange as a process of its own, and giving it orders."""
+"""The orders that a test or a program can give the simulated exchange."""
 
-import contextlib
-import itertools
-import pickle
-import subprocess
-import sys
-import threading
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
-from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
-from plaza2.errors import Plaza2Error
+from plaza2.sim.process import ExchangeProcess
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
     from plaza2.cgate.library import Library
-
-# The child must find this copy of the package even where it is not installed.
-_START = "import sys; sys.path.append(sys.argv[1]); from plaza2.sim.server.child import main; main()"
 
 
 class Simulator:
@@ -57,16 +47,8 @@ class Simulator:
         start: datetime | None = None,
         engines: int = 1,
     ) -> None:
-        self._lock = threading.Lock()
-        self._numbers = itertools.count()
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[2])],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-        )
-        self._orders = cast(IO[bytes], self._process.stdin)
-        self._answers = cast(IO[bytes], self._process.stdout)
+        self._process = ExchangeProcess()
+        self._order = self._process.order
         options = {
             "port": port,
             "seed": seed,
@@ -97,30 +79,7 @@ class Simulator:
 
     def stop(self) -> None:
         """End the exchange's process, and kill it if that takes more than 5 s."""
-        with contextlib.suppress(OSError):
-            self._orders.close()
-        try:
-            self._process.wait(5)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
-        self._answers.close()
-
-    def _order(self, name: str, *arguments: object) -> Any:
-        with self._lock:
-            number, answered = next(self._numbers), None
-            order = pickle.dumps((number, name, arguments))
-            try:
-                self._orders.write(order)
-                self._orders.flush()
-                # An order that Ctrl-C interrupted has left its answer in the pipe.
-                while answered != number:
-                    answered, result = pickle.load(self._answers)
-            except (OSError, ValueError, EOFError, pickle.UnpicklingError):
-                raise Plaza2Error("The simulator's process has ended. Start a new Simulator.") from None
-        if isinstance(result, Plaza2Error):
-            raise result
-        return result
+        self._process.stop()
 
     @cached_property
     def library(self) -> "Library":

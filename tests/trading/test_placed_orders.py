@@ -7,7 +7,7 @@ import pytest
 
 import plaza2
 from plaza2 import Account, InputError, NotSent, OrderState, Plaza2Error, Rejected, Session, Side, Trader
-from plaza2.sim import Simulator, simulator
+from plaza2.sim import Simulator, process
 from tests.mirror import PATIENCE, TRADE, eventually, gateway
 
 # The seeded book of 4242 has bids at 101240 and below, and asks at 101280 and above.
@@ -53,7 +53,7 @@ def test_the_first_program_of_a_strategy_runs_word_for_word(monkeypatch, capsys)
         "one = d.replace(m.INSTRUMENTS[3], isin_id=1, price=hundred, limit=hundred / 2); "
         "m.INSTRUMENTS = (*m.INSTRUMENTS[:3], one, *m.INSTRUMENTS[4:]); from plaza2.sim.server"
     )
-    monkeypatch.setattr(simulator, "_START", simulator._START.replace("from plaza2.sim.server", listing))
+    monkeypatch.setattr(process, "_START", process._START.replace("from plaza2.sim.server", listing))
 
     async def strategy(gateway):
         async with plaza2.Session(gateway) as session:
