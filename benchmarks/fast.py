@@ -2,15 +2,13 @@
 
 import struct
 import tempfile
-import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime, timedelta
 from functools import partial
 from itertools import cycle
 from pathlib import Path
 
-from benchmarks.harness import implementations, in_new_process, peak_megabytes, ratio, using
+from benchmarks.harness import drain, implementations, in_new_process, peak_megabytes, rate, ratio, using
 from plaza2.feeds import Fast, export_parquet, read_messages, record_batches
 from plaza2.sim.feeds import fast
 from tests.feeds.fast_data import pcap, split_raw, unsigned
@@ -19,16 +17,6 @@ from tests.feeds.oracle import Oracle
 MESSAGES = {"C": 1_000_000, "Python": 20_000}
 BASELINE_MESSAGES = 8000
 SHARED = Path(__file__).parents[2] / "shared" / "data" / "fast"
-
-
-def rate(count: int, work: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    work()
-    return count / (time.perf_counter() - started)
-
-
-def drain(items: Iterable[object]) -> None:
-    deque(items, maxlen=0)
 
 
 def sample(folder: Path) -> tuple[Path, list[bytes]]:

@@ -5,16 +5,14 @@ import itertools
 import re
 import struct
 import tempfile
-import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import sbe
 
 from benchmarks import captures
-from benchmarks.harness import in_new_process, peak_megabytes, ratio
+from benchmarks.harness import drain, in_new_process, peak_megabytes, rate, ratio
 from plaza2.feeds import Feed, Simba, Spb, read_messages
 from plaza2.feeds.protocol import Protocol
 from plaza2.sim.feeds import simba, spb
@@ -22,16 +20,6 @@ from plaza2.sim.feeds.broadcast import Broadcaster
 
 MESSAGES = 1_000_000
 SHARED = Path(__file__).parents[2] / "shared" / "data"
-
-
-def rate(count: int, work: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    work()
-    return count / (time.perf_counter() - started)
-
-
-def drain(items: Iterable[object]) -> None:
-    deque(items, maxlen=0)
 
 
 def decoding(path: Path, protocol: Protocol, count: int = MESSAGES) -> float:

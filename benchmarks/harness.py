@@ -4,7 +4,9 @@ import multiprocessing
 import os
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +20,16 @@ T = TypeVar("T")
 
 PROCESSES = multiprocessing.get_context("spawn")
 ROUNDS = 3
+
+
+def rate(count: int, work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return count / (time.perf_counter() - started)
+
+
+def drain(items: Iterable[object]) -> None:
+    deque(items, maxlen=0)
 
 
 def ratio(
