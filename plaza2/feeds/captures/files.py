@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from itertools import chain, islice
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from plaza2.feeds.backlog import Item, by_time
 from plaza2.feeds.captures.containers import NoPackets
 from plaza2.feeds.captures.datagrams import Datagrams
+from plaza2.feeds.captures.read_ahead import ReadAhead
 from plaza2.feeds.captures.sources import Capture, OnDamage, OnProgress, Path, RawBytes, open_sources
 from plaza2.feeds.fast import batch as fast
 from plaza2.feeds.fast.protocol import Fast
@@ -69,13 +70,16 @@ def packets_by_time(
     With `batches`, the usual packets of SIMBA's files and of FAST's captures come many at a time.
     """
 
+    # Several files would share the counts of frames between their threads.
+    ahead = batches and len(paths) == 1 and can_be_read_again(paths)
+
     def items(path: Path, progress: OnProgress) -> Iterator[Iterable[Item]]:
         if len(paths) > _OPEN_AT_ONCE and can_be_read_again([path]):
             with closing(quiet_packets([path], protocol)) as start:
                 first = next(start, None)
             # This holds the file's place in the merge. It has no stream, and is left out below.
             yield [[Message(0, "", {}, 0, first[0].sent if first else 0, 0, "")]]
-        yield from _runs(path, protocol, tally, progress, False, batches)
+        yield from _runs(path, protocol, tally, progress, False, batches, ahead)
 
     files = list(map(chain.from_iterable, map(items, paths, _progress_of_each(paths, on_progress))))
     merged: Iterable[Item] = (item for item in by_time(files) if not isinstance(item, list) or item[0].stream)
@@ -127,13 +131,16 @@ def _runs(
     on_progress: OnProgress | None,
     partly: bool,
     batches: bool = False,
+    ahead: bool = False,
 ) -> Generator[Iterable[Any], None, None]:
     """Each run has packets only, unless `batches` are asked for."""
-    read = _in_batches if batches else _captured
+    read, reader = _in_batches if batches else _captured, ReadAhead()
+    progress, damage = on_progress and reader.in_turn(on_progress), reader.in_turn(tally.damage)
     try:
-        for source in open_sources([path], tally.frames, on_progress, tally.damage):
+        for source in open_sources([path], tally.frames, progress, damage):
             if isinstance(source, Capture):
-                yield from (read(batch, protocol, tally, partly) for batch in source.batches)
+                with closing(reader.of(source.batches)) if ahead else nullcontext(source.batches) as found:
+                    yield from (read(batch, protocol, tally, partly) for batch in found)
             else:
                 yield from _raw(source, protocol, tally, partly, batches)
     except NoPackets as error:

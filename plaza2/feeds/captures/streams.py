@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-CHUNK_BYTES = 1 << 21
+CHUNK_BYTES = 1 << 22
 
 
 class Broken(Exception):
