@@ -19,8 +19,7 @@ def test_callbacks_and_a_fault_come_to_the_callers_thread_in_their_turn():
 
     me = threading.get_ident()
     with pytest.raises(OSError, match="unreadable"):
-        for number in ahead.of(items()):
-            seen.append((number, me))
+        seen.extend((number, me) for number in ahead.of(items()))
     tell("afterwards")
     expected = [*(what for number in range(6) for what in (f"before {number}", number)), "last", "afterwards"]
     assert seen == [(what, me) for what in expected]
