@@ -19,9 +19,10 @@ from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 from tests.faults.parts import await_equal, await_online, await_output, deals, stored_deals
 from tests.mirror import POS, SERVICE, TRADE, column, connect, eventually, gateway, query, syncing
 
+# A writer holds a second lock while it renews the views.
 LOCK_HOLDERS = (
-    "FROM pg_locks WHERE locktype = 'advisory' "
-    "AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"
+    "FROM (SELECT DISTINCT pid FROM pg_locks WHERE locktype = 'advisory' "
+    "AND database = (SELECT oid FROM pg_database WHERE datname = current_database())) AS holders"
 )
 
 

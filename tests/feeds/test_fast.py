@@ -294,7 +294,7 @@ def test_no_length_or_reference_runs_away(decode, body, message, error):
 def test_the_exchanges_templates_and_configuration_load(data):
     for version in ("1.28", "1.29"):
         protocol = Fast(data / f"templates-{version}.xml")
-        assert len([protocol._reader(template) for template in protocol._templates]) == 20
+        assert len([protocol._reader(template) for template in protocol.by_id]) == 20
     [group] = read_groups(data / "config" / "configuration-T0.xml", ["orders-log"])
     assert Counter(endpoint.kind for endpoint in group.endpoints) == {"incremental": 2, "snapshot": 2}
     assert len(group.replay.hosts) == 2
