@@ -342,6 +342,8 @@ def test_a_full_notify_queue_stops_no_commit(relay, sim, pg_url, caplog):
 
 
 def test_a_scheme_change_waits_for_an_open_reader_without_holding_up_others(relay, sim, pg_url):
+    # A row that came again would bring a value for the new field.
+    sim.quirks(resend_last=False)
     fields = [*SERVICE, ("id_deal", "i8")]
     sim.set_scheme(TRADE, {"user_deal": fields})
     sim.commit(TRADE, deals(1))
