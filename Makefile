@@ -12,10 +12,10 @@ demo: $(CORE)
 	$(BIN)/plaza2 demo
 
 test: $(CORE)
-	$(BIN)/pytest -q -n 3
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
 test-python: $(CORE)
-	PLAZA2_NATIVE=0 $(BIN)/pytest -q -n 3 -m 'not chooses_implementation' $(TWINS)
+	PLAZA2_NATIVE=0 $(BIN)/pytest -q -n 3 --dist worksteal -m 'not chooses_implementation' $(TWINS)
 
 # WINDOWS_PYTHON is a command that runs a Windows Python with the dependencies and pytest, such as one under Wine.
 test-windows:
