@@ -126,7 +126,8 @@ static uint8_t *spell_decimal(uint8_t *out, const uint8_t *in, const sql_field *
     uint8_t digits[1 + 2 * 128], *point = digits + 1 + 2 * ((field->digits - field->scale + 1) / 2);
     uint8_t *first = digits, *end = point + field->scale;
     digits[0] = '0';
-    for (uint32_t place = 2; place < field->size; place++) put_pair(digits + 2 * place - 3, in[place] & 0x7F);
+    for (uint32_t place = 2; place < field->size; place++)
+        put_pair(digits + (2 * place - 3), in[place] & 0x7F);
     while (first < end && *first == '0') first++;
     if (in[2] & 0x80 && first < end) *out++ = '-';
     for (first = first < point ? first : point - 1; first < end; *out++ = *first++)
