@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import logging
 import threading
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -41,7 +42,7 @@ class Callback:
 _Call = tuple[Callback, tuple[object, ...], Hashable]
 
 
-class _Queue:
+class _Queue(ABC):
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._calls: deque[_Call] = deque()
@@ -80,8 +81,9 @@ class _Queue:
             self._draining, self._dropped = False, 0
             return None
 
+    @abstractmethod
     def _start(self) -> None:
-        raise NotImplementedError
+        """Have a taker run the calls until `_take` gives None."""
 
 
 class CallbackThread(_Queue):
