@@ -15,7 +15,7 @@ from tests.postgres import Postgres
 # Tests start hundreds of processes, and none of them should compile its imports anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
-pytest.register_assert_rewrite("tests.mirror")
+pytest.register_assert_rewrite("tests.mirror", "tests.faults.parts")
 pytest_plugins = ["tests.released"]
 
 settings.register_profile(

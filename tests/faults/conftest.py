@@ -5,8 +5,6 @@ import pytest
 
 from tests.mirror import started
 
-pytest.register_assert_rewrite("tests.faults.parts")
-
 
 @pytest.fixture
 def launch(relay_path, tmp_path):
