@@ -1,14 +1,15 @@
 """Replication into SQL, through the C relay."""
 
+import os
 import sqlite3
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
 from itertools import islice
+from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
@@ -19,7 +20,6 @@ from sqlalchemy.dialects import postgresql
 
 from benchmarks.feeder import Load, feeding, sample_rows
 from benchmarks.harness import (
-    PROCESSES,
     ROUNDS,
     compiled_relay,
     implementations,
@@ -31,6 +31,7 @@ from benchmarks.harness import (
 from plaza2 import Gateway, Sync
 from plaza2.storage.columns import table_name
 from tests.postgres import Postgres
+from tests.released import FIRST, Release, check_out
 
 MILLION = 1_000_000
 ORDLOG = Load("FORTS_ORDLOG_REPL", "orders_log", MILLION)
@@ -149,30 +150,42 @@ def against_executemany(relay: str) -> Round:
             return ours, len(rows) / (time.monotonic() - started)
 
 
-def latency(relay: str, postgres: Postgres) -> str:
-    """From the moment a row is due to leave the feeder until a query on another connection sees it."""
+def waits(code: Release, relay: str, postgres: Postgres) -> tuple[float, float]:
+    """From the moment a row is due to leave the feeder until a query on another connection sees it.
+
+    Returns the 99th percentile and the median, in milliseconds.
+    """
     db = fresh(postgres)
     seen: list[tuple[float, int]] = []
     with (
         feeding(PACED, _rows(PACED.stream, PACED.table)) as (url, pipe),
-        ProcessPoolExecutor(1, PROCESSES) as pool,
         psycopg.connect(db, autocommit=True) as reader,
     ):
         reader.execute("LISTEN plaza2")
-        running = pool.submit(_sync, relay, url, db, PACED)
-        while not seen or seen[-1][1] < PACED.rows:
-            assert list(reader.notifies(timeout=30, stop_after=1)), "the sync stopped"
-            [(last,)] = reader.execute("SELECT coalesce(max(replid), 0) FROM ordlog_orders_log")
-            seen.append((time.monotonic(), last))
-        running.result()
+        arguments = "--lib", relay, "--connect", url, "--db", db, f"--stream={PACED.stream}:{PACED.table}"
+        with code.started(os.devnull, "sync", *arguments):
+            while not seen or seen[-1][1] < PACED.rows:
+                assert list(reader.notifies(timeout=30, stop_after=1)), "the sync stopped"
+                [(last,)] = reader.execute("SELECT coalesce(max(replid), 0) FROM ordlog_orders_log")
+                seen.append((time.monotonic(), last))
         started = pipe.recv()
     times, lasts = np.array(seen).T
     rows = np.arange(PACED.rows)
     due = started + rows // (PACED.rate // 1000) / 1000
-    waits = (times[lasts.searchsorted(rows + 1)] - due) * 1000
+    p99, middle = np.percentile((times[lasts.searchsorted(rows + 1)] - due) * 1000, [99, 50])
+    return p99, middle
+
+
+def latency(relay: str, postgres: Postgres) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        both = Release(Path(__file__).parents[1]), check_out(FIRST, Path(folder))
+        rounds = [[waits(code, relay, postgres) for code in both] for _ in range(ROUNDS)]
+    ours, theirs = (sorted(one) for one in zip(*rounds, strict=True))
+    (p99, middle), (old_p99, old_middle) = ours[ROUNDS // 2], theirs[ROUNDS // 2]
     return (
-        f"Exchange commit to visible row at {PACED.rate:,} rows/s: median {np.median(waits):.0f} ms, "
-        f"p99 {np.percentile(waits, 99):.0f} ms (target p99 100 ms)"
+        f"Exchange commit to visible row at {PACED.rate:,} rows/s: median {middle:.0f} ms, p99 {p99:.0f} ms "
+        f"(rounds {ours[0][0]:.0f} to {ours[-1][0]:.0f}; {FIRST}: {old_middle:.0f} and {old_p99:.0f} ms; "
+        f"target p99 15 ms, or {FIRST}'s)"
     )
 
 
@@ -204,7 +217,7 @@ def figures() -> Iterator[str]:
     with compiled_relay() as relay, Postgres() as postgres:
         copy, large = "bare binary COPY", replace(ORDLOG, rows=3 * MILLION)
         rounds = list(islice(against_copy(relay, postgres, large), ROUNDS))
-        yield from ratios("3M rows of ORDLOG to PostgreSQL", rounds, copy, {"C": "0.8", "Python": "0.6"})
+        yield from ratios("3M rows of ORDLOG to PostgreSQL", rounds, copy, {"C": "0.85", "Python": "0.6"})
         yield from cpu_shares(rounds, large)
         rounds = list(islice(against_copy(relay, postgres, TRADE), ROUNDS))
         yield from ratios("TRADE to PostgreSQL", rounds, copy, {"C": "0.75", "Python": "0.5"})

@@ -29,9 +29,15 @@ from .market.positions import (
     Positions as Positions,
 )
 from .market.sync_events import SyncEvent as SyncEvent, wait_for_event as wait_for_event
+from .problems import Problem as Problem, ProblemKind as ProblemKind
 from .replication.changes import Cleared as Cleared, Row as Row
+from .replication.live import Live as Live
 from .replication.tables import LiveTables as LiveTables
-from .replication.transactions import Transaction as Transaction, transactions as transactions
+from .replication.transactions import (
+    Transaction as Transaction,
+    Transactions as Transactions,
+    transactions as transactions,
+)
 from .scheme.enums import GroupState as GroupState, OrderType as OrderType, Side as Side, SysEvent as SysEvent
 from .storage.errors import SchemeConflict as SchemeConflict, StorageError as StorageError
 from .storage.sync import StreamProgress as StreamProgress, Sync as Sync

@@ -99,14 +99,17 @@ def sync_once(library, sim, db_url, *streams, **options):
 
 
 @contextmanager
-def syncing(library, sim, db_url, *streams, **options):
-    """A sync on a thread, online by the time the block begins."""
+def syncing(library, sim, db_url, *streams, phase="online", **options):
+    """A sync on a thread, whose streams are in that phase by the time the block begins."""
     sync = Sync(streams, db_url, gateway(library, sim), **options)
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(sync.run)
         try:
             eventually(
-                lambda: running.done() or [p.phase for p in sync.progress] == ["online"] * len(streams)
+                lambda: (
+                    running.done()
+                    or ({p.phase for p in sync.progress} == {phase} and len(sync.progress) >= len(streams))
+                )
             )
             yield sync
         finally:

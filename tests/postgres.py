@@ -77,6 +77,22 @@ class Postgres:
             connection.execute(f"CREATE DATABASE {name} {options}")
         return self._url(name)
 
+    @contextmanager
+    def replica(self):
+        """A running standby of this server."""
+        other = Postgres(fsync=False)
+        try:
+            other._create()
+            data = other._folder / "data"
+            shutil.rmtree(data)
+            other._run(
+                "pg_basebackup", "-D", data, "-R", "--checkpoint=fast", "--no-sync", "-d", self._url("")
+            )
+            other.start()
+            yield other
+        finally:
+            other.close()
+
     def program(self, name):
         """The path of one of PostgreSQL's programs, such as psql."""
         return self._bin / name

@@ -1,4 +1,4 @@
-"""The first release, taken from git and run as a process, for tests of what it wrote and promised."""
+"""Earlier releases, taken from git and run as processes, for tests of what they wrote and promised."""
 
 import io
 import subprocess
@@ -12,7 +12,7 @@ import pytest
 from tests.mirror import environment
 from tests.platforms import missing, require_program
 
-COMMIT = "b7b589c"
+FIRST, SECOND = "b7b589c", "3f296c8"
 
 
 class Release:
@@ -54,12 +54,22 @@ class Release:
 
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
-    """The release whose databases, recordings, journals, settings and programs must go on working."""
+    """The first release, whose databases, recordings, journals, settings and programs must go on working."""
+    return check_out(FIRST, tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    """The release that brought database format 2."""
+    return check_out(SECOND, tmp_path_factory.mktemp("released"))
+
+
+def check_out(commit, folder):
     require_program("git")
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=Path(__file__).parents[1], capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True)
     if archive.returncode:
-        missing(f"Commit {COMMIT} is not in this clone. Fetch the whole history: git fetch --unshallow")
-    release = Release(tmp_path_factory.mktemp("released"))
+        missing(f"Commit {commit} is not in this clone. Fetch the whole history: git fetch --unshallow")
+    release = Release(folder)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(release.folder)

@@ -28,8 +28,9 @@ def test_the_public_surface_is_the_listed_one(today):
     assert sorted(today - listed) == [], f"if these are meant to be public, see {TOOL.name}"
 
 
-def test_nothing_that_the_first_release_offered_is_lost(released, today):
-    done = released.python(TOOL)
+@pytest.mark.parametrize("release", ["released", "second_release"])
+def test_nothing_that_a_release_offered_is_lost(request, release, today):
+    done = request.getfixturevalue(release).python(TOOL)
     assert done.returncode == 0, done.stderr
     assert breaks(set(done.stdout.splitlines()), today) == []
 

@@ -11,8 +11,10 @@ import sqlalchemy as sa
 from plaza2.backoffice.status import present_time, stream_rows
 from plaza2.backoffice.trimmed import trimmed_sessions
 from plaza2.backoffice.view_reader import exchange_time
+from plaza2.scheme.catalogue import engine_of
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
+from plaza2.storage.engines import further_parts, listed_engines
 from plaza2.storage.history.continuity import Continuity, moment_of
 from plaza2.storage.own_tables import GAP, TableState
 from plaza2.storage.views.clearing import clearing_date
@@ -82,15 +84,18 @@ class Coverage:
         }
         named = [name for name in sorted(self._streams) if re.fullmatch(rf"{TRADE}(_MATCH\d+)?", name)]
         active = [name for name in named if self._streams[name].retired_at is None] or named or [TRADE]
+        listed = further_parts([TRADE], listed_engines(self._backend))
+        active += [name for name in listed if name not in named]
         doubts = [_never_synced(name, "user_deal") for name in active if name not in engines]
         followed = [engines[name] for name in active if name in engines]
         doubts += filter(None, (self._short_end(deals, span) for deals in followed))
-        late = [self._late_start(deals, span) for deals in engines.values()]
-        # The stream with no number has the same deals as the numbered ones, so either may hold the span.
-        plain = [doubt for name, doubt in zip(engines, late, strict=True) if name == TRADE]
-        numbered = [doubt for name, doubt in zip(engines, late, strict=True) if name != TRADE]
-        if not any(group and not any(group) for group in (plain, numbered)):
-            doubts += filter(None, late)
+        late = {name: self._late_start(deals, span) for name, deals in engines.items()}
+        # The stream with no number has the same deals as the first engine's, so either may hold the span.
+        first = [name for name in late if engine_of(name) in (None, 1)]
+        doubts += [late[name] or "" for name in first if all(late[other] for other in first)]
+        # An engine whose log was whole when it was first loaded had no earlier deals.
+        joined_late = (name for name in late if Continuity.parse(self._streams[name].continuity).joined_late)
+        doubts += filter(None, (late[name] for name in joined_late if name not in first))
         tables = [deals.name for deals in engines.values()]
         return doubts + self._gaps(list(engines), tables, span) + self._trimmings(span)
 

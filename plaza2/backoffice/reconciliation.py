@@ -10,7 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from plaza2.backoffice.coverage import Coverage, Span
-from plaza2.backoffice.view_reader import EXACT, check_sess_id, view_rows, view_table, without_jit
+from plaza2.backoffice.view_reader import EXACT, check_sess_id, view_rows, view_table
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.reader import reading
@@ -92,7 +92,7 @@ def reconcile(db: str, sess_id: int, *, db_schema: str | None = None) -> Reconci
     """
     check_sess_id(sess_id)
     with reading(Database(db, db_schema)) as backend, localcontext(EXACT):
-        without_jit(backend)
+        backend.without_jit()
         sources, span = Sources(backend), Span(sess_id)
         coverage = Coverage(backend, sources)
         doubts = [*coverage.of_clearings(span, "positions"), *coverage.of_trades(span)]

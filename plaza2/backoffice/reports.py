@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from plaza2.backoffice import report_files
 from plaza2.backoffice.coverage import Coverage, Span
-from plaza2.backoffice.view_reader import EXACT, check_sess_id, view_rows, view_table, without_jit
+from plaza2.backoffice.view_reader import EXACT, check_sess_id, view_rows, view_table
 from plaza2.errors import InputError
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
@@ -187,7 +187,7 @@ def report(
     if span.since and span.until and span.since >= span.until:
         raise InputError(f"The first day, {since}, is after the last, {until}")
     with reading(Database(db, db_schema)) as backend:
-        without_jit(backend)
+        backend.without_jit()
         yield Report(backend, subject, span, client, symbol)
 
 

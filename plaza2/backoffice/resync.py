@@ -71,7 +71,10 @@ def _ask(database: Database, stream: Stream) -> tuple[StoredStream, list[str]]:
         backend.transaction(),
     ):
         upgrade(backend)
-        backend.ledger.break_seal(backend.connection, stream.name)
+        # A running writer commits nothing more until it has read the checkpoint again.
+        streams = backend.ledger.streams
+        fence = streams.update().where(streams.c.stream == stream.name).values(writer=streams.c.writer + 1)
+        backend.connection.execute(fence)
         stored = load_stream(backend, stream.name)
         if stored.retired_at is not None:
             raise StorageError(
@@ -85,7 +88,7 @@ def _ask(database: Database, stream: Stream) -> tuple[StoredStream, list[str]]:
         asked = {name: state for name, state in stored.tables.items() if stream.wants(name)}
         for state in asked.values():
             state.ask_for_reload()
-        backend.ledger.save_progress(backend.connection, asked.values())
+            backend.ledger.save_definition(backend.connection, stream.name, state)
     return stored, list(asked)
 
 
@@ -116,7 +119,7 @@ class _Request:
         pending = [n for n in self._tables if n not in tables or tables[n].reload_pending is not False]
         if not pending:
             return True
-        # The broken seal lets no writer commit until it has read the request.
+        # The changed token lets no writer commit until it has read the request.
         answered = stored.last_commit != self._before.last_commit
         if answered and stored.phase != "stopped":
             self._busy_at = self._read_at

@@ -9,7 +9,7 @@ from plaza2.errors import InputError
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
 from plaza2.storage.mirror.ownership import Ownership
-from plaza2.storage.own_tables import now
+from plaza2.storage.own_tables import lock_key, now
 
 
 def retire_stream(database: Database, stream: str) -> int:
@@ -29,7 +29,7 @@ def retire_stream(database: Database, stream: str) -> int:
         except StorageError:
             raise in_use from None
         # The first lock is the one that a sync of format 1 holds.
-        if not (backend.lock_stream(stream) and Ownership(backend, stream).take()):
+        if not (backend.try_lock(lock_key(backend.schema, stream)) and Ownership(backend, stream).take()):
             raise in_use
         streams = backend.ledger.streams
         retired = streams.update().values(retired_at=rows[stream].retired_at or now())

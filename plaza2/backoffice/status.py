@@ -11,7 +11,8 @@ from plaza2.backoffice.notices import count_notices
 from plaza2.replication.stream import Stream
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
-from plaza2.storage.own_tables import MOMENT, now
+from plaza2.storage.engines import MAP, further_parts, listed_engines
+from plaza2.storage.own_tables import now
 from plaza2.storage.reader import reading
 
 # A proof further in the future than this was dated by a wrong clock, so its age is not known.
@@ -56,9 +57,14 @@ class StreamStatus:
 def read_status(database: Database, max_age: float, *, count_rows: bool) -> list[StreamStatus]:
     with reading(database) as backend:
         rows, present, notices = stream_rows(backend), present_time(backend), count_notices(backend)
-        found = []
+        found, engines = [], listed_engines(backend) if backend.readable([MAP]) else None
         for name, row in sorted(rows.items()):
             cause = why_stale(backend, row, present, max_age)
+            if lacking := [part for part in further_parts([name], engines) if part not in rows]:
+                cause = cause or (
+                    f"{name} lacks a matching engine that the reference data list: {lacking[0]} has never "
+                    "been synced. A running `plaza2 sync` adds it by itself, so see its log."
+                )
             total, unacknowledged = notices.get(name, (0, 0))
             found.append(
                 StreamStatus(
@@ -118,12 +124,7 @@ def stream_rows(backend: Backend) -> dict[str, sa.Row[Any]]:
 
 def present_time(backend: Backend) -> datetime:
     """The later of our clock and the server's, so that one slow clock cannot make an old proof look new."""
-    if backend.connection.dialect.name == "sqlite":
-        return now()
-    on_server: datetime = backend.connection.execute(
-        sa.select(sa.func.clock_timestamp(type_=MOMENT))
-    ).scalar_one()
-    return max(now(), on_server)
+    return max(now(), backend.server_time())
 
 
 def never_synced(stream: str) -> str:
@@ -153,6 +154,9 @@ def why_stale(backend: Backend, row: sa.Row[Any], present: datetime, max_age: fl
     if lag < -CLOCK_TOLERANCE_SECONDS:
         return f"{name} has a proof dated {-lag:.0f} s in the future. Set the clock of the sync's machine."
     if lag > max_age:
+        if (row.lag_seconds or 0) > max_age:
+            late = "Its sync was running then, so the data come late, or the clock of its machine is fast."
+            problem = problem or late
         return f"{name} was last proven complete {lag:.1f} s ago, and --max-age is {max_age:g} s. " + (
             problem or "Check that `plaza2 sync` runs, and see its log."
         )

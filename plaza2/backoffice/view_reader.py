@@ -30,12 +30,6 @@ def view_table(sources: Sources, view: str) -> sa.Subquery:
     return query.columns(*map(sa.column, VIEW_COLUMNS[view])).subquery("v")
 
 
-def without_jit(backend: Backend) -> None:
-    """PostgreSQL would take longer to compile a view's many small subqueries than to run them."""
-    if backend.schema is not None:
-        backend.run("SET LOCAL jit = off")
-
-
 def view_rows(backend: Backend, view: str, query: sa.Select[Any]) -> Iterator[dict[str, Any]]:
     """The rows of a `query` for columns of the view, in bounded memory."""
     kinds = {name: VIEW_COLUMNS[view][name].kind for name in query.selected_columns.keys()}  # noqa: SIM118

@@ -15,6 +15,7 @@ from plaza2.errors import SchemeMismatch, WaitTimeout
 from plaza2.market.sync_events import NEEDS, EventWatch, SyncEvent
 from plaza2.scheme.facts import EVENTS
 from plaza2.storage.database import Database
+from plaza2.storage.engines import further_parts, listed_engines
 from plaza2.storage.errors import StorageError
 from plaza2.storage.reader import read_rows, reading
 
@@ -106,7 +107,7 @@ class _Signs:
             self._first, self._wrote_after = view, dict.fromkeys(view.signs, -math.inf)
         else:
             for stream, sign in view.signs.items():
-                if sign and (before := self._last.signs[stream]) and sign > before:
+                if sign and (before := self._last.signs[stream]) and sign != before:
                     self._wrote_after[stream] = self._last.taken
         self._last = view
         return self._first
@@ -140,6 +141,11 @@ def _read(database: Database, streams: list[str], max_age: float) -> _View:
     taken, events = time.monotonic(), []
     with reading(database) as backend:
         rows, present = stream_rows(backend), present_time(backend)
+        for part in further_parts(streams, listed_engines(backend)):
+            if part not in rows:
+                raise StorageError(never_synced(part))
+            if rows[part].retired_at is None and (cause := why_stale(backend, rows[part], present, max_age)):
+                raise StorageError(cause)
         for stream in streams:
             if stream not in rows:
                 raise StorageError(never_synced(stream))
@@ -157,5 +163,5 @@ def _read(database: Database, streams: list[str], max_age: float) -> _View:
                     f"{stream} lacks what plaza2 needs for this: its table {EVENTS} has no field "
                     f"{', '.join(missing)}. Leave the stream out; `plaza2 doctor` compares the schemes."
                 )
-    writers = {stream: rows[stream].writer for stream in streams}
+        writers = {stream: backend.ledger.writer_number(rows[stream].writer) for stream in streams}
     return _View(taken, events, writers, {stream: rows[stream].alive_at for stream in streams})

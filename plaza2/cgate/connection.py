@@ -1,6 +1,7 @@
 """A connection to the router."""
 
 import math
+import time
 from typing import Any
 
 from plaza2.cgate.abi import Result, ffi
@@ -31,6 +32,8 @@ class Connection(Handle):
         # Both are set once a listener's callback is in C.
         self._core: Any = None
         self._gathered: Any = None
+        # For plaza2's own packages: when `process` last found nothing waiting, on the monotonic clock.
+        self.drained_at = -math.inf
         self._create()
 
     def count_gathered(self, core: Any) -> Any:
@@ -67,6 +70,7 @@ class Connection(Handle):
                 check("cg_conn_process", result)
                 return True
             if (left := left - _SLICE_MS) <= 0:
+                self.drained_at = time.monotonic()
                 return False
 
     def _process(self, milliseconds: int) -> int:

@@ -8,13 +8,14 @@ from typing import Protocol
 from plaza2.callbacks import CallbackThread
 from plaza2.cgate.connection import Connection
 from plaza2.errors import Plaza2Error
+from plaza2.problems import Problem
 
 
 class Member(Protocol):
     """Something that lives on a session's connection. Both calls come on the polling thread."""
 
     @property
-    def problem(self) -> str | None:
+    def problem(self) -> Problem | None:
         """Why it is not working, in a sentence."""
 
     def advance(self, connection: Connection | None) -> None:

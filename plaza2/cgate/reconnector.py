@@ -12,6 +12,7 @@ from plaza2.cgate.environment import Environment
 from plaza2.cgate.errors import CGateError, UnsupportedError
 from plaza2.cgate.settings import Url
 from plaza2.errors import InputError, Plaza2Error
+from plaza2.problems import Problem, ProblemKind
 
 log = logging.getLogger("plaza2.connection")
 
@@ -33,7 +34,7 @@ class Reconnector:
     ) -> None:
         self.connection: Connection | None = None
         self.active = False
-        self.problem: str | None = "The router has not answered yet."
+        self.problem: Problem | None = Problem(ProblemKind.LINK, "The router has not answered yet.")
         self._environment = environment
         self._routers = routers
         self._on_loss = on_loss
@@ -111,7 +112,7 @@ class Reconnector:
         else:
             self._key_accepted = True
             self._deadline = time.monotonic() + self._patience
-            self.problem = self._no_uplink
+            self.problem = Problem(ProblemKind.LINK, self._no_uplink)
 
     def _give_up(self, problem: str) -> None:
         self._report(problem)
@@ -128,4 +129,4 @@ class Reconnector:
     def _report(self, problem: str) -> None:
         log.log(logging.DEBUG if problem in self._reported else logging.WARNING, "%s Trying again.", problem)
         self._reported.add(problem)
-        self.problem = problem
+        self.problem = Problem(ProblemKind.LINK, problem)

@@ -14,6 +14,7 @@ from plaza2.cgate.members import Members
 from plaza2.cgate.reconnector import Reconnector
 from plaza2.errors import Plaza2Error, WaitTimeout
 from plaza2.interpreter_lock import taking_the_interpreter
+from plaza2.problems import Problem
 
 log = logging.getLogger("plaza2.connection")
 
@@ -56,11 +57,11 @@ class Session:
         return self._reconnector.active
 
     @property
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Problem]:
         """What is not working now, a sentence each."""
         if self._reconnector.problem:
             return [self._reconnector.problem]
-        return [problem for member in self.members if (problem := member.problem)]
+        return list(dict.fromkeys(problem for member in self.members if (problem := member.problem)))
 
     def poll(self, timeout: float = POLL_SECONDS) -> None:
         """Serve the connection once, waiting up to `timeout` seconds for something to arrive.

@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 
 from plaza2.cgate.session import Session
-from plaza2.errors import SchemeMismatch
 from plaza2.market.callbacks import Unsubscribe, subscribe
 from plaza2.market.fills import Fill
 from plaza2.market.join import OrderJoin, order_needs
-from plaza2.market.live import Live
 from plaza2.market.order_tracker import LOG_FIELDS, ORDER_FIELDS, Events, OrderTracker
 from plaza2.market.orders import Order, OrderEvent, OrderState
 from plaza2.market.positions import Position, Positions
+from plaza2.replication.live import Live
 
 NEEDS = order_needs(ORDER_FIELDS, LOG_FIELDS)
 
@@ -22,8 +21,7 @@ class Account(Live):
     It holds the orders that were active at the snapshot and all later ones, through the session after the one
     in which they ended. Going through it gives them all. Any thread may read it.
 
-    `partition` chooses the streams of one matching engine. `positions` is its `Positions`, and `closed` says
-    whether `close` has been called.
+    `partition` chooses the streams of one matching engine. `positions` is its `Positions`.
     """
 
     def __init__(self, session: Session, *, partition: int | None = None) -> None:
@@ -31,7 +29,6 @@ class Account(Live):
         # each event, after the whole matching transaction has been applied.
         self.observers: list[Callable[[Order, OrderEvent], None]] = []
         self.partition = partition
-        self.closed = False
         self._session = session
         self._untold: Events = []
         with session.lock:
@@ -49,14 +46,8 @@ class Account(Live):
                 on_whole=self._tell,
             )
 
-    @property
-    def valid(self) -> bool:
-        with self._session.lock:
-            return self._join.valid and self.positions.valid
-
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        return self._join.failure or self.positions.failure
+    def _parts(self) -> list[Live]:
+        return [self._join, self.positions]
 
     @property
     def orders(self) -> list[Order]:
@@ -120,11 +111,6 @@ class Account(Live):
     def __contains__(self, order_id: int) -> bool:
         with self._session.lock:
             return order_id in self._tracker
-
-    def close(self) -> None:
-        self.closed = True
-        self._join.close()
-        self.positions.close()
 
     def _tell(self) -> None:
         if self._join.valid:

@@ -6,14 +6,14 @@ import numpy as np
 
 from plaza2.callbacks import Callback
 from plaza2.cgate.session import Session
-from plaza2.errors import InputError, SchemeMismatch
+from plaza2.errors import InputError
 from plaza2.market.book import SPECTRA_SCALE, Book, Books
 from plaza2.market.callbacks import Unsubscribe, subscribe
 from plaza2.market.join import OrderJoin, order_needs
-from plaza2.market.live import Live
-from plaza2.market.tail import MAX_AGE
-from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows, WentOnline
+from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows
+from plaza2.replication.live import Live
 from plaza2.replication.needs import Needs
+from plaza2.replication.proof import DEFAULT_MAX_AGE
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.subscription import Subscription
 from plaza2.scheme.arrays import scaled
@@ -99,16 +99,8 @@ class OrderLogBooks(_LiveBooks):
             on_whole=self._tell,
         )
 
-    @property
-    def valid(self) -> bool:
-        return self._join.valid
-
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        return self._join.failure
-
-    def close(self) -> None:
-        self._join.close()
+    def _parts(self) -> list[Live]:
+        return [self._join]
 
     def _apply(self, rows: TableRows) -> None:
         keep = rows.column("xstatus") & int(Status.NON_QUOTE) == 0
@@ -146,41 +138,16 @@ class AggregatedBooks(_LiveBooks):
         self._slots: dict[int, tuple[int, int]] = {}
         # The event_id, revision and type of the latest event that began or ended a clearing.
         self._latest_event = _NO_EVENT
-        # What a routine reopening has brought so far. The old books stand until the new ones are whole.
-        self._reloaded: list[Change] | None = None
         stream = Stream(partitioned(f"FORTS_AGGR{depth}_REPL", partition))
         self._subscription = Subscription(
-            session, stream, self._hear, needs=AGGREGATED_NEEDS, max_age=MAX_AGE, on_batch=self._tell
+            session, stream, self._take, needs=AGGREGATED_NEEDS, max_age=DEFAULT_MAX_AGE, on_batch=self._tell
         )
 
-    @property
-    def valid(self) -> bool:
-        with self._lock:
-            return self._subscription.current and self._latest_event[-1] != SysEvent.CLEARING_STARTED
+    def _parts(self) -> list[Subscription]:
+        return [self._subscription]
 
-    @property
-    def problem(self) -> str | None:
-        """Why its stream is not open, in a sentence, if an attempt has failed."""
-        return self._subscription.problem
-
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        return self._subscription.failure
-
-    def close(self) -> None:
-        self._subscription.close()
-
-    def _hear(self, change: Change) -> None:
-        if isinstance(change, Started):
-            self._reloaded = [] if self._subscription.current else None
-        if self._reloaded is None:
-            self._take(change)
-        elif isinstance(change, WentOnline):
-            reloaded, self._reloaded = self._reloaded, None
-            for earlier in reloaded:
-                self._take(earlier)
-        else:
-            self._reloaded.append(change)
+    def _is_whole(self) -> bool:
+        return self._latest_event[-1] != SysEvent.CLEARING_STARTED
 
     def _take(self, change: Change) -> None:
         match change:

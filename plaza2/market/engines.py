@@ -4,6 +4,7 @@ import time
 
 from plaza2.cgate.session import Session
 from plaza2.market.instruments import Instruments
+from plaza2.problems import ProblemKind
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.subscription import Subscription
 
@@ -40,7 +41,8 @@ class Engines:
             self._second = Subscription(self._session, second, lambda _: self.close())
         if self._second is None or self._second.revisions:
             return None
-        return {1} if "was refused" in (self._second.problem or "") else None
+        problem = self._second.problem
+        return {1} if problem and problem.kind is ProblemKind.REFUSED else None
 
     def close(self) -> None:
         if self._second is not None:

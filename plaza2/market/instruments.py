@@ -8,10 +8,10 @@ from difflib import get_close_matches
 from typing import Any
 
 from plaza2.cgate.session import Session
-from plaza2.errors import InputError, SchemeMismatch
-from plaza2.market.live import Live
+from plaza2.errors import InputError
 from plaza2.market.status import GroupStatus, Membership, strictest
 from plaza2.replication.changes import Row
+from plaza2.replication.live import Live
 from plaza2.replication.needs import Needs
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme.enums import GroupState
@@ -113,28 +113,13 @@ class Instruments(Live):
         )
         self._built = _Listing(0, [])
 
-    @property
-    def valid(self) -> bool:
-        return self._reference.online and (self._groups is None or self._groups.online)
-
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        return self._reference.failure or (None if self._groups is None else self._groups.failure)
-
-    @property
-    def problem(self) -> str | None:
-        """Why the reference data do not come, in a sentence, if an attempt has failed."""
-        return self._reference.problem if self.failure is None else str(self.failure)
+    def _parts(self) -> list[LiveTables]:
+        return [self._reference] if self._groups is None else [self._reference, self._groups]
 
     @property
     def loading(self) -> bool:
         """Whether the reference data have begun to come, and are not whole yet."""
         return self._reference.version > 0 and not (self.valid or self.problem)
-
-    def close(self) -> None:
-        self._reference.close()
-        if self._groups is not None:
-            self._groups.close()
 
     def __iter__(self) -> Iterator[Instrument]:
         return iter(self._current().by_id.values())

@@ -9,11 +9,12 @@ import numpy as np
 from plaza2.backoff import Backoff
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
-from plaza2.errors import SchemeMismatch
 from plaza2.market.tail import Tail
 from plaza2.market.transaction_gate import TransactionGate
+from plaza2.problems import Problem, ProblemKind
 from plaza2.replication.changes import TableRows, time_in
 from plaza2.replication.day import Anchor
+from plaza2.replication.live import Live
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.tables import LiveTables
@@ -37,7 +38,7 @@ def order_needs(in_both: str, in_log: str) -> tuple[Needs, Needs]:
     )
 
 
-class OrderJoin:
+class OrderJoin(Live):
     """A session's member that keeps a set of orders right: a published snapshot, then the order log.
 
     `on_reset` comes before a snapshot's rows. `on_session` comes when a new trading session voids all
@@ -60,7 +61,6 @@ class OrderJoin:
         on_whole: Callable[[], None],
     ) -> None:
         snapshot, order_log = (partitioned(name, partition) for name in streams)
-        self.problem: str | None = None
         # By our clock: since when every row has been passed on as it came.
         self.joined_at: datetime | None = None
         self._session = session
@@ -80,63 +80,58 @@ class OrderJoin:
         self._snapshot: LiveTables | None = LiveTables(session, self._source, needs=self._snapshot_needs)
         session.members.add(self)
 
+    def _parts(self) -> list[Live | None]:
+        """The snapshot is closed once the log has caught up."""
+        return [self._tail] if self._snapshot is None else [self._tail, self._snapshot]
+
     @property
     def valid(self) -> bool:
-        with self._session.lock:
-            return self._tail is not None and self._tail.caught_up
+        return (tail := self._tail) is not None and tail.valid
 
     @property
     def complete_to(self) -> datetime | None:
         """The exchange's time up to which every row has been passed on."""
         tail = self._tail
-        return self._complete_to if tail is not None and tail.caught_up else None
+        return self._complete_to if tail is not None and tail.valid else None
 
     @property
     def followed_since(self) -> datetime | None:
         """The exchange's time from which every row has been passed on."""
         tail = self._tail
-        return (self._published_at or tail.first_heartbeat) if tail is not None and tail.caught_up else None
-
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        return next(
-            (part.failure for part in (self._tail, self._snapshot) if part is not None and part.failure), None
-        )
+        return (self._published_at or tail.first_heartbeat) if tail is not None and tail.valid else None
 
     def close(self) -> None:
-        with self._session.lock:
-            self._session.members.remove(self)
-            for part in (self._tail, self._snapshot):
-                if part is not None:
-                    part.close()
+        self._session.members.remove(self)
+        super().close()
 
     def drop(self) -> None:
         """Its streams are members of their own."""
 
     def advance(self, connection: Connection | None) -> None:
         if self._tail is None:
-            if self._snapshot is not None and self._snapshot.online and not self._backoff.remaining:
+            if self._snapshot is not None and self._snapshot.valid and not self._backoff.remaining:
                 self._try(self._snapshot)
         elif self._tail.broken:
             problem = f"{self._log.name} does not continue the snapshot: {self._tail.broken}."
             log.log(
-                logging.DEBUG if problem == self.problem else logging.WARNING, "%s Joining again.", problem
+                logging.DEBUG if problem == self._problem else logging.WARNING, "%s Joining again.", problem
             )
-            self.problem = problem
+            self._problem = Problem(ProblemKind.BEHIND, problem)
             self._tail.close()
             self._tail = self.joined_at = None
             if self._snapshot is None:
                 self._snapshot = LiveTables(self._session, self._source, needs=self._snapshot_needs)
             self._backoff.failed()
-        elif self._tail.caught_up and self._snapshot is not None:
+        elif self._tail.valid and self._snapshot is not None:
             self._snapshot.close()
-            self._snapshot = self.problem = None
+            self._snapshot = self._problem = None
             self._backoff.succeeded()
 
     def _try(self, snapshot: LiveTables) -> None:
         info = max(snapshot["info"].values(), key=lambda row: row["replrev"], default=None)
         if info is None or info["publication_state"] != 1:
-            self.problem = "The exchange has not finished publishing a snapshot; it does so every 2 minutes."
+            text = "The exchange has not finished publishing a snapshot; it does so every 2 minutes."
+            self._problem = Problem(ProblemKind.BEHIND, text)
             return
         tables = (list(snapshot.get(name, {}).values()) for name in SNAPSHOT_TABLES)
         self._published = [TableRows.of(rows) for rows in tables if rows]
@@ -160,7 +155,7 @@ class OrderJoin:
             self._published = None
         if parts:
             self._pass_on(parts)
-        if self._tail is not None and self._tail.online:
+        if self._tail is not None and self._tail.subscription.online:
             self._complete_to = self._tail.last_heartbeat
         if self.joined_at is None and self.valid:
             self.joined_at = datetime.now(UTC)

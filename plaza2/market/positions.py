@@ -8,12 +8,12 @@ from itertools import chain
 from plaza2.backoff import Backoff
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
-from plaza2.errors import SchemeMismatch
 from plaza2.market.fills import Fill as Fill, our_sides
-from plaza2.market.live import Live
 from plaza2.market.tail import Tail
+from plaza2.problems import Problem, ProblemKind
 from plaza2.replication.changes import Row, TableRows, time_in
 from plaza2.replication.day import Anchor, day_start
+from plaza2.replication.live import Live
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.tables import LiveTables
@@ -86,11 +86,10 @@ class Positions(Live):
     """Clients' positions, kept current while `session` is polled. Any thread may read it.
 
     Going through it gives each `Position` that is open or has moved today. `partition` chooses the streams of
-    one matching engine. `problem` has a sentence while the log of deals does not continue the day's start.
+    one matching engine.
     """
 
     def __init__(self, session: Session, *, partition: int | None = None) -> None:
-        self.problem: str | None = None
         # For plaza2's own packages. Each is called on the polling thread, under the session's lock: once for
         # each of today's fills, and while the positions are valid for each that has changed.
         self.fill_observers: list[Callable[[Fill], None]] = []
@@ -119,18 +118,11 @@ class Positions(Live):
             self._reported = LiveTables(session, tables, needs=POSITION_NEEDS)
             session.members.add(self)
 
-    @property
-    def valid(self) -> bool:
-        with self._session.lock:
-            tail = self._tail
-            return (
-                self._reported.online and tail is not None and tail.caught_up and self._asked_day == self._day
-            )
+    def _parts(self) -> list[Live | None]:
+        return [self._reported, self._tail]
 
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        tail = self._tail
-        return self._reported.failure or (tail.failure if tail else None)
+    def _is_whole(self) -> bool:
+        return self._asked_day == self._day
 
     @property
     def fills(self) -> list[Fill]:
@@ -160,17 +152,14 @@ class Positions(Live):
         return found
 
     def close(self) -> None:
-        with self._session.lock:
-            self._session.members.remove(self)
-            self._reported.close()
-            if self._tail is not None:
-                self._tail.close()
+        self._session.members.remove(self)
+        super().close()
 
     def drop(self) -> None:
         """Its streams are members of their own."""
 
     def advance(self, connection: Connection | None) -> None:
-        if not self._reported.online:
+        if not self._reported.valid:
             return
         if self._read_version != self._reported.version:
             self._read_reported()
@@ -179,7 +168,8 @@ class Positions(Live):
             tail.close()
             self._tail = None
             if self._asked_day == self._day:
-                self.problem = f"{self._log.name} does not continue the day's start: {tail.broken}."
+                text = f"{self._log.name} does not continue the day's start: {tail.broken}."
+                self._problem = Problem(ProblemKind.BEHIND, text)
                 # FORTS_POS_REPL may name a life that is gone until the next midnight.
                 self._lost_day = self._day
                 self._backoff.failed()
@@ -193,7 +183,7 @@ class Positions(Live):
                 self._session, self._log, anchor, _DEAL_TABLES, self._hear, must_reach=False, needs=DEAL_NEEDS
             )
         elif self.valid:
-            self.problem = None
+            self._problem = None
             self._backoff.succeeded()
 
     def fills_of(self, order_id: int) -> list[Fill]:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -159,7 +159,7 @@ def wait_for_event(
     found: list[SyncEvent] = []
     with ExitStack() as opened:
         parts = [
-            opened.enter_context(closing(LiveTables(session, f"{name}:{EVENTS}", needs=NEEDS)))
+            opened.enter_context(LiveTables(session, f"{name}:{EVENTS}", needs=NEEDS))
             for name in watch.streams
         ]
 
@@ -167,7 +167,7 @@ def wait_for_event(
             for part in parts:
                 if part.failure is not None:
                     raise part.failure
-            if all(part.online for part in parts):
+            if all(part.valid for part in parts):
                 found.extend(filter(None, [watch.reached([part[EVENTS].values() for part in parts])]))
             return bool(found)
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plaza2.cgate.session import Session
-from plaza2.errors import SchemeMismatch
 from plaza2.market.transaction_gate import TransactionGate
 from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows, WentOnline, time_in
 from plaza2.replication.day import Anchor
+from plaza2.replication.live import Live
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.replication.subscription import Subscription
@@ -22,7 +22,7 @@ MAX_AGE = 30.0
 MAX_KEPT_BYTES = 16 << 20
 
 
-class Tail:
+class Tail(Live):
     """A log from an anchor on, each row once. `broken` says why it no longer continues the snapshot.
 
     While the log is online, `on_rows` is called at every poll, with what has come. With a `gate`, the rows of
@@ -45,6 +45,7 @@ class Tail:
         # The exchange's time in the last heartbeat, and in the first that came online.
         self.last_heartbeat: datetime | None = None
         self.first_heartbeat: datetime | None = None
+        self._session = session
         self._life = anchor.life
         self._on_rows = on_rows
         self._must_reach = must_reach
@@ -55,7 +56,7 @@ class Tail:
         # It has come online in the middle of a matching transaction.
         self._behind = True
         self._seen = dict.fromkeys(anchored, anchor.revision)
-        self._subscription = Subscription(
+        self.subscription = Subscription(
             session,
             stream,
             self._hear,
@@ -65,21 +66,11 @@ class Tail:
             on_batch=self._hand_on,
         )
 
-    @property
-    def caught_up(self) -> bool:
-        return self._subscription.current and not self.broken and not self._behind
+    def _parts(self) -> list[Subscription]:
+        return [self.subscription]
 
-    @property
-    def online(self) -> bool:
-        """False during a routine reopening too."""
-        return self._subscription.online
-
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        return self._subscription.failure
-
-    def close(self) -> None:
-        self._subscription.close()
+    def _is_whole(self) -> bool:
+        return not (self.broken or self._behind)
 
     def _hear(self, change: Change) -> None:
         if self.broken:
@@ -89,14 +80,14 @@ class Tail:
                 if self._life not in (None, life):
                     self.broken = f"its life number is {life}, and the snapshot's is {self._life}"
                 self._life = life
-                self._behind |= not self._subscription.current
+                self._behind |= not self.subscription.valid
                 if self._gate:
                     self._gate.renumber()
             case WentOnline() if self._gate:
                 self._gate.went_online()
             case Cleared(table=table, below=below) if table in self._seen:
-                missed = below > self._seen[table] + 1 and not self.online
-                if change.everything and table.startswith("multileg") and not self.online:
+                missed = below > self._seen[table] + 1 and not self.subscription.online
+                if change.everything and table.startswith("multileg") and not self.subscription.online:
                     # The server does not know our revision in this table, and sends it whole. Each row
                     # states all of its order, so replaying them over the snapshot ends right.
                     self._seen[table] = 0
@@ -108,7 +99,7 @@ class Tail:
                 indices = np.flatnonzero(np.bincount(change.tables))
                 for index, rows in zip(indices, change.by_table(), strict=True):
                     arrivals = self._arrived + np.flatnonzero(change.tables == index)
-                    self._take(rows, arrivals if self.online else rows.column("replrev"))
+                    self._take(rows, arrivals if self.subscription.online else rows.column("replrev"))
                 self._arrived += len(change)
                 self._kept_bytes += len(change.data)
 
@@ -128,26 +119,26 @@ class Tail:
                 self._gate.add(rows, places)
             elif len(rows):
                 self._kept.append(rows)
-        elif self._subscription.stream.wants(name):
+        elif self.subscription.stream.wants(name):
             self._kept.append(rows)
-            if self._gate and self.online:
+            if self._gate and self.subscription.online:
                 self._gate.end_before(int(places[-1]))
 
     def _note_heartbeat(self, moment: datetime | None, place: int) -> None:
         # A reopening may bring the last one again.
-        if moment is not None and (self.online or moment != self.last_heartbeat):
+        if moment is not None and (self.subscription.online or moment != self.last_heartbeat):
             self.last_heartbeat = moment
-            if self.online:
+            if self.subscription.online:
                 self.first_heartbeat = self.first_heartbeat or moment
             if self._gate:
                 self._gate.end_before(place)
 
     def _hand_on(self) -> None:
-        if self.broken or not (self.online or self._kept_bytes > MAX_KEPT_BYTES):
+        if self.broken or not (self.subscription.online or self._kept_bytes > MAX_KEPT_BYTES):
             return
         parts, self._kept, self._kept_bytes = self._kept, [], 0
         if self._gate:
             parts = self._gate.take() + parts
-        if self._behind and self.online:
+        if self._behind and self.subscription.online:
             self._behind = self._gate is not None and self._gate.holds_earlier_rows
         self._on_rows(parts)

@@ -63,8 +63,7 @@ def examine(
     try:
         library = gateway.library()
     except Plaza2Error as error:
-        cause, _, remedy = str(error).partition(". ")
-        yield Finding("library", "failed", cause, remedy)
+        yield _failure("library", error)
     else:
         source = library.source
         yield Finding("library", "ok", library.path or source)
@@ -226,8 +225,14 @@ def _scheme(stream: Stream, scheme: Scheme, versions: list[str]) -> Finding:
     return Finding(name, "ok", f"as in SPECTRA {' or '.join(versions)}{additions}")
 
 
+def _failure(name: str, error: Plaza2Error) -> Finding:
+    """An error's message is its cause, and then the remedy."""
+    cause, _, remedy = str(error).partition(". ")
+    return Finding(name, "failed", cause, remedy)
+
+
 def _database(database: Database, source: str | None) -> Finding:
-    if database.path is not None and not database.path.exists():
+    if database.is_missing():
         return _new_file(database)
     try:
         with (
@@ -244,8 +249,7 @@ def _database(database: Database, source: str | None) -> Finding:
             backend.run("CREATE TEMPORARY TABLE plaza2_trial_temporary (x INTEGER)")
             trial.rollback()
     except WriteRefused as error:
-        cause, _, remedy = str(error).partition(". ")
-        return Finding("database", "failed", cause, remedy)
+        return _failure("database", error)
     except Plaza2Error as error:
         remedy = "Check --db. The user must be able to connect, and to create tables and temporary tables."
         return Finding("database", "failed", str(error), remedy)

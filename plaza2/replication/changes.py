@@ -140,6 +140,13 @@ class Rows:
             }
             yield TableRows(table, windows[starts[lines]], nulls)
 
+    @property
+    def largest_transaction(self) -> int:
+        """Its size in bytes."""
+        sizes = np.array([table.size for table in self.scheme.messages])[self.tables]
+        ends = np.concatenate(([0], np.cumsum(sizes)))[[0, *self.commits, len(self)]]
+        return int(np.diff(ends).max())
+
     def last_of(self, index: int) -> Row | None:
         """The last row of the table at `index` in the scheme."""
         if not len(lines := np.flatnonzero(self.tables == index)):
@@ -181,9 +188,13 @@ class WentOnline:
 
 @dataclass(frozen=True, slots=True)
 class Proven:
-    """With the changes before this one, the stream is complete up to `moment`."""
+    """With the changes before this one, the stream is complete up to `moment`. It overrules earlier proofs.
+
+    `clock` is when the proof was had, on the monotonic clock.
+    """
 
     moment: datetime
+    clock: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -53,7 +53,7 @@ class FromDayStart:
             self._positions = LiveTables(self._session, f"{positions}{partition}:{info}", needs=NEEDS)
         if self._positions.failure is not None:
             raise self._positions.failure
-        if not self._positions.online:
+        if not self._positions.valid:
             return None
         self._life, self._skipped = day_start(self._positions[info])
         # Sync events are few, and are still wanted for the session that began yesterday.

@@ -2,9 +2,9 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from typing import Protocol
 
 from plaza2 import native
@@ -12,11 +12,13 @@ from plaza2.backoff import Backoff
 from plaza2.cgate import CGateError, Connection, Listener, State, Url
 from plaza2.cgate.collector import Collector
 from plaza2.errors import Plaza2Error
-from plaza2.replication.changes import Change, Interrupted, Started, WentOnline
-from plaza2.replication.proof import Prover, Renewal
+from plaza2.problems import Problem, ProblemKind
+from plaza2.replication.changes import Change, Interrupted, Proven
+from plaza2.replication.proof import Prover, proof_at
 from plaza2.replication.rules import Replicator
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.scheme import catalogue
+from plaza2.scheme.facts import HEARTBEAT
 
 log = logging.getLogger("plaza2.replication")
 
@@ -26,6 +28,8 @@ ONLINE_PATIENCE = 3
 # Failures in a row after which the stored life number is suspected of being above the server's.
 FAILURES_BEFORE_PROBE = 2
 MAX_TRANSACTION_BYTES = 1 << 30
+# How long the rows of a working listener may wait for the one that is to replace it.
+HANDOVER_SECONDS = 3.0
 
 
 # Makes the rules of one opening, from what is held and whether the server is told so.
@@ -56,25 +60,31 @@ class _Opening:
     listener: Listener
     rules: Replicator
     held: Checkpoint
-    deadline: float | None
     # The checkpoint was kept back to learn the server's life number.
     probe: bool
-    prover: Prover
+    began: Proven
+    deadline: float | None
     delivered: bool = False
     progressed: bool = False
-    # On the monotonic clock: the two ends of the snapshot, and the last time that anything came.
-    started_at: float = 0.0
-    online_at: float = 0.0
+    # The last time that anything came, on the monotonic clock.
     heard_at: float = field(default_factory=time.monotonic)
     open_bytes: int = 0
+    undelivered: list[Change] = field(default_factory=list)
+
+    def collect(self) -> None:
+        if isinstance(self.listener, Collector):
+            self.listener.flush()
+        self.undelivered += self.rules.take()
 
 
 class Follower:
     """A session's member that always reopens from the destination's checkpoint.
 
-    With `max_age` it also delivers `Proven` changes, and reopens a quiet stream often enough to keep it
-    proven within that many seconds. Such a reopening brings a `Started` with no `Interrupted` before it.
-    While the stream is refused, `fallback`, the same stream with other tables, is tried in turn.
+    With `max_age` it also delivers `Proven` changes, and opens the stream again when the `Prover` asks. The
+    old listener is closed only once the new one is open, so a `Started` then comes with no `Interrupted`.
+
+    While the stream is refused, its other forms are tried in turn: `fallback`, which has other tables, and
+    the first matching engine's name for it, since the exchange is going to remove the plain names.
     """
 
     def __init__(
@@ -86,34 +96,44 @@ class Follower:
         max_age: float | None = None,
         fallback: Stream | None = None,
     ) -> None:
-        self._renewal = None if max_age is None else Renewal(stream.name, max_age)
-        self._renewing = False
-        self._asked = stream if max_age is None else stream.with_heartbeat()
-        self._fallback = fallback or stream
-        self._make_rules = rules
         self.stream = stream
-        self.problem: str | None = None
+        self.problem: Problem | None = None
+        self._prover = None if max_age is None else Prover(stream.name, max_age)
+        beats = max_age is not None and catalogue.has_heartbeat(stream.name)
+        choices = (stream.with_table(HEARTBEAT) if beats else stream, fallback or stream)
+        self._forms = deque(dict.fromkeys(form for one in choices for form in (one, one.on_engine(1))))
+        # The form that worked last, and another that has opened once since then.
+        self._trusted = [self._forms[0]]
+        self._make_rules = rules
         self._destination = destination
         self._retry_delay = retry_delay
         self._backoff = Backoff(retry_delay)
         self._opening: _Opening | None = None
+        self._successor: _Opening | None = None
         self._failures = 0
         self._life_confirmed = False
         self._needs_everything = False
 
     def advance(self, connection: Connection | None) -> None:
-        if self._opening is not None:
-            self._watch(self._opening)
-        elif connection is not None and not self._backoff.remaining:
-            self._open(connection)
+        if self._opening is not None and self._successor is not None:
+            self._hand_over(self._opening, self._successor)
+        # A successor is opened ahead of this poll's rows, while the destination's checkpoint is the latest.
+        if connection is not None and self._successor is None and not self._backoff.remaining:
+            if self._opening is None:
+                self._adopt(self._open(connection))
+            elif self._prover is not None and self._prover.needs_opening():
+                self._successor = self._open(connection)
+        if self._opening is not None and self._successor is None:
+            self._watch(self._opening, connection)
 
     def drop(self) -> None:
         self._close(None)
 
-    def _open(self, connection: Connection) -> None:
+    def _open(self, connection: Connection) -> _Opening | None:
         if (stored := self._destination.checkpoint()) is None:
-            return
-        wanted = {name: last for name, last in stored.revisions.items() if last and self._asked.wants(name)}
+            return None
+        asked = self._forms[0]
+        wanted = {name: last for name, last in stored.revisions.items() if last and asked.wants(name)}
         held = Checkpoint(stored.life, wanted)
         resumable = not (held.life is None or self._needs_everything)
         resumable &= not catalogue.reloads_from_zero(self.stream.name)
@@ -122,64 +142,94 @@ class Follower:
         if claimed := resumable and not probe:
             settings["lifenum"] = held.life
             settings.update((f"rev.{name}", last) for name, last in wanted.items())
-        rules = self._make_rules(self.stream, held, claimed)
+        rules, began, listener = self._make_rules(self.stream, held, claimed), time.monotonic(), None
         try:
-            listener = listen(connection, self._asked.url, rules)
-            prover = Prover(self.stream.name, datetime.now(UTC))
-            self._opening = _Opening(listener, rules, held, time.monotonic() + OPEN_SECONDS, probe, prover)
+            listener = listen(connection, asked.url, rules)
             listener.open(settings)
         except CGateError as error:
-            self._fail(f"{self.stream.name} did not open: {error}.")
+            if listener is not None:
+                listener.destroy()
+            self._report(Problem(ProblemKind.LINK, f"{self.stream.name} did not open: {error}."))
+            return None
+        return _Opening(listener, rules, held, probe, proof_at(began), began + OPEN_SECONDS)
 
-    def _watch(self, opening: _Opening) -> None:
+    def _adopt(self, opening: _Opening | None) -> None:
+        self._opening = opening
+        if opening is not None and self._prover is not None:
+            self._prover.begin(opening.began)
+
+    def _hand_over(self, old: _Opening, new: _Opening) -> None:
+        """What the old listener brings meanwhile is kept back, since the new one would bring it again."""
+        old.collect()
+        waited = time.monotonic() - new.began.clock
+        if new.rules.scheme is not None:
+            old.listener.destroy()
+            self._adopt(new)
+        elif (failure := self._failure_of(new)) is not None:
+            new.listener.destroy()
+            self._report(failure)
+        elif old.listener.state is not State.ACTIVE or (old.undelivered and waited > HANDOVER_SECONDS):
+            new.listener.destroy()
+            self._backoff.failed()
+        else:
+            return
+        self._successor = None
+
+    def _watch(self, opening: _Opening, connection: Connection | None) -> None:
         name, rules = self.stream.name, opening.rules
+        is_active = opening.listener.state is State.ACTIVE
         if self._probe_was_needless(opening):
             # The life number was not the trouble. If resuming fails again, the stream is reloaded.
             self._close(None)
             self._life_confirmed, self._failures = True, FAILURES_BEFORE_PROBE - 1
-        elif not self._deliver(opening):
+        elif self._may_be_luck(opening):
+            # The refusals may have ended just now, so the usual form is tried once more.
+            self._close(None)
+            self._trusted.append(self._forms[0])
+            self._forms.remove(self._trusted[0])
+            self._forms.appendleft(self._trusted[0])
+        elif not self._deliver(opening, connection.drained_at if connection and is_active else None):
             self._close(None)
         elif rules.needs_everything:
             log.info("%s must be loaded again from its start", name)
             self._close(None)
             self._backoff.failed()
-        elif opening.listener.state in (State.CLOSED, State.ERROR):
-            self._fail(
-                f"{name} was closed by the server." if opening.progressed else self._refusal("was refused")
-            )
         elif rules.open_bytes > MAX_TRANSACTION_BYTES:
             raise Plaza2Error(
                 f"A transaction of {name} is over the limit of {MAX_TRANSACTION_BYTES >> 20} MiB"
             )
-        elif rules.scheme is not None and not rules.reborn:
-            opening.deadline = None
-            if self._renewal is not None:
-                self._watch_silence(opening, self._renewal)
+        elif not is_active and (failure := self._failure_of(opening)) is not None:
+            self._fail(opening, failure)
         elif rules.reborn:
             # The new life may have come with OPEN, while the opening's own deadline still stands.
             patience = time.monotonic() + ONLINE_PATIENCE * self._retry_delay
             opening.deadline = min(opening.deadline or patience, patience)
             if time.monotonic() > opening.deadline:
                 self._close(None)
-        elif opening.deadline is not None and time.monotonic() > opening.deadline:
-            self._fail(self._refusal(f"did not open in {OPEN_SECONDS} s"))
+        elif rules.scheme is not None:
+            opening.deadline = None
+            if opening.open_bytes != (open_bytes := rules.open_bytes):
+                opening.open_bytes, opening.heard_at = open_bytes, time.monotonic()
+            if not rules.online and time.monotonic() - opening.heard_at > OPEN_SECONDS:
+                text = f"{name} sent nothing for {OPEN_SECONDS} s, before it was online."
+                self._fail(opening, Problem(ProblemKind.SILENT, text))
 
-    def _watch_silence(self, opening: _Opening, renewal: Renewal) -> None:
-        """A listener whose link is gone may stay ACTIVE, so only what it delivers counts."""
-        if opening.open_bytes != (open_bytes := opening.rules.open_bytes):
-            opening.open_bytes, opening.heard_at = open_bytes, time.monotonic()
-        if not opening.prover.online:
-            if time.monotonic() - opening.heard_at > OPEN_SECONDS:
-                self._fail(f"{self.stream.name} sent nothing for {OPEN_SECONDS} s, before it was online.")
-        elif renewal.is_due(opening.prover, opening.started_at, opening.online_at, opening.heard_at):
-            log.debug("Opening %s again, to prove that it is complete", self.stream.name)
-            self._renewing = True
-            self._end_opening()
+    def _failure_of(self, opening: _Opening) -> Problem | None:
+        if opening.listener.state in (State.CLOSED, State.ERROR):
+            if opening.progressed:
+                return Problem(ProblemKind.CLOSED, f"{self.stream.name} was closed by the server.")
+            return Problem(ProblemKind.REFUSED, self._refusal("was refused"))
+        if opening.rules.scheme is None and time.monotonic() > opening.began.clock + OPEN_SECONDS:
+            return Problem(ProblemKind.SILENT, self._refusal(f"did not open in {OPEN_SECONDS} s"))
+        return None
 
     def _probe_was_needless(self, opening: _Opening) -> bool:
         rules = opening.rules
         unchanged = rules.scheme is not None and rules.life == opening.held.life
         return opening.probe and unchanged and not opening.delivered and not self._life_confirmed
+
+    def _may_be_luck(self, opening: _Opening) -> bool:
+        return opening.rules.scheme is not None and self._forms[0] not in self._trusted
 
     def _refusal(self, what: str) -> str:
         tables = " and that it has the chosen tables" if self.stream.tables else ""
@@ -190,57 +240,49 @@ class Follower:
             f"receive it{tables}; CGate's own log has the reason.{hint}"
         )
 
-    def _deliver(self, opening: _Opening) -> bool:
-        if isinstance(opening.listener, Collector):
-            opening.listener.flush()
-        changes = opening.rules.take()
+    def _deliver(self, opening: _Opening, drained_at: float | None) -> bool:
+        opening.collect()
+        changes, opening.undelivered = opening.undelivered, []
         if changes:
             if not opening.progressed and (opening.delivered or len(changes) > 1):
                 opening.progressed = True
-                self.problem, self._failures = None, 0
+                self.problem, self._failures, self._trusted = None, 0, [self._forms[0]]
                 self._life_confirmed = False
                 self._backoff.succeeded()
             # Within one life, the old checkpoint stands until the reload is whole, and must not be used.
             if opening.rules.online or opening.rules.life != opening.held.life:
                 self._needs_everything = False
             opening.delivered, opening.heard_at = True, time.monotonic()
-            if any(isinstance(change, Started) for change in changes):
-                opening.started_at = opening.heard_at
-            if any(isinstance(change, WentOnline) for change in changes):
-                opening.online_at = opening.heard_at
-            if self._renewal is not None:
-                return self._destination.accept(opening.prover.with_proof(changes))
-        return self._destination.accept(changes)
+        if self._prover is None:
+            return self._destination.accept(changes)
+        proven = self._prover.with_proof(changes, drained_at)
+        if self.problem and opening.progressed and not self._prover.needs_opening():
+            self.problem = None
+        return self._destination.accept(proven)
 
-    def _fail(self, problem: str) -> None:
-        opening = self._opening
+    def _fail(self, opening: _Opening, problem: Problem) -> None:
         self._close(problem)
-        if opening is not None and opening.probe and not opening.progressed:
+        if opening.probe and not opening.progressed:
             self._life_confirmed, self._failures = False, FAILURES_BEFORE_PROBE - 1
-            self._try_other_tables()
-        elif opening is None or not opening.progressed:
+        elif not opening.progressed:
             self._failures += 1
-            if opening is not None and opening.held.life is None:
-                self._try_other_tables()
+        # An opening that claimed nothing can have failed only for the name or the tables.
+        if not (opening.progressed or opening.rules.claimed):
+            self._forms.rotate(-1)
+        self._report(problem)
+
+    def _report(self, problem: Problem) -> None:
         log.log(logging.DEBUG if problem == self.problem else logging.WARNING, "%s Trying again.", problem)
         self.problem = problem
         self._backoff.failed()
 
-    def _try_other_tables(self) -> None:
-        """A server refuses an opening that names a table it lacks."""
-        self._asked, self._fallback = self._fallback, self._asked
-
-    def _close(self, problem: str | None) -> None:
-        if self._opening is not None or self._renewing:
-            self._renewing = False
-            self._end_opening()
+    def _close(self, problem: Problem | None) -> None:
+        opening, successor, self._opening, self._successor = self._opening, self._successor, None, None
+        if successor is not None:
+            successor.listener.destroy()
+        if opening is not None:
+            opening.listener.destroy()
+            if not (self._probe_was_needless(opening) or self._may_be_luck(opening)):
+                self._deliver(opening, None)
+            self._needs_everything |= opening.rules.needs_everything
             self._destination.accept([Interrupted(problem)])
-
-    def _end_opening(self) -> None:
-        opening, self._opening = self._opening, None
-        if opening is None:
-            return
-        opening.listener.destroy()
-        if not self._probe_was_needless(opening):
-            self._deliver(opening)
-        self._needs_everything |= opening.rules.needs_everything

@@ -32,7 +32,7 @@ class Replicator:
         self.reborn = False
         # Set when it is unknown whether the server sends everything again: only asking it to is safe.
         self.needs_everything = False
-        self._claimed = claimed
+        self.claimed = claimed
         self._resumed = frozenset(map(str.lower, held.revisions) if claimed else ())
         self._ready: list[Change] = []
         self._inside = False
@@ -138,7 +138,7 @@ class Replicator:
     def _new_life(self, event: events.LifeNum) -> None:
         mid_stream = self.scheme is not None
         doubtful = event.flags & DONT_CLEAR_STORAGE or event.number == self.life
-        if doubtful and (self._claimed or mid_stream):
+        if doubtful and (self.claimed or mid_stream):
             self.needs_everything = True
             self._end()
             return

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from plaza2.cgate.settings import Url
 from plaza2.errors import InputError
 from plaza2.scheme import catalogue
-from plaza2.scheme.facts import HEARTBEAT
 
 
 @dataclass(frozen=True)
@@ -40,11 +39,12 @@ class Stream:
     def __str__(self) -> str:
         return f"{self.name}:{','.join(self.tables)}" if self.tables else self.name
 
-    def with_heartbeat(self) -> "Stream":
-        """Also the heartbeat, which proves the chosen tables complete, if the stream has one."""
-        if self.wants(HEARTBEAT) or not catalogue.has_heartbeat(self.name):
-            return self
-        return Stream(self.name, (*self.tables, HEARTBEAT))
+    def with_table(self, table: str) -> "Stream":
+        return self if self.wants(table) else Stream(self.name, (*self.tables, table))
+
+    def on_engine(self, engine: int) -> "Stream":
+        """One matching engine's part, if this is the plain name of a stream that is split by engine."""
+        return Stream(partitioned(self.name, engine), self.tables) if is_plain(self.name) else self
 
     def wants(self, table: str) -> bool:
         return not self.tables or table.lower() in map(str.lower, self.tables)
@@ -66,6 +66,11 @@ def parse_streams(texts: "str | Iterable[str | Stream]") -> list[Stream]:
 def partitioned(name: str, partition: int | None) -> str:
     """The name of one matching engine's part of a stream. With no partition it is the plain name."""
     return name if partition is None else f"{name}_MATCH{partition:d}"
+
+
+def is_plain(name: str) -> bool:
+    """Whether each matching engine serves a part of the stream, and the name says no engine."""
+    return catalogue.is_partitioned(name) and name == catalogue.base_name(name)
 
 
 @dataclass(frozen=True)

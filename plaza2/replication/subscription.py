@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from plaza2.cgate.session import Session
 from plaza2.errors import SchemeMismatch
+from plaza2.problems import Problem, ProblemKind
 from plaza2.replication.changes import Change, Cleared, Interrupted, Proven, Rows, Started, WentOnline
 from plaza2.replication.follower import Follower, MakeRules, plain_rules
 from plaza2.replication.needs import Needs
@@ -22,7 +23,7 @@ class Subscription:
     If the server's scheme does not meet `needs`, it closes for good and sets `failure`. With `needs`, a
     stream that is refused is also tried whole, to learn which table it lacks, so other tables may come.
 
-    With `max_age`, a quiet stream is reopened often enough to stay proven within that many seconds.
+    With `max_age`, it is valid only while it is proven within that many seconds, and heartbeats may come.
     `on_batch` comes at every poll of an open stream, after the changes, and never inside a transaction.
     """
 
@@ -65,7 +66,7 @@ class Subscription:
         session.members.add(self._follower)
 
     @property
-    def current(self) -> bool:
+    def valid(self) -> bool:
         """Whether it is proven within `max_age`. Unlike `online`, it holds through a routine reopening."""
         if self._max_age is None:
             return self.online
@@ -73,8 +74,8 @@ class Subscription:
         return proven_at is not None and time.monotonic() - proven_at < self._max_age
 
     @property
-    def problem(self) -> str | None:
-        return self._follower.problem
+    def problem(self) -> Problem | None:
+        return Problem(ProblemKind.SCHEME, str(self.failure)) if self.failure else self._follower.problem
 
     def close(self) -> None:
         self._closed, self.online, self._proven_at = True, False, None
@@ -92,7 +93,8 @@ class Subscription:
                     self._check(self._needs, change)
                 if not self._closed:
                     self._advance(change)
-                    self._on_change(change)
+                    if not isinstance(change, Proven):
+                        self._on_change(change)
             if not self._closed:
                 self._on_batch()
         except BaseException:
@@ -111,7 +113,9 @@ class Subscription:
     def _advance(self, change: Change) -> None:
         match change:
             case Started(scheme=scheme, life=life, resumed=resumed):
-                if life != self.life:
+                if life != self.life or any(
+                    last and name not in resumed for name, last in self.revisions.items()
+                ):
                     self._proven_at = None
                 self.life, self.online = life, False
                 self._spelling = {name: table.name for name, table in scheme.by_name.items()}
@@ -126,7 +130,7 @@ class Subscription:
                 self.revisions[change.table] = 0
             case WentOnline():
                 self.online, self._proven_at = True, time.monotonic()
-            case Proven() if self.online:
-                self._proven_at = time.monotonic()
+            case Proven(clock=clock) if self._proven_at is not None:
+                self._proven_at = max(self._proven_at, clock)
             case Interrupted():
                 self.online, self._proven_at = False, None

@@ -2,14 +2,16 @@
 
 import threading
 from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
-from typing import Any, Self
+from typing import Any
 
 from plaza2.cgate.session import Session
-from plaza2.errors import SchemeMismatch
 from plaza2.replication.changes import Change, Cleared, Row, Rows, Started, WentOnline
+from plaza2.replication.live import Live
 from plaza2.replication.needs import Needs
+from plaza2.replication.proof import DEFAULT_MAX_AGE
 from plaza2.replication.stream import Stream
 from plaza2.replication.subscription import Subscription
+from plaza2.scheme.facts import HEARTBEAT
 
 
 class _Keys(KeysView[int]):
@@ -99,7 +101,7 @@ class _Table(Mapping[int, Row]):
         return repr(self.copy())
 
 
-class LiveTables(Mapping[str, Mapping[int, Row]]):
+class LiveTables(Mapping[str, Mapping[int, Row]], Live):
     """The tables of `stream`, kept current in memory while `session` is polled.
 
     `stream` is a name, or `NAME:TABLE,TABLE`; a malformed one raises InputError. `tables["position"]` maps
@@ -114,36 +116,17 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
         self._shown: dict[str, dict[int, Row]] = {}
         self._views: dict[str, _Table] = {}
         self._filling: dict[str, dict[int, Row]] = {}
-        self._subscription = Subscription(session, Stream.parse(stream), self._apply, needs=needs)
+        self._stream = Stream.parse(stream)
+        self._subscription = Subscription(
+            session, self._stream, self._apply, needs=needs, max_age=DEFAULT_MAX_AGE
+        )
+
+    def _parts(self) -> list[Subscription]:
+        return [self._subscription]
 
     @property
-    def online(self) -> bool:
-        """Whether the tables are whole and current."""
-        return self._subscription.online
-
-    @property
-    def failure(self) -> SchemeMismatch | None:
-        """Why the tables will never come online, if that is so."""
-        return self._subscription.failure
-
-    @property
-    def problem(self) -> str | None:
-        """Why the stream is not open, in a sentence, if an attempt has failed."""
-        return self._subscription.problem
-
-    def wait_online(self, timeout: float | None = None) -> Self:
-        """Poll the session until the tables are online, and return them.
-
-        Raises WaitTimeout after `timeout` seconds, or SchemeMismatch if the scheme lacks what is needed.
-        """
-        self._session.wait(lambda: self.online or self.failure, timeout, self._subscription.stream.name)
-        if self.failure is not None:
-            raise self.failure
-        return self
-
-    def close(self) -> None:
-        """Stop following the stream. The tables keep their last rows."""
-        self._subscription.close()
+    def _awaited(self) -> str:
+        return self._stream.name
 
     def __getitem__(self, table: str) -> Mapping[int, Row]:
         """Returns the rows of `table` by replID. Raises KeyError until the stream has been online."""
@@ -156,22 +139,23 @@ class LiveTables(Mapping[str, Mapping[int, Row]]):
         return len(self._views)
 
     def _apply(self, change: Change) -> None:
-        self.version += 1
+        self.version += not isinstance(change, Rows)
         match change:
             case Started(scheme=scheme, resumed=resumed):
-                self._filling = {
-                    name: self._filling[name] if name in resumed else {} for name in scheme.by_name
-                }
+                names = [name for name in scheme.by_name if name != HEARTBEAT or self._stream.wants(name)]
+                self._filling = {name: self._filling[name] if name in resumed else {} for name in names}
             case Rows():
                 for rows in change.by_table():
-                    table = self._filling[rows.table.name.lower()]
+                    if (table := self._filling.get(rows.table.name.lower())) is None:
+                        continue
+                    self.version += 1
                     keys, acts = rows.column("replid").tolist(), rows.column("replact").tolist()
                     for key, deleted, row in zip(keys, acts, rows, strict=True):
                         if deleted:
                             table.pop(key, None)
                         else:
                             table[key] = row
-            case Cleared(table=name, below=below):
+            case Cleared(table=name, below=below) if name in self._filling:
                 table = self._filling[name]
                 for key in [key for key, row in table.items() if change.everything or row["replrev"] < below]:
                     del table[key]

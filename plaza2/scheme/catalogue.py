@@ -34,6 +34,11 @@ def base_name(name: str) -> str:
     return _PARTITION.sub("", name)
 
 
+def engine_of(name: str) -> int | None:
+    """The number in a stream's `_MATCH<n>`, if it has one."""
+    return None if name == base_name(name) else int(name.upper().rpartition("_MATCH")[2])
+
+
 def is_known(name: str) -> bool:
     """Whether the catalogue has the stream, and so its scheme."""
     return base_name(name) in facts.STREAMS

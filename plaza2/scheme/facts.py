@@ -172,6 +172,8 @@ USUAL_STREAMS = (
 )
 # The stream and the table that say at which revision of the logs the day begins.
 DAY_START = ("FORTS_POS_REPL", "info")
+# The stream and the table that say on which matching engine each base contract trades.
+ENGINE_MAP = ("FORTS_REFDATA_REPL", "instr2matching_map")
 
 # By a pattern of the name in lower case, in whichever stream. The first that fits holds.
 TABLES: Mapping[str, TableFacts] = {

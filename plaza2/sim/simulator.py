@@ -196,12 +196,18 @@ class Simulator:
         """Fail every later open of `stream`, until `refused` is False. Listeners that are open stay so."""
         self._order("refuse", stream, refused)
 
-    def silence(self, stream: str, later_opens: bool = False) -> None:
-        """Make the open listeners of `stream` stay ACTIVE, and never deliver anything more.
+    def silence(self, stream: str, later_opens: bool = False, fail_after: float | None = 30) -> None:
+        """Take away the link of the open listeners of `stream`: they stay ACTIVE, and deliver nothing more.
 
-        With `later_opens`, new listeners wait in OPENING until `unsilence`.
+        They go to ERROR after `fail_after` seconds, as CGate's do after three missed pings. With None they
+        never do, as when pings come and the exchange's publisher is stuck. With `later_opens`, new listeners
+        wait in OPENING until `unsilence`.
         """
-        self._order("silence", stream, later_opens)
+        self._order("silence", stream, later_opens, fail_after)
+
+    def remove_plain_names(self) -> None:
+        """From now on, serve a stream that is split by matching engine only under its `_MATCH` names."""
+        self._order("remove_plain_names")
 
     def unsilence(self, stream: str) -> None:
         """Serve the opens of `stream` that wait, and later ones. A silenced listener must be reopened."""

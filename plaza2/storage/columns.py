@@ -78,6 +78,11 @@ def sql_type(kind: FieldType) -> sa.types.TypeEngine[Any]:
             return sa.LargeBinary()
 
 
+def type_name(kind: FieldType) -> str:
+    """The type as PostgreSQL's statements name it."""
+    return sql_type(kind).compile(sa.make_url("postgresql://").get_dialect()())
+
+
 def fit(column: FieldType, value: Value) -> Value:
     """`value` as the column holds it: decimals at the column's scale, times with no zone."""
     if column.kind is Kind.DECIMAL and isinstance(value, int | Decimal):

@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import filelock
 import sqlalchemy as sa
 
 from plaza2.errors import InputError
@@ -77,18 +76,13 @@ class Database:
 
     def reserve(self, stream: str) -> AbstractContextManager[object]:
         """On SQLite, refuse a second writer of the stream. On PostgreSQL it stands by."""
-        held = ExitStack()
-        if self.path is None:
-            return held
-        folder = self.path.with_name(self.path.name + "-locks")
-        try:
-            folder.mkdir(exist_ok=True)
-            held.enter_context(filelock.FileLock(folder / stream, timeout=0, thread_local=False))
-        except filelock.Timeout:
-            raise StorageError(
-                f"Another plaza2 is already writing {stream} to {self.path}. SQLite takes one writer of a "
-                "stream: stop that one, or use PostgreSQL, where a second one stands by."
-            ) from None
-        except OSError as error:
-            raise StorageError(f"Cannot write in {self.path.parent}: {error.strerror}.") from None
-        return held
+        return self._place.reserve(stream)
+
+    def is_missing(self) -> bool:
+        """Whether a connection would create the database."""
+        return self._place.is_missing()
+
+    @property
+    def writers(self) -> int:
+        """How many connections a sync may write through."""
+        return self._place.writers

@@ -1,4 +1,4 @@
-"""Faults of storage that waiting does not mend."""
+"""Faults of storage that only a person can mend."""
 
 from plaza2.errors import Plaza2Error
 

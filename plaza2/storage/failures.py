@@ -16,7 +16,7 @@ class Cause(Enum):
     BUSY = auto()
     # The database is not as we left it: read it again.
     CHANGED = auto()
-    # Waiting never mends it.
+    # Only a person can mend it.
     REFUSED = auto()
 
 
@@ -44,9 +44,7 @@ _LOST = _meaning(Cause.CONNECTION)
 _BUSY = _meaning(Cause.BUSY)
 _LOCKED = _meaning(Cause.BUSY, "Another session holds a lock. End its transaction.")
 _FULL = _meaning(Cause.BUSY, "Free some space on the database's disk.")
-_CHANGED = _meaning(
-    Cause.CHANGED, "Undo what was changed in plaza2's tables, or drop the table so that it is loaded again."
-)
+_CHANGED = _meaning(Cause.CHANGED, "If this lasts, undo what was changed in plaza2's tables.")
 _CONSTRAINT = _meaning(
     Cause.REFUSED, "The mirror must take every row of the exchange. Drop that constraint or unique index."
 )
@@ -73,7 +71,11 @@ _POSTGRES = {
     "23": _CONSTRAINT,
     "25": _LOST,
     # After a failover the old primary is read-only, and the next connection may reach the new one.
-    "25006": _meaning(Cause.CONNECTION, "Name the primary server in the URL.", hopeless=True),
+    "25006": _meaning(
+        Cause.CONNECTION,
+        "Name the primary server in the URL, and turn default_transaction_read_only off for the role.",
+        hopeless=True,
+    ),
     "26": _LOST,
     "27": _TRIGGER,
     "28": _LOGIN,

@@ -38,6 +38,7 @@ class NoticeWriter:
             for detail in connection.scalars(sa.select(self._table.c.detail).where(self.about(table, kind))):
                 waiting.pop((table, kind, detail), None)
         if waiting:
+            self._backend.mend_sequence(self._table.name, "id")
             connection.execute(self._table.insert(), list(waiting.values()))
             self._unlogged += [(table, detail) for table, _, detail in waiting]
 

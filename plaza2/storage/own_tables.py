@@ -1,8 +1,7 @@
 """Our own tables, which say what the mirror holds."""
 
+import hashlib
 import json
-import secrets
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
@@ -13,12 +12,18 @@ from plaza2.cgate.abi import MAX_REVISION
 from plaza2.scheme.types import FieldType, parse_type
 from plaza2.storage.errors import StorageError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# The low bits of a writer's token count its commits, and the others are its number.
+COUNT_BITS = 32
+# PostgreSQL keeps a longer text apart from its row, and an update of the row then does not copy it.
+_KEPT_APART = 2100
 
 # The kinds of notice. The grave ones fail `status --check` until a person acknowledges them.
 GAP, TAKEN_BACK, UNREADABLE = "gap", "taken_back", "unreadable"
 RELOADED, SENT_AGAIN = "reloaded", "sent_again"
 GRAVE_NOTICES = (GAP, TAKEN_BACK, UNREADABLE)
+
+_DEFINITION = ("name", "source", "columns", "archived")
 
 BIG_INTEGER = sa.BigInteger().with_variant(sa.INTEGER(), "sqlite")
 
@@ -43,8 +48,11 @@ def now() -> datetime:
     return datetime.now(UTC)
 
 
-def new_seal() -> int:
-    return secrets.randbits(62)
+def lock_key(schema: str | None, name: str) -> int:
+    """A key for an advisory lock. Earlier formats take the same ones."""
+    return int.from_bytes(
+        hashlib.sha256(f"plaza2\0{schema}\0{name}".encode()).digest()[:8], "big", signed=True
+    )
 
 
 def added_in(version: int, name: str, kind: Any) -> sa.Column[Any]:
@@ -86,9 +94,16 @@ class TableState:
         self.cleared_below = max(self.cleared_below or 0, self.revision + 1)
         self.revision, self.reload_pending = 0, True
 
+    def progress(self, of_stream: tuple[datetime | None, int | None] | None = None) -> dict[str, Any]:
+        """All but its definition, for its row. A proof that is the stream's is stored with the stream."""
+        values = {name: value for name, value in vars(self).items() if name not in _DEFINITION}
+        if follows := (self.complete_to, self.proven_revision) == of_stream:
+            values["complete_to"] = values["proven_revision"] = None
+        return values | {"follows_stream": follows}
+
 
 def _columns_text(state: TableState) -> str:
-    return json.dumps({name: kind.name for name, kind in state.columns.items()})
+    return json.dumps({name: kind.name for name, kind in state.columns.items()}).ljust(_KEPT_APART)
 
 
 class Ledger:
@@ -112,14 +127,12 @@ class Ledger:
             # A writer renews this while it has the stream open, also when the stream is quiet.
             sa.Column("alive_at", MOMENT),
             sa.Column("problem", sa.Text),
-            # Each new writer takes the next number, and only the latest one's commits are accepted.
+            # The token of the stream's writer. Every commit checks and changes it.
             sa.Column("writer", BIG_INTEGER, nullable=False),
             added_in(2, "complete_to", MOMENT),
             # How far `complete_to` was behind at `alive_at`.
             added_in(2, "lag_seconds", sa.Double),
             added_in(2, "retired_at", MOMENT),
-            # Every commit changes it, so a writer can tell that the database is still the one it left.
-            added_in(2, "seal", BIG_INTEGER),
             # JSON: what is needed to tell whether anything was lost across a new life.
             added_in(2, "continuity", sa.Text),
             # JSON: what is needed to tell when a clearing is whole.
@@ -141,6 +154,8 @@ class Ledger:
             added_in(2, "row_count", BIG_INTEGER),
             added_in(2, "row_checksum", BIG_INTEGER),
             added_in(2, "reload_pending", sa.Boolean),
+            # Its `complete_to` and `proven_revision` are NULL, and the stream's hold for it.
+            added_in(3, "follows_stream", sa.Boolean),
         )
         self.notices = sa.Table(
             "plaza2_notices",
@@ -208,16 +223,27 @@ class Ledger:
         )
         return sa.select(*columns).subquery()
 
-    def load_tables(self, connection: sa.Connection, stream: str) -> list[TableState]:
-        states, tables = [], self.readable(self.tables)
-        for row in connection.execute(sa.select(tables).where(tables.c.stream == stream)).mappings():
-            values = {name: value for name, value in row.items() if name != "stream"}
+    def writer_number(self, token: int) -> int:
+        """Each new writer of a stream takes a higher one."""
+        return token >> COUNT_BITS if self.format >= 3 else token
+
+    def load_tables(self, connection: sa.Connection, stream: str | None) -> list[TableState]:
+        """The tables of one stream, or with None of all."""
+        states, tables, streams = [], self.readable(self.tables), self.readable(self.streams)
+        query = sa.select(tables, streams.c.complete_to.label("proven"), streams.c.continuity).outerjoin(
+            streams, streams.c.stream == tables.c.stream
+        )
+        for row in connection.execute(query.where(tables.c.stream == stream) if stream else query).mappings():
+            values = {name: row[name] for name in TableState.__annotations__}
             values["columns"] = {name: parse_type(kind) for name, kind in json.loads(row["columns"]).items()}
+            if row["follows_stream"]:
+                revision = json.loads(row["continuity"] or "{}").get("whole_revision")
+                values["complete_to"], values["proven_revision"] = row["proven"], revision
             states.append(TableState(**values))
         return states
 
     def save_definition(self, connection: sa.Connection, stream: str, state: TableState) -> None:
-        values: dict[str, Any] = {**vars(state), "columns": _columns_text(state), "stream": stream}
+        values = {**vars(state), **state.progress(), "columns": _columns_text(state), "stream": stream}
         if not connection.execute(
             self.tables.update().where(self.tables.c.name == state.name), values
         ).rowcount:
@@ -226,23 +252,6 @@ class Ledger:
     def save_columns(self, connection: sa.Connection, state: TableState) -> None:
         values = {"columns": _columns_text(state)}
         connection.execute(self.tables.update().where(self.tables.c.name == state.name), values)
-
-    def save_progress(self, connection: sa.Connection, states: Iterable[TableState]) -> None:
-        """Save all but the tables' definitions."""
-        fixed = ("name", "source", "columns", "archived")
-        rows = [
-            {"key": state.name} | {name: value for name, value in vars(state).items() if name not in fixed}
-            for state in states
-        ]
-        if rows:
-            connection.execute(self.tables.update().where(self.tables.c.name == sa.bindparam("key")), rows)
-
-    def break_seal(self, connection: sa.Connection, stream: str) -> None:
-        """Make a running writer read the stream's checkpoint again. Call it before changing that.
-
-        It waits for the writer's transaction, and keeps the next one out until this one ends.
-        """
-        connection.execute(self.streams.update().where(self.streams.c.stream == stream), {"seal": new_seal()})
 
     def owner(self, connection: sa.Connection, name: str) -> str | None:
         """The stream that the table `name` mirrors."""

@@ -19,7 +19,7 @@ from plaza2.storage.own_tables import TableState
 def reading(database: Database) -> Iterator[Backend]:
     """One consistent view of a database that a sync has filled."""
     unfilled = StorageError(f"{database.name} has no mirror yet. Run `plaza2 sync`, or choose another --db.")
-    if database.path is not None and not database.path.exists():
+    if database.is_missing():
         raise unfilled
     with (
         database.explaining("read"),

@@ -77,11 +77,14 @@ def _synced_streams(backend: Backend) -> set[str]:
     ledger.check(connection, None)
     marks = {row.name: row.value for row in connection.execute(ledger.meta.select())}
     writers = connection.execute(sa.select(ledger.streams.c.stream, ledger.streams.c.writer))
-    return {stream for stream, writer in writers if marks.get(_MARK + stream) != str(writer)}
+    return {
+        stream for stream, writer in writers if marks.get(_MARK + stream) != str(ledger.writer_number(writer))
+    }
 
 
 def _mark(backend: Backend, stream: str) -> None:
     meta, streams, connection = backend.ledger.meta, backend.ledger.streams, backend.connection
-    writer = connection.scalar(sa.select(streams.c.writer).where(streams.c.stream == stream))
+    token = connection.execute(sa.select(streams.c.writer).where(streams.c.stream == stream)).scalar_one()
+    writer = backend.ledger.writer_number(token)
     connection.execute(meta.delete().where(meta.c.name == _MARK + stream))
     connection.execute(meta.insert().values(name=_MARK + stream, value=str(writer)))

@@ -1,7 +1,6 @@
 """What the database says of one stream. It is committed together with the rows."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Mapping
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -28,17 +27,21 @@ class StreamState:
         self.seen = Continuity()
         self.clearing = ClearingWatch()
         self.tables: dict[str, TableState] = {}
-        self._saved: dict[str, TableState] = {}
+        # What the database has, so that a commit writes only what has changed.
+        self._saved_row: Mapping[str, object] = {}
+        self._saved_tables: dict[str, Mapping[str, object]] = {}
         self._backend = backend
 
     def load(self) -> None:
         connection, ledger, name = self._backend.connection, self._backend.ledger, self.stream.name
         self.tables = {table.source.lower(): table for table in ledger.load_tables(connection, name)}
-        self.mark_saved(self.tables)
         row = connection.execute(sa.select(ledger.streams).where(ledger.streams.c.stream == name)).one()
         self.life, self.complete_to, self.problem = row.lifenum, row.complete_to, row.problem
         self.seen = Continuity.parse(row.continuity)
         self.clearing = ClearingWatch.parse(row.clearing)
+        stored = connection.execute(ledger.tables.select().where(ledger.tables.c.stream == name)).mappings()
+        names = TableState("", "").progress()
+        self._saved_tables = {row["name"]: {key: row[key] for key in names} for row in stored}
 
     def checkpoint(self) -> Checkpoint:
         revisions = {table.source: table.revision for table in self.tables.values()}
@@ -46,14 +49,8 @@ class StreamState:
             revisions[HEARTBEAT] = self.seen.heartbeat_revision
         return Checkpoint(self.life, revisions)
 
-    def mark_saved(self, names: Iterable[str]) -> None:
-        """The database has these tables' states as they are now."""
-        self._saved.update((name, replace(self.tables[name])) for name in names)
-
-    def save_tables(self) -> None:
-        changed = {name: table for name, table in self.tables.items() if table != self._saved.get(name)}
-        self._backend.ledger.save_progress(self._backend.connection, changed.values())
-        self.mark_saved(changed)
+    def forget_saved(self, table: str) -> None:
+        self._saved_tables.pop(table, None)
 
     def put_back_tables(self) -> None:
         """Write again the rows of plaza2_tables that somebody has deleted. Only the stream's owner may."""
@@ -64,16 +61,31 @@ class StreamState:
         for table in self.tables.values():
             if table.name not in present:
                 ledger.save_definition(connection, name, table)
+                self.forget_saved(table.name)
 
-    def as_row(self) -> dict[str, object]:
-        """The values for the stream's row in plaza2_streams, which only its owner may write."""
+    def unsaved(self) -> tuple[dict[str, object], dict[str, Mapping[str, object]]]:
+        """What has changed in the stream's row, and the rows of the tables that have changed."""
+        row = {name: value for name, value in self._row().items() if value != self._saved_row.get(name, ...)}
         proven = self.complete_to if self.phase != "stopped" else None
+        row["lag_seconds"] = proven and round((now() - proven).total_seconds(), 3)
+        return row, {
+            name: new for name, new in self._progress().items() if new != self._saved_tables.get(name)
+        }
+
+    def mark_saved(self, row: Mapping[str, object], tables: Mapping[str, Mapping[str, object]]) -> None:
+        self._saved_row = {**self._saved_row, **row}
+        self._saved_tables |= tables
+
+    def _row(self) -> dict[str, object]:
         return {
             "lifenum": self.life,
             "phase": self.phase,
             "problem": self.problem,
             "complete_to": self.complete_to,
-            "lag_seconds": proven and round((now() - proven).total_seconds(), 3),
             "continuity": str(self.seen),
             "clearing": self.clearing.as_text(),
         }
+
+    def _progress(self) -> dict[str, Mapping[str, object]]:
+        proof = self.complete_to, self.seen.whole_revision
+        return {table.name: table.progress(proof) for table in self.tables.values()}

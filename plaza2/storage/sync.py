@@ -3,31 +3,35 @@
 import logging
 import time
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from itertools import product
 
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.session import Session
 from plaza2.errors import InputError, WaitTimeout
+from plaza2.problems import Problem
 from plaza2.replication.day import FromDayStart
 from plaza2.replication.follower import Follower
 from plaza2.replication.proof import DEFAULT_MAX_AGE
-from plaza2.replication.stream import Stream, parse_streams
+from plaza2.replication.stream import Stream, is_plain, parse_streams
 from plaza2.scheme import catalogue
+from plaza2.scheme.facts import ENGINE_MAP
 from plaza2.storage.columns import table_name
 from plaza2.storage.database import DEFAULT_URL, Database
-from plaza2.storage.errors import SchemeConflict, StorageError, WriteRefused
+from plaza2.storage.errors import StorageError
 from plaza2.storage.mirror.stream import MirrorOptions
 from plaza2.storage.reader import reading
 from plaza2.storage.writing.change_queue import ChangeQueue, HoldUp
+from plaza2.storage.writing.inspector import Inspector
 from plaza2.storage.writing.stream_writer import StreamWriter
+from plaza2.storage.writing.survey import Survey
 from plaza2.storage.writing.writer_thread import WriterThread
 
 log = logging.getLogger("plaza2.storage")
 
 CLOSING_SECONDS = 5.0
-MAX_CONNECTIONS = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +53,7 @@ class StreamProgress:
     stream: str
     phase: str
     rows: int
-    problem: str | None
+    problem: Problem | None
     # As time.time() gives it.
     committed_at: float | None
     complete_to: float | None = None
@@ -64,13 +68,14 @@ class Sync:
     Raises InputError for a bad argument, and LibraryError if CGate cannot be loaded.
 
     Args:
-        streams: One stream or several. Each is a name, or `NAME:TABLE,TABLE`.
+        streams: One stream or several. Each is a name, or `NAME:TABLE,TABLE`. A name with no
+            `_MATCH` also stands for the further matching engines that the database's reference data list.
         db: The SQLAlchemy URL of a PostgreSQL or SQLite database.
         gateway: The way to the exchange. The default is `Gateway()`.
         db_schema: The PostgreSQL schema to use.
         archive: Turns the archive of a table on or off, by its SQL name.
         today: Begin the first load of a log of orders or deals with the calendar day.
-        max_age: A quiet stream is reopened often enough to stay proven complete within so many seconds.
+        max_age: How many seconds old a stream's proof may be. Under 35, quiet streams are reopened for it.
     """
 
     def __init__(
@@ -96,41 +101,39 @@ class Sync:
         _check_archive_names(self._streams, archive, self._database)
         self._options = MirrorOptions(self._gateway.library().source, archive, _fast)
         self._session: Session | None = None
-        self._parts: list[tuple[StreamWriter, Follower]] = []
-        self._threads: list[WriterThread] = []
+        self._followers: dict[StreamWriter, Follower] = {}
+        self._threads: dict[str, WriterThread] = {}
+        self._survey = Survey(self._problem)
         self._hold_up = HoldUp()
         self._stopping = False
 
     @property
     def progress(self) -> list[StreamProgress]:
-        """How each stream stands. Any thread may ask."""
-        threads = {writer.stream.name: thread for thread in self._threads for writer in thread.writers}
+        """How each stream stands, those of further matching engines last. Any thread may ask."""
         return [
             StreamProgress(
                 stream=writer.stream.name,
                 phase=writer.phase,
                 rows=writer.rows,
-                problem=self._problem(writer, follower),
+                problem=self._problem(writer),
                 committed_at=writer.committed_at,
                 complete_to=(proven := writer.complete_to),
                 lag=proven and round(max(0.0, time.time() - proven), 3),
                 standby=writer.standby and writer.queue.is_wanted,
-                notices=threads[writer.stream.name].notices[writer.stream.name],
+                notices=self._survey.notices[writer.stream.name],
             )
-            for writer, follower in self._parts
+            for writer in self._own_writers()
         ]
 
-    def _problem(self, writer: StreamWriter, follower: Follower) -> str | None:
+    def _own_writers(self) -> list[StreamWriter]:
+        """A further engine may have been given to a sync of its own."""
+        writers, asked = self._survey.writers, len(self._streams)
+        return writers[:asked] + [writer for writer in writers[asked:] if not writer.standby]
+
+    def _problem(self, writer: StreamWriter) -> Problem | None:
         session = self._session
         link = next(iter(session.problems), None) if session and not session.connected else None
-        return (link if writer.standby else None) or writer.problem or link or follower.problem
-
-    def _problem_of(self, stream: str) -> str | None:
-        """What to tell the database about a stream that nobody writes."""
-        for writer, follower in self._parts:
-            if writer.stream.name == stream and not writer.standby:
-                return self._problem(writer, follower)
-        return None
+        return (link if writer.standby else None) or writer.problem or link or self._followers[writer].problem
 
     def stop(self) -> None:
         """Make `run` commit what is complete and return. Safe from any thread and from a signal handler."""
@@ -148,54 +151,77 @@ class Sync:
         Returns whether they all were online at some moment. Raises WaitTimeout if that takes more than
         `timeout` seconds. `on_poll` is called on this thread after each poll.
 
-        A stream whose scheme conflicts with its tables, or whose writes are refused, does not stop the
-        others. Its StorageError is raised last.
+        A stream whose scheme conflicts with its tables, or whose writes are refused, is tried again slowly
+        while the others go on. If that still holds at the end, or holds for all, its StorageError is raised.
         """
         try:
-            with ExitStack() as resources:
+            with ExitStack() as self._reserved, ExitStack() as resources:
                 for stream in self._streams:
-                    resources.enter_context(self._database.reserve(stream.name))
-                self._parts, self._threads = [], []
+                    self._reserved.enter_context(self._database.reserve(stream.name))
+                self._threads, self._survey = {}, Survey(self._problem)
                 resources.callback(self._finish_writers)
                 session = self._session = resources.enter_context(Session(self._gateway))
-                self._assemble(session)
+                self._assemble(session, thorough=until_online)
+                resources.callback(Inspector(self._database, self._options.source, self._each_thread).stop)
                 reached = self._loop(session, until_online, timeout, on_poll)
         finally:
             self._session, self._stopping = None, False
-        for writer, _ in self._parts:
-            if writer.failure is not None:
-                raise writer.failure
+        failures = [thread.error for thread in self._each_thread] + [w.failure for w in self._survey.writers]
+        for failure in filter(None, failures):
+            raise failure
         return reached
 
-    def _assemble(self, session: Session) -> None:
-        delay, names = self._gateway.retry_delay, [stream.name for stream in self._streams]
-        threads: dict[int, WriterThread] = {}
-        parts = []
-        for stream, number in zip(self._streams, self._connection_numbers(), strict=True):
-            if number not in threads:
-                threads[number] = WriterThread(
-                    self._database, self._options.source, names, delay, self._problem_of
-                )
-            queue = ChangeQueue(stream.name, threads[number].changed, self._hold_up)
-            writer = StreamWriter(stream, queue, self._options, self._database.name, delay)
-            threads[number].writers.append(writer)
-            from_today = self._today and catalogue.stream_facts(stream.name).log
-            destination = FromDayStart(session, stream, queue) if from_today else queue
-            parts.append((writer, follower := Follower(stream, destination, delay, max_age=self.max_age)))
-            session.members.add(follower)
-        self._threads = list(threads.values())
-        self._parts = parts
-        for thread in self._threads:
+    @property
+    def _each_thread(self) -> list[WriterThread]:
+        return list(dict.fromkeys(self._threads.values()))
+
+    def _assemble(self, session: Session, *, thorough: bool) -> None:
+        count, delay = self._database.writers, self._gateway.retry_delay
+        threads = [
+            WriterThread(self._database, self._options.source, self._survey, delay) for _ in range(count)
+        ]
+        for place, stream in enumerate(self._streams):
+            # Own trades do not wait behind the whole market's log, nor do the small streams behind either.
+            kind = catalogue.stream_facts(stream.name)
+            number = place if len(self._streams) <= count else 0 if kind.own_trades else 1 if kind.log else 2
+            self._threads[stream.name] = thread = threads[number % count]
+            self._add(session, stream, thread, self._options, thorough)
+        for thread in self._each_thread:
             thread.start()
 
-    def _connection_numbers(self) -> list[int]:
-        """Own trades do not wait behind the whole market's log, nor do the small streams behind either."""
-        if self._database.path is not None:
-            return [0] * len(self._streams)
-        if len(self._streams) <= MAX_CONNECTIONS:
-            return list(range(len(self._streams)))
-        kinds = (catalogue.stream_facts(stream.name) for stream in self._streams)
-        return [0 if kind.own_trades else 1 if kind.log else 2 for kind in kinds]
+    def _add(
+        self, session: Session, stream: Stream, thread: WriterThread, options: MirrorOptions, thorough: bool
+    ) -> None:
+        delay, chosen = self._gateway.retry_delay, stream
+        if stream.name == ENGINE_MAP[0] and any(is_plain(other.name) for other in self._streams):
+            chosen = stream.with_table(ENGINE_MAP[1])
+        queue = ChangeQueue(stream.name, thread.changed, self._hold_up)
+        writer = StreamWriter(chosen, queue, options, self._database.name, delay, thorough=thorough)
+        from_today = self._today and catalogue.stream_facts(stream.name).log
+        destination = FromDayStart(session, stream, queue) if from_today else queue
+        self._followers[writer] = Follower(chosen, destination, delay, max_age=self.max_age, fallback=stream)
+        self._survey.writers = [*self._survey.writers, writer]
+        thread.writers = [*thread.writers, writer]
+        session.members.add(self._followers[writer])
+
+    def _follow_engines(self, session: Session, *, thorough: bool) -> None:
+        """An engine that has left the list may still have trades to send, so only `retire` ends it."""
+        survey = self._survey
+        if survey.engines is None:
+            return
+        held = {engine for name in survey.retired if (engine := catalogue.engine_of(name) or 0) > 1}
+        followed = {writer.stream.name for writer in survey.writers}
+        for stream, engine in product(self._streams, sorted(survey.engines | held)):
+            part = stream.on_engine(engine)
+            if part.name in followed or survey.retired.get(part.name, engine not in survey.engines):
+                continue
+            with suppress(StorageError):
+                self._reserved.enter_context(self._database.reserve(part.name))
+                log.info("Following matching engine %s: %s", engine, part.name)
+                old, new = table_name(stream.name, ""), table_name(part.name, "")
+                archive = {name.replace(old, new, 1): on for name, on in self._options.archive.items()}
+                options = replace(self._options, archive=archive)
+                self._add(session, part, self._threads[stream.name], options, thorough)
 
     def _loop(
         self,
@@ -204,20 +230,21 @@ class Sync:
         timeout: float | None,
         on_poll: Callable[[], object] | None,
     ) -> bool:
-        started = time.monotonic()
-        working = [writer for writer, _ in self._parts]
-        reached = False
+        started, surveyed_at, reached = time.monotonic(), None, False
         while not self._stopping:
             self._hold_up.renew()
             session.poll()
-            for writer in [writer for writer in working if writer.failure is not None]:
-                working.remove(writer)
-                if not (working and isinstance(writer.failure, SchemeConflict | WriteRefused)):
-                    return False
-                log.error("%s", writer.problem)
+            working = [writer for writer in self._own_writers() if writer.failure is None]
+            if not working or any(thread.error for thread in self._threads.values()):
+                return False
+            is_online = all(writer.phase == "online" for writer in working) and self._survey.is_current
+            if surveyed_at != (taken_at := self._survey.taken_at):
+                before, surveyed_at = len(self._survey.writers), taken_at
+                self._follow_engines(session, thorough=until_online)
+                is_online &= len(self._survey.writers) == before
             if on_poll is not None:
                 on_poll()
-            reached = reached or all(writer.phase == "online" for writer in working)
+            reached = reached or is_online
             if reached and until_online:
                 break
             if not reached and timeout is not None and time.monotonic() - started > timeout:
@@ -231,9 +258,9 @@ class Sync:
         return f"Not online after {timeout:g} s: {names}. {' '.join(dict.fromkeys(causes))}"
 
     def _finish_writers(self) -> None:
-        for thread in self._threads:
+        for thread in self._each_thread:
             thread.finish()
-        WriterThread.join_all(self._threads, CLOSING_SECONDS)
+        WriterThread.join_all(self._each_thread, CLOSING_SECONDS)
 
 
 def _check_archive_names(streams: list[Stream], names: Iterable[str], database: Database) -> None:

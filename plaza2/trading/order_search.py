@@ -48,7 +48,7 @@ class OrderSearch:
 
     @property
     def is_read(self) -> bool:
-        return self._log.online and self._snapshot.online
+        return self._log.online and self._snapshot.valid
 
     def close(self) -> None:
         self._log.close()
@@ -58,7 +58,7 @@ class OrderSearch:
         """Those that have had the ext_id. Raises SchemeMismatch if the log cannot show them."""
         if self._log.failure is not None:
             raise self._log.failure
-        if self._snapshot.online and self._snapshot.version != self._snapshot_version:
+        if self._snapshot.valid and self._snapshot.version != self._snapshot_version:
             self._read_snapshot()
         # Half a log would show the order in a state that it has left.
         if not self._log.online and time.monotonic() - self._started < _LOG_SECONDS:
@@ -87,7 +87,7 @@ class OrderSearch:
 
     def _has_older_orders(self) -> bool:
         """Before the exchange's first snapshot, a log that was never cleaned up has them all."""
-        if not self._snapshot.online:
+        if not self._snapshot.valid:
             return False
         states = [row["publication_state"] for row in self._snapshot["info"].values()]
         return 1 in states if states else self.coverage.is_uncleared

@@ -8,6 +8,7 @@ from typing import Protocol
 
 from plaza2.backoff import Backoff
 from plaza2.cgate import CGateError, Connection, Listener, Publisher, State, Url, events
+from plaza2.problems import Problem, ProblemKind
 from plaza2.scheme.model import Scheme
 
 log = logging.getLogger("plaza2.trading")
@@ -34,7 +35,7 @@ class PublisherPair:
     """A session's member. `kind` is p2mq or p2mqpwd."""
 
     def __init__(self, kind: str, settings: Mapping[str, object], sender: Sender, retry_delay: float) -> None:
-        self.problem: str | None = None
+        self.problem: Problem | None = None
         self._kind = kind
         self._settings = settings
         self._sender = sender
@@ -57,7 +58,7 @@ class PublisherPair:
         if failure:
             problem = f"The channel for commands {failure}. Check that this login may send them."
             log.log(logging.DEBUG if problem == self.problem else logging.WARNING, "%s", problem)
-            self.problem = problem
+            self.problem = Problem(ProblemKind.REFUSED, problem)
             self.drop()
             self._backoff.failed()
 

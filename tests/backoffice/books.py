@@ -50,6 +50,7 @@ class Books:
 
     def reopen(self, stream):
         mirror, scheme = self.open(stream)
+        assert mirror.claim()
         mirror.apply([Started(scheme, 1, frozenset(scheme.by_name)), WentOnline()])
 
     def commit(self, stream, *rows):

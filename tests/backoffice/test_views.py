@@ -172,7 +172,7 @@ def test_a_reader_of_a_view_delays_the_view_and_not_the_rows(pg_url, monkeypatch
             reader.execute("SELECT * FROM plaza2_trades")
             books.commit(FEE, ("adjusted_fee", {"id_deal": 1, "adjusted_fee_buy": Decimal(1)}))
         assert shown(pg_url, "SELECT fee FROM plaza2_trades") == ["2.00"]
-        books.open(FEE)[0].renew()
+        books.open(FEE)[0].apply([])
     assert shown(pg_url, "SELECT fee FROM plaza2_trades") == ["1.00"]
 
 

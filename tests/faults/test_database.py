@@ -46,7 +46,7 @@ def test_postgresql_may_be_down_at_the_start_be_restarted_and_crash(launch, mark
 @pytest.mark.parametrize("how", ["drop", "silence"])
 @pytest.mark.parametrize("word", [b"COMMIT", b"FROM STDIN"])
 def test_a_lost_answer_loses_and_doubles_nothing(relay, sim, pg_url, monkeypatch, how, word):
-    monkeypatch.setattr(watchdog, "LOST_ANSWER_SECONDS", 0.5)
+    monkeypatch.setattr(watchdog, "STUCK_SECONDS", 0.5)
     sim.commit(TRADE, deals(1, 2))
     with Proxy(pg_url) as proxy, syncing(relay, sim, proxy.url, "trade"):
         proxy.lose(word, how, after=b"FROM STDIN")
@@ -60,7 +60,7 @@ def test_a_lost_answer_loses_and_doubles_nothing(relay, sim, pg_url, monkeypatch
 
 
 @pytest.mark.parametrize(
-    "word", [b"pg_catalog.version", b"set_config", b"SET datestyle", b"pg_try_advisory_lock"]
+    "word", [b"pg_catalog.version", b"set_config", b"datestyle", b"pg_try_advisory_lock"]
 )
 def test_a_connection_lost_while_it_is_set_up_is_made_again(relay, sim, pg_url, word):
     sim.commit(TRADE, deals(1))
@@ -133,7 +133,7 @@ def test_blocked_streams_hold_bounded_memory_and_stop_neither_polling_nor_the_ot
 
     def on_poll():
         polls.append(time.monotonic())
-        queued.append(max(part.queue.size for part, _ in sync._parts))
+        queued.append(max(part.queue.size for part in sync._survey.writers))
 
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(sync.run, on_poll=on_poll)

@@ -35,7 +35,7 @@ def test_a_standby_takes_over_within_5_seconds(launch, market, pg_url):
     market.set_rate(100)
     first.kill()
     died = time.monotonic()
-    taken = "SELECT 1 FROM plaza2_streams WHERE writer = 2 AND phase = 'online'"
+    taken = "SELECT 1 FROM plaza2_streams WHERE writer >> 32 = 2 AND phase = 'online'"
     eventually(lambda: len(column(pg_url, taken)) == 2)
     assert time.monotonic() - died < 5
     market.set_rate(0)
@@ -53,10 +53,10 @@ def test_a_writer_that_lost_its_lock_while_frozen_commits_nothing(launch, relay,
         TRADE, [("user_deal", {"replid": 1, "replact": 1}), ("user_deal", {"replid": 2, "id_deal": 2})]
     )
     with syncing(relay, sim, pg_url, "trade"):
-        written = query(pg_url, "SELECT writer, last_commit FROM plaza2_streams")
+        written = query(pg_url, "SELECT writer >> 32 AS number, last_commit FROM plaza2_streams")
         first.send_signal(signal.SIGCONT)
         await_output(first, "Standing by")
-        assert query(pg_url, "SELECT writer, last_commit FROM plaza2_streams") == written
+        assert query(pg_url, "SELECT writer >> 32 AS number, last_commit FROM plaza2_streams") == written
         assert stored_deals(pg_url) == [2]
 
 

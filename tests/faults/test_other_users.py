@@ -174,18 +174,34 @@ def test_our_own_tables_are_put_back_or_their_loss_is_named(db_url):
     with feeding(db_url, tables) as feed:
         feed.send(feed.started(), feed.row(7), ONLINE)
         query(db_url, "DELETE FROM plaza2_tables")
-        feed.mirror.renew()
+        feed.mirror.put_back_tables()
     query(db_url, "DROP TABLE plaza2_notices")
     with feeding(db_url, tables) as feed:
         assert feed.mirror.checkpoint().revisions["user_deal"] == 7
         assert column(db_url, "SELECT table_name FROM plaza2_notices") == ["plaza2_notices"]
-        query(db_url, "DELETE FROM plaza2_meta")
-        with pytest.raises(StorageError, match="plaza2_meta has lost its rows") as refusal:
-            feed.mirror.renew()
+    query(db_url, "DELETE FROM plaza2_meta")
+    with (
+        pytest.raises(StorageError, match="plaza2_meta has lost its rows") as refusal,
+        feeding(db_url, tables),
+    ):
+        pass
     query(db_url, str(refusal.value).partition(" run ")[2].rstrip("."))
     query(db_url, "DROP TABLE plaza2_tables")
     with pytest.raises(StorageError, match="plaza2_tables was dropped"), feeding(db_url, tables):
         pass
+
+
+def test_a_running_sync_notices_what_is_deleted_from_our_own_tables(relay, sim, db_url):
+    def run():
+        with syncing(relay, sim, db_url, DEALS) as sync:
+            query(db_url, "DELETE FROM plaza2_tables")
+            eventually(lambda: len(column(db_url, "SELECT name FROM plaza2_tables")) == 2)
+            eventually(lambda: len(sim.opens(TRADE)) > 1 and sync.progress[0].phase == "online")
+            query(db_url, "DELETE FROM plaza2_meta")
+            eventually(lambda: not sim.listeners(TRADE) and sync._session is None)
+
+    with pytest.raises(StorageError, match="plaza2_meta has lost its rows"):
+        run()
 
 
 def test_german_dates_disturb_neither_the_sync_nor_its_readers(

@@ -4,19 +4,32 @@ import signal
 import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
 from plaza2 import InputError, Sync
+from plaza2.backoffice.status import read_status
 from plaza2.replication import follower, proof
 from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
 from plaza2.sim import Simulator
 from plaza2.storage.database import Database
-from plaza2.storage.mirror import ownership
 from plaza2.storage.mirror.stream import Mirror, MirrorOptions
+from plaza2.storage.postgres import watchdog
 from tests.faults.parts import await_online, await_output, deals, stored_deals
-from tests.mirror import POS, TRADE, column, eventually, gateway, query, sync_once, syncing
+from tests.mirror import (
+    POS,
+    TRADE,
+    assert_mirrored,
+    column,
+    eventually,
+    gateway,
+    plaza2_in_process,
+    query,
+    sync_once,
+    syncing,
+)
 
 
 def complete_to(db_url):
@@ -56,11 +69,84 @@ def test_a_heartbeat_in_a_transaction_that_was_cut_proves_nothing(relay, sim, db
 
 
 @pytest.mark.parametrize(("stream", "table"), [(TRADE, "user_deal"), (POS, "position")])
-def test_a_listener_that_is_active_and_silent_is_opened_again(relay, sim, db_url, stream, table):
+def test_an_age_that_is_too_short_for_pings_opens_a_silent_listener_again(relay, sim, db_url, stream, table):
     with syncing(relay, sim, db_url, stream, max_age=1):
-        sim.silence(stream)
+        sim.silence(stream, fail_after=None)
         sim.commit(stream, [(table, {})])
         eventually(lambda: column(db_url, f"SELECT 1 FROM {'trade' if stream == TRADE else 'pos'}_{table}"))
+
+
+def test_pings_keep_a_quiet_stream_proven_and_never_vouch_for_a_lost_row(relay, sim, db_url, monkeypatch):
+    monkeypatch.setattr(proof, "PING_SECONDS", 3)
+    with syncing(relay, sim, db_url, "pos"):
+        opened, [committed] = complete_to(db_url), column(db_url, "SELECT last_commit FROM plaza2_streams")
+        eventually(lambda: complete_to(db_url) > opened + timedelta(seconds=1))
+        assert column(db_url, "SELECT last_commit FROM plaza2_streams") == [committed]
+        assert len(sim.opens(POS)) == 1
+        sim.refuse(POS)
+        sim.silence(POS, fail_after=1)
+        lost_at = datetime.now(UTC)
+        sim.commit(POS, [("position", {})])
+        eventually(lambda: column(db_url, "SELECT phase FROM plaza2_streams") == ["stopped"])
+        assert complete_to(db_url) < lost_at
+        sim.refuse(POS, False)
+        eventually(lambda: column(db_url, "SELECT 1 FROM pos_position"))
+
+
+@pytest.mark.parametrize(("stream", "table"), [(TRADE, "user_deal"), (POS, "position")])
+def test_a_working_listener_is_kept_while_new_openings_are_refused(relay, sim, db_url, stream, table):
+    with syncing(relay, sim, db_url, stream, max_age=1) as sync:
+        sim.refuse(stream)
+        eventually(lambda: "was refused" in str(column(db_url, "SELECT problem FROM plaza2_streams")))
+        for number in range(1, 21):
+            sim.commit(stream, [(table, {"replid": number})])
+        eventually(lambda: assert_mirrored(db_url, sim, stream, table))
+        assert sync.progress[0].phase == "online"
+        sim.refuse(stream, False)
+        eventually(lambda: column(db_url, "SELECT problem FROM plaza2_streams") == [None])
+
+
+def test_no_row_is_lost_or_counted_twice_between_a_listener_and_its_successor(relay, sim, db_url):
+    sim.quirks(resend_last=False)
+    with syncing(relay, sim, db_url, "trade", max_age=0.1) as sync:
+        count = 0
+        while len(sim.opens(TRADE)) < 12:
+            sim.commit(TRADE, deals(count := count + 1))
+            time.sleep(0.02)
+        eventually(lambda: stored_deals(db_url) == list(range(1, count + 1)))
+    assert sync.progress[0].rows == count
+
+
+def test_heartbeats_that_are_ten_minutes_old_fail_the_check(relay, sim, db_url):
+    with syncing(relay, sim, db_url, "trade"):
+        sim.heartbeat(late := whole_milliseconds() - timedelta(minutes=10))
+        eventually(lambda: complete_to(db_url) == late)
+        done = plaza2_in_process("status", "--check", "--db", db_url)
+        assert (done.returncode, "the data come late" in done.stderr) == (1, True)
+
+
+def test_a_proof_that_a_fast_clock_dated_is_mended_when_the_clock_is(relay, sim, db_url, monkeypatch):
+    fast = SimpleNamespace(now=lambda zone: datetime.now(zone) + timedelta(hours=1))
+    monkeypatch.setattr(proof, "datetime", fast)
+    with syncing(relay, sim, db_url, "pos"):
+        assert complete_to(db_url) > datetime.now(UTC)
+        monkeypatch.undo()
+        eventually(lambda: plaza2_in_process("status", "--check", "--db", db_url).returncode == 0)
+    assert len(sim.opens(POS)) == 1
+
+
+def test_a_table_that_is_left_out_keeps_the_proof_that_it_had(relay, sim, db_url):
+    def proofs():
+        [stream] = read_status(Database(db_url), 60, count_rows=False)
+        return {table.source: table.complete_to for table in stream.tables}, stream.complete_to
+
+    sync_once(relay, sim, db_url, "trade")
+    assert set(column(db_url, "SELECT complete_to FROM plaza2_tables")) == {None}
+    _, first = proofs()
+    sync_once(relay, sim, db_url, "trade:user_deal")
+    tables, second = proofs()
+    assert (tables.pop("user_deal"), set(tables.values())) == (second, {first})
+    assert first < second
 
 
 def test_reopens_of_a_quiet_log_slow_down_and_raise_no_alarm(relay, sim, db_url, monkeypatch, caplog):
@@ -127,7 +213,7 @@ def test_a_standby_takes_over_from_a_writer_that_cannot_read(launch, relay_path,
 
 @pytest.mark.parametrize("works", [False, True])
 def test_a_transaction_is_ended_only_if_the_server_waits_for_its_writer(pg_url, monkeypatch, works):
-    monkeypatch.setattr(ownership, "FROZEN_SECONDS", 0.3)
+    monkeypatch.setattr(watchdog, "STUCK_SECONDS", 0.3)
     with closing(Database(pg_url).connect()) as one, closing(Database(pg_url).connect()) as other:
         old, new = (
             Mirror(backend, Stream(TRADE), MirrorOptions("exchange"), 0.1) for backend in (one, other)

@@ -8,21 +8,23 @@ import pytest
 from plaza2.scheme.ini import read_schemes
 from plaza2.scheme.values import EXCHANGE_ZONE
 from tests.faults.parts import stored_deals
-from tests.mirror import TRADE, column, eventually, plaza2, query
+from tests.mirror import POS, TRADE, column, eventually, plaza2, query
 
 HISTORY = "trade_user_deal_history"
 SESSION = 7000
 
 
+def real_layout(shared, path):
+    (scheme,) = read_schemes(shared / "data/cgate/schemes" / path).values()
+    return {table.name: [(field.name, field.type.name) for field in table.fields] for table in scheme}
+
+
 @pytest.fixture
 def schemes(shared):
     """The trade log as SPECTRA 6.2 had it, and as SPECTRA 7 has."""
-
-    def layout(path):
-        (scheme,) = read_schemes(shared / "data/cgate/schemes" / path).values()
-        return {table.name: [(field.name, field.type.name) for field in table.fields] for table in scheme}
-
-    return layout("2019-spectra6.2/fut_trades.ini"), layout("2024-spectra7/trades.ini")
+    return [
+        real_layout(shared, path) for path in ("2019-spectra6.2/fut_trades.ini", "2024-spectra7/trades.ini")
+    ]
 
 
 class Week:
@@ -115,11 +117,46 @@ def test_a_night_and_a_release_keep_every_deal_that_the_exchange_stands_by(launc
     assert re.findall(r"\b1\d\d\b", notice["detail"]) == ["116", "117", "118", "119", "120"]
     assert check(db_url) == 1
     assert plaza2("notices", "--ack", "all", "--db", db_url).returncode == 0
-    assert check(db_url) == 0
+    sim.set_heartbeats(0.5)
+    eventually(lambda: check(db_url) == 0)
 
     process.terminate()
     assert process.wait(15) == 0
     assert check(db_url) == 1
+
+
+def test_healthy_streams_stay_open_through_a_night_and_go_on_after_a_release_with_two_engines(
+    launch, sim, db_url, schemes, shared
+):
+    """Positions have their real scheme too, and the release removes the plain names."""
+    week, (older, newer) = Week(sim, db_url), schemes
+    sim.set_scheme(TRADE, older)
+    sim.set_scheme(POS, real_layout(shared, "2019-spectra6.2/pos.ini"))
+    sim.commit(POS, [("position", {"replid": 1, "xpos": 30})])
+    process = launch(sim, db_url, "trade", "pos", "refdata")
+    week.trade(0, 0, range(1, 31), code_buy="A001007")
+    week.await_sync()
+    sim.clean_up()
+    week.trade(1, 1, range(31, 41), code_buy="A001007")
+    week.await_sync()
+    eventually(lambda: column(db_url, "SELECT xpos FROM pos_position") == [30])
+    assert [len(sim.opens(stream)) for stream in (POS, "FORTS_REFDATA_REPL")] == [1, 1]
+
+    sim.router_down()
+    sim.remove_plain_names()
+    sim.new_life(TRADE)
+    for stream in (TRADE, second := f"{TRADE}_MATCH2"):
+        sim.set_scheme(stream, newer)
+    sim.commit("FORTS_REFDATA_REPL", [("instr2matching_map", {"matching_id": n}) for n in (1, 2)])
+    week.trade(4, 2, range(41, 51), code_buy="A001007")
+    sim.commit(second, [("user_deal", {"id_deal": 51, "sess_id": SESSION + 2, "code_sell": "A001007"})])
+    sim.commit(POS, [("position", {"replid": 1, "xpos": 50})])
+    sim.router_up()
+    eventually(lambda: stored_deals(db_url, "plaza2_trades") == list(range(1, 52)))
+    eventually(lambda: column(db_url, "SELECT xpos FROM pos_position") == [50])
+    sim.set_heartbeats(0.5)
+    eventually(lambda: check(db_url) == 0)
+    assert (notices(db_url), process.poll()) == ([], None)
 
 
 def test_a_day_missed_before_a_release_is_reported(launch, sim, db_url, schemes):

@@ -64,18 +64,15 @@ def test_aggregated_books_are_not_valid_during_a_clearing(session, sim):
         assert books.valid == (event is SysEvent.SESSION_DATA_READY)
 
 
-def test_aggregated_books_are_reloaded_unnoticed_and_are_not_valid_in_silence(session, sim, monkeypatch):
-    monkeypatch.setattr("plaza2.market.books.MAX_AGE", 2.0)
-    monkeypatch.setattr("plaza2.replication.proof.RENEWAL_SHARE", 0.1)
+def test_aggregated_books_are_not_valid_once_the_pings_have_failed_their_listener(session, sim):
     slot = {"replid": 1, "isin_id": 1, "price": 5, "volume": 1, "dir": 1}
     sim.commit(AGGR, [("orders_aggr", slot)])
-    books, seen = AggregatedBooks(session, 5).wait_valid(PATIENCE), set()
-    sim.silence(AGGR)
+    books = AggregatedBooks(session, 5).wait_valid(PATIENCE)
+    sim.silence(AGGR, later_opens=True, fail_after=0.2)
     sim.commit(AGGR, [("orders_aggr", slot | {"volume": 2})])
-    session.wait(lambda: seen.add(len(books[1].bids())) or books[1].bids() == [(5, 2)], PATIENCE)
-    assert seen == {1}
-    sim.silence(AGGR, later_opens=True)
     session.wait(lambda: not books.valid, PATIENCE)
+    sim.unsilence(AGGR)
+    assert books.wait_valid(PATIENCE)[1].bids() == [(5, 2)]
 
 
 def order(number, price, rest=1, table="orders_log", **more):

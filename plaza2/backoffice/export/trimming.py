@@ -79,11 +79,8 @@ class _Session:
 
     def trim(self) -> TrimmedSession:
         backend = self._backend
-        # On SQLite the transaction holds the whole file. Here the mirrors stay open to the sync: a row that
-        # reaches one after the comparison is not deleted, just as if it had come after the trim.
-        if backend.connection.dialect.name == "postgresql" and self._histories:
-            archives = ", ".join(backend.sql_name(history.archive) for history in self._histories)
-            backend.run(f"LOCK TABLE {archives} IN SHARE ROW EXCLUSIVE MODE")
+        # A row that reaches a mirror after the comparison is not deleted, as if it had come after the trim.
+        backend.lock_against_writers([history.archive for history in self._histories])
         if self._sess_id in trimmed_sessions(backend):
             raise _Refused("another trim has just taken it")
         files = self._compare()

@@ -83,10 +83,8 @@ class TableComparison:
             except UnreadableValue:
                 pass
             else:
-                if self._backend.schema is None or column.kind not in _FROM_TEXT:
-                    return values
-                parse = _FROM_TEXT[column.kind]
-                return [value and parse(value) for value in values]
+                parse = self._backend.dialect.from_text.get(column.kind)
+                return values if parse is None else [value and parse(str(value)) for value in values]
         values = [fit(column, value) for value in map(_sent_value, rows, repeat(name), repeat(column))]
         return map(self._backend.parameter, values)  # type: ignore[arg-type]
 

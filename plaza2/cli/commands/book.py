@@ -1,6 +1,5 @@
 """`plaza2 book`."""
 
-import contextlib
 import threading
 from typing import TYPE_CHECKING
 
@@ -8,7 +7,7 @@ import click
 
 from plaza2.cli.options import gateway_options, json_option, partition_option, patience_option
 from plaza2.cli.signals import on_stop_signal
-from plaza2.errors import InputError
+from plaza2.errors import InputError, Plaza2Error, WaitTimeout
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
@@ -85,7 +84,7 @@ def _look_up(
     """The instrument's isin_id, and the partition whose streams have it."""
     from plaza2.market.instruments import Instruments
 
-    with contextlib.closing(Instruments(session)) as listing:
+    with Instruments(session) as listing:
         found = listing.wait_valid(timeout)[key]
         if partition is None:
             is_split = len({item.partition for item in listing} - {None}) > 1
@@ -107,13 +106,21 @@ def _open(
     tried = [AggregatedBooks(session, depths.pop(0), partition=partition)]
 
     def any_valid() -> bool:
-        if depths and (tried[-1].problem or tried[-1].failure):
+        if depths and tried[-1].problem:
             tried.append(AggregatedBooks(session, depths.pop(0), partition=partition))
         return any(books.valid for books in tried) or all(books.failure for books in tried)
 
-    session.wait(any_valid, timeout, f"an aggregated stream with at least {depth} levels")
+    causes = ""
+    try:
+        session.wait(any_valid, timeout, f"an aggregated stream with at least {depth} levels")
+    except WaitTimeout as error:
+        causes = str(error)
     chosen = max(tried, key=lambda books: books.valid)
+    if not chosen.valid:
+        # A stream that has failed for good is no longer among the session's problems.
+        failures = [str(books.failure) for books in tried if books.failure]
+        raise Plaza2Error(" ".join([causes, *failures]).strip())
     for books in tried:
         if books is not chosen:
             books.close()
-    return chosen.wait_valid(timeout)
+    return chosen

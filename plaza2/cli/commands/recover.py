@@ -143,7 +143,7 @@ def _reference(session: "Session", timeout: float) -> "tuple[list[Instrument], s
     from plaza2.market.instruments import Instruments
 
     session.wait(lambda: session.connected, timeout, "the connection")
-    with contextlib.closing(Instruments(session)) as listing:
+    with Instruments(session) as listing:
         engines = Engines(session, listing)
         with contextlib.suppress(WaitTimeout):
             session.wait(lambda: listing.valid or listing.loading, min(timeout, _CATCH_UP_SECONDS))

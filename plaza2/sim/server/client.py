@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
+from plaza2.replication.stream import is_plain
 from plaza2.scheme.model import Message
 from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Down, Up, frame
 from plaza2.sim.server.commands import Answer, Commands, Post
@@ -171,7 +172,8 @@ class Client(asyncio.Protocol):
         if queue.closed:
             return
         try:
-            if (stream := self._exchange.streams.find(name)) is None:
+            streams = self._exchange.streams
+            if (stream := streams.find(name)) is None or (is_plain(name) and not streams.serves_plain_names):
                 raise Refusal("there is no such stream")
             if stream.held_opens is None:
                 StreamListener(queue, stream, tables, read_request(settings), self._exchange.quirks)

@@ -219,8 +219,13 @@ class Server:
     def refuse(self, stream: str, refused: bool) -> None:
         self._streams[stream].refused = refused
 
-    def silence(self, stream: str, later_opens: bool = False) -> None:
-        self._streams[stream].silence(later_opens)
+    def silence(self, stream: str, later_opens: bool = False, fail_after: float | None = 30) -> None:
+        if fail_after is not None and not 0 <= fail_after < math.inf:
+            raise InputError(f"A silent listener fails after 0 seconds or more, or None, not {fail_after}")
+        self._streams[stream].silence(later_opens, fail_after)
+
+    def remove_plain_names(self) -> None:
+        self._streams.remove_plain_names()
 
     def unsilence(self, stream: str) -> None:
         self._streams[stream].unsilence()

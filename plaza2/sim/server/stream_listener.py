@@ -12,6 +12,8 @@ from plaza2.sim.server.streams import Clear, Entry, Stream
 from plaza2.sim.server.tables import Row
 
 SNAPSHOT_TRANSACTION_ROWS = 100
+# Of one login to one stream. The simulator has one login.
+MAX_SUBSCRIPTIONS = 20
 _CHUNK_FRAMES = 256
 
 # A table's name, the revision to clear it below, and its rows.
@@ -41,6 +43,8 @@ class StreamListener:
         names = list(known) if tables is None else tables.split(",")
         if stream.refused:
             raise Refusal("the stream is refused")
+        if len(stream.receivers) >= MAX_SUBSCRIPTIONS:
+            raise Refusal("TOO MANY CONNECTIONS")
         if not set(names) <= set(known) or len(set(names)) < len(names):
             raise Refusal("a table is unknown, or is named twice")
         if request.life > stream.life:

@@ -1,11 +1,13 @@
 """The exchange's streams: their tables and life numbers, and who is told when they change."""
 
+import asyncio
 import re
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from plaza2.errors import InputError
+from plaza2.replication.stream import is_plain
 from plaza2.scheme import catalogue
 from plaza2.scheme.model import Message, lay_out
 from plaza2.sim.frames import MAX_PAYLOAD, MESSAGE
@@ -130,9 +132,11 @@ class Stream:
             if shared := self._count_of(table):
                 shared.last = table.revision
 
-    def silence(self, later_opens: bool) -> None:
+    def silence(self, later_opens: bool, fail_after: float | None) -> None:
         for receiver in self.receivers:
             receiver.silent = True
+            if fail_after is not None:
+                asyncio.get_running_loop().call_later(fail_after, receiver.fail)
         if later_opens and self.held_opens is None:
             self.held_opens = []
 
@@ -161,6 +165,7 @@ class Streams:
             raise InputError(f"The simulator has 1 or 2 matching engines, not {engines}")
         self.engines = range(1, engines + 1)
         self.spectra = catalogue.check_version(spectra)
+        self.serves_plain_names = True
         self._streams: dict[str, Stream] = {}
 
     def find(self, name: str) -> Stream | None:
@@ -183,6 +188,12 @@ class Streams:
         if (stream := self.find(name)) is None:
             raise InputError(f"The simulator has no stream {name!r}; `plaza2 scheme list` names them")
         return stream
+
+    def remove_plain_names(self) -> None:
+        self.serves_plain_names = False
+        for name, stream in self._streams.items():
+            if is_plain(name):
+                stream.fail_listeners()
 
     def parts(self, name: str) -> dict[int, Stream]:
         """The stream's part on each matching engine. One that is not split has only the first."""

@@ -123,7 +123,7 @@ class Clearings:
         if not watch.pending:
             return
         contents, event = self._contents(), self._take_event()
-        quiet = time.time() - watch.written_at >= QUIET_SECONDS
+        quiet = self.is_overdue
         if event is not None and self._follows_all(event, contents):
             self._file(contents, announced=True)
             return
@@ -132,10 +132,14 @@ class Clearings:
             self._judge_unannounced(contents, quiet=quiet)
 
     def judge_commit(self) -> None:
-        """Online, where no event is to be expected."""
+        """Online, where no event is to be expected, or none has come for long."""
         fresh, self._fresh = self._fresh, False
-        if fresh and self._watch.pending and not self._expects_event():
-            self._judge_unannounced(self._contents(), quiet=False)
+        if self.is_overdue or (fresh and self._watch.pending and not self._expects_event()):
+            self._judge_unannounced(self._contents(), quiet=self.is_overdue)
+
+    @property
+    def is_overdue(self) -> bool:
+        return self._watch.pending and time.time() - self._watch.written_at >= QUIET_SECONDS
 
     def judge_before_loss(self) -> None:
         """A table is about to be emptied, so a new clearing can wait for its event no longer."""

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
@@ -38,12 +38,16 @@ class Continuity:
     last_sess_id: int | None = None
     # The last row's time when every table was whole. A snapshot takes one table ahead of the others.
     whole_moment: str | None = None
+    # What `proven_revision` was then.
+    whole_revision: int | None = None
     heartbeat_revision: int = 0
     highest_revision: int = 0
     # The first and the last revision of each table.
     ends: dict[str, list[int]] = field(default_factory=dict)
     # The tables were seen to count revisions each on its own, so that one proves nothing about another.
     separate_revisions: bool = False
+    # The server had cleared rows already when the stream was first loaded.
+    joined_late: bool = False
     # An earlier life that ended while we were away, until it is judged whether rows were missed.
     unseen_end: Stop | None = None
     # For each archive, the archive_id after which an earlier life's rows may still be replaced.
@@ -61,7 +65,7 @@ class Continuity:
         return found
 
     def __str__(self) -> str:
-        return json.dumps(asdict(self))
+        return json.dumps(self, default=vars, separators=(",", ":"))
 
     @property
     def proven_revision(self) -> int | None:

@@ -5,7 +5,6 @@ The exchange updates, deletes and reuses such rows, so to keep them as they leav
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 
 import numpy as np
@@ -91,7 +90,7 @@ class Filer:
 
     def file(self, where: str = "true") -> int:
         """File the mirror's rows for which the SQL `where` holds. Returns how many were new or changed."""
-        with self._by_index():
+        with self._backend.by_index():
             return self._replace(self._latest(where, None))
 
     def file_session(self, session: int, *, above: int = 0) -> int:
@@ -101,7 +100,7 @@ class Filer:
         """
         where = f"replrev > {above:d}" + f" AND {SESSION} = {session:d}" * (not self.is_undated)
         rows = self._latest(where, session)
-        with self._by_index():
+        with self._backend.by_index():
             changed = self._replace(rows)
             absent = (
                 f"SELECT archive_id FROM {self._archive} old WHERE {self._of(session)} "
@@ -114,7 +113,7 @@ class Filer:
         same = self._alike(["replid", *self._values])
         equal = "".join(f" AND old.{name} = new.{name}" for name in map(quote, self._indexed[1:]))
         known = f"SELECT 1 FROM {self._archive} old WHERE old.{SESSION} IS NULL{equal} AND {same} LIMIT 1"
-        with self._by_index():
+        with self._backend.by_index():
             self._insert(self._latest("true", None), f"({known}) IS NULL")
 
     def holds(self, session: int) -> bool:
@@ -136,6 +135,7 @@ class Filer:
         """Keep a hidden copy of a session, ahead of a correction that may prove to be the next day's rows."""
         if not self._exists(self._aside(session)):
             marks = "archive_lifenum, archived_at"
+            self._backend.mend_sequence(f"{self.state.name}_archive", "archive_id")
             self._backend.run(
                 f"INSERT INTO {self._archive} (archive_reason, archive_replaced_by, {marks}, {self._listed}) "
                 f"SELECT '{SET_ASIDE}', {self._life:d}, {marks}, {self._listed} "
@@ -186,17 +186,18 @@ class Filer:
         return count
 
     def _insert(self, rows: str, where: str) -> int:
-        moment = f"{now():%Y-%m-%d %H:%M:%S.%f}" + "+00" * bool(self._backend.schema)
+        moment = self._backend.dialect.moment.format(now())
+        self._backend.mend_sequence(f"{self.state.name}_archive", "archive_id")
         return self._backend.run(
             f"INSERT INTO {self._archive} (archive_lifenum, archived_at, archive_reason, {self._listed}) "
-            f"SELECT {self._life:d}, '{moment}', '{FILED}', {self._listed} FROM {rows} new WHERE {where}"
+            f"SELECT {self._life:d}, {moment}, '{FILED}', {self._listed} FROM {rows} new WHERE {where}"
         ).rowcount
 
     def _delete(self, ids: str) -> int:
         return self._backend.run(f"DELETE FROM {self._archive} WHERE archive_id IN ({ids})").rowcount
 
     def _exists(self, query: str) -> bool:
-        with self._by_index():
+        with self._backend.by_index():
             return self._backend.run(f"{query} LIMIT 1").first() is not None
 
     def _ranked(self, where: str) -> str:
@@ -223,9 +224,8 @@ class Filer:
         return equal + self._alike(alike)
 
     def _alike(self, names: list[str]) -> str:
-        # SQLite's plus keeps it from choosing an index by these columns.
-        plus, operator = ("", "IS NOT DISTINCT FROM") if self._backend.schema else ("+", "IS")
-        return " AND ".join(f"{plus}old.{name} {operator} new.{name}" for name in map(quote, names)) or "true"
+        alike = self._backend.dialect.alike.format
+        return " AND ".join(alike(f"old.{name}", f"new.{name}") for name in map(quote, names)) or "true"
 
     def _of(self, session: int) -> str:
         return f"old.{SESSION} = {session:d} AND old.archive_replaced_by IS NULL"
@@ -235,15 +235,6 @@ class Filer:
             f"SELECT archive_id FROM {self._archive} WHERE {SESSION} = {session:d} "
             f"AND archive_reason = '{SET_ASIDE}'"
         )
-
-    @contextmanager
-    def _by_index(self) -> Iterator[None]:
-        """PostgreSQL would scan an archive that was small when it last looked, once for each row."""
-        if self._backend.schema:
-            self._backend.run("SET LOCAL enable_seqscan = off; SET LOCAL jit = off")
-        yield
-        if self._backend.schema:
-            self._backend.run("SET LOCAL enable_seqscan = DEFAULT")
 
 
 def filer_of(backend: Backend, state: TableState, life: int) -> Filer | None:

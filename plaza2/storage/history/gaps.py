@@ -36,6 +36,8 @@ class GapFinder:
         """The server has told, ahead of a snapshot, what its oldest revision is."""
         if seen.unseen_end is not None:
             seen.unseen_end.next_was_cleared |= change.below > 1 and self._matters(state)
+        elif state.cleared_below is None:
+            seen.joined_late |= change.below > 1 and self._matters(state)
         if state.cleared_below is None or not self._matters(state):
             return
         first_missed = max(state.revision + 1, (state.proven_revision or 0) + 1, state.cleared_below)

@@ -37,7 +37,8 @@ def enter(backend: Backend, state: StreamState, life: int, *, witnessed: bool) -
         proven = state.complete_to.isoformat() if state.complete_to else None
         stop = Stop(proven, old.whole_moment or old.last_moment, old.last_sess_id)
         unseen = old.unseen_end or (None if witnessed else stop)
-        state.seen, state.complete_to = Continuity(unseen_end=unseen, replaceable_after=floors), None
+        state.seen = Continuity(joined_late=old.joined_late, unseen_end=unseen, replaceable_after=floors)
+        state.complete_to = None
     state.life = life
 
 

@@ -31,6 +31,7 @@ def remove(
             "archive_replaced_by": sa.literal(replaced_by, BIG_INTEGER),
         }
         archive = archive_table(backend.schema, state.name, state.columns)
+        backend.mend_sequence(archive.name, "archive_id")
         rows = sa.select(*marks.values(), *table.columns).where(condition).order_by(table.c.replrev)
         backend.connection.execute(archive.insert().from_select([*marks, *state.columns], rows))
     return backend.connection.execute(table.delete().where(condition)).rowcount

@@ -49,8 +49,12 @@ class TakenBack:
         self._doubtful: set[str] = set()
 
     def resume(self, states: Iterable[TableState]) -> None:
-        for state in states:
-            if state.archived and self._notice_of(state) is not None:
+        """A lock on the notices is not waited for. They then stay as they are until the next opening."""
+        of_deals = [state for state in states if state.archived and "id_deal" in state.columns]
+        for state in (
+            of_deals if of_deals and self._backend.readable([self._backend.ledger.notices.name]) else ()
+        ):
+            if self._notice_of(state) is not None:
                 self._named[state.name] = set(taken_back_deals(self._backend, state, self._life))
 
     def doubt(self, state: TableState) -> None:

@@ -77,6 +77,14 @@ def define(
         ledger.save_definition(connection, stream.name, state)
 
 
+def fits(state: TableState, table: Message) -> bool:
+    """Whether the columns that we made hold the table as the server now describes it."""
+    return state.source == table.name and all(
+        name in state.columns and widest(state.columns[name], column_type(field)) == state.columns[name]
+        for name, field in stored_fields(table).items()
+    )
+
+
 def _adapt(backend: Backend, state: TableState, table: Message) -> None:
     """Create, add and widen what `table` needs, and note the result in `state`. Nothing is dropped."""
     for identifier in (f"{state.name}_archive", *table.by_name):
@@ -207,7 +215,7 @@ def _merge(
     if changes:
         raise SchemeConflict(
             f"{' '.join(changes)} {next(iter(present))} cannot hold both. Nothing was dropped. To keep the "
-            f"old values beside the new, run `{' '.join(remedy)}` and start again."
+            f"old values beside the new, run `{' '.join(remedy)}`."
         )
     return merged
 

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import nullcontext
 
 import sqlalchemy as sa
 
@@ -14,8 +13,7 @@ from plaza2.storage.history.clearings import Clearings, catch_up
 from plaza2.storage.history.filing import Filer, filing_of, kept_columns
 from plaza2.storage.migrations import definitions
 from plaza2.storage.migrations.past_lives import PastLives
-from plaza2.storage.own_tables import FORMAT_VERSION, TableState, now
-from plaza2.storage.sqlite.kept_views import views_kept
+from plaza2.storage.own_tables import COUNT_BITS, FORMAT_VERSION, TableState, now
 from plaza2.storage.views.renewal import renew_views
 
 log = logging.getLogger("plaza2.storage")
@@ -30,17 +28,15 @@ def upgrade(backend: Backend) -> None:
         return
     log.info("Upgrading the database from format %s to %s", found, FORMAT_VERSION)
     try:
-        with views_kept(backend) if backend.schema is None else nullcontext():
+        with backend.keeping_views():
+            # A running sync takes them in this order, which avoids a deadlock.
+            for table in (ledger.tables, ledger.notices, ledger.streams):
+                _add_columns(backend, table.name, list(table.columns))
+            ledger.format = FORMAT_VERSION
             for version in range(found + 1, FORMAT_VERSION + 1):
-                # A running sync takes them in this order, which avoids a deadlock.
-                for table in (ledger.tables, ledger.notices, ledger.streams):
-                    _add_columns(backend, table.name, list(table.columns), version)
-                ledger.format = version
                 _STEPS[version](backend)
-        # An earlier plaza2 that still runs loses its streams, connects again, and refuses the later format.
-        connection.execute(ledger.streams.update().values(writer=ledger.streams.c.writer + 1))
         connection.execute(
-            ledger.meta.update().where(ledger.meta.c.name == "format"), {"value": str(version)}
+            ledger.meta.update().where(ledger.meta.c.name == "format"), {"value": str(FORMAT_VERSION)}
         )
         renew_views(backend)
     except BaseException:
@@ -57,7 +53,7 @@ def _to_format_2(backend: Backend) -> None:
         states = ledger.load_tables(connection, stream)
         archived = [state for state in states if _has_archive(backend, state)]
         for state in archived:
-            _add_columns(backend, f"{state.name}_archive", archive_columns(), 2)
+            _add_columns(backend, f"{state.name}_archive", archive_columns())
             _renew_view(backend, state)
         watch = _begin_filing(backend, stream, states, life or 0)
         if life is not None:
@@ -90,14 +86,25 @@ def _begin_filing(backend: Backend, stream: str, states: list[TableState], life:
     return watch
 
 
+def _to_format_3(backend: Backend) -> None:
+    """Each table keeps its own proof until its stream's next commit. The column `seal` stays, unused."""
+    ledger, connection = backend.ledger, backend.connection
+    # An earlier plaza2 that still runs loses its streams, connects again, and refuses the later format.
+    token = ledger.streams.c.writer % (1 << 30) * sa.literal(1 << COUNT_BITS, sa.BigInteger) + 1
+    connection.execute(ledger.streams.update().values(writer=token))
+    backend.keep_apart(ledger.tables.name, "columns")
+    for state in ledger.load_tables(connection, None):
+        ledger.save_columns(connection, state)
+
+
 # What each format needs besides the new columns of our own tables.
-_STEPS: dict[int, Callable[[Backend], None]] = {2: _to_format_2}
+_STEPS: dict[int, Callable[[Backend], None]] = {2: _to_format_2, 3: _to_format_3}
 
 
-def _add_columns(backend: Backend, table: str, columns: list[sa.Column[object]], version: int) -> None:
+def _add_columns(backend: Backend, table: str, columns: list[sa.Column[object]]) -> None:
     present = backend.column_names(table)
     for column in columns:
-        if column.info.get("since") == version and column.name not in present:
+        if "since" in column.info and column.name not in present:
             kind = column.type.compile(backend.connection.dialect)
             backend.run(f"ALTER TABLE {backend.sql_name(table)} ADD COLUMN {quote(column.name)} {kind}")
 

@@ -12,7 +12,7 @@ from plaza2.scheme.types import Kind
 from plaza2.scheme.values import UnreadableValue, Value
 from plaza2.storage.backend import CHUNK_ROWS, Backend
 from plaza2.storage.columns import Columns, column_type, fit, stored_fields
-from plaza2.storage.mirror.tally import Tally, of_keys, of_revisions
+from plaza2.storage.mirror.tally import Tally, having_keys, measure, of_revisions
 
 _FAST_KINDS = (Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.TIME, Kind.TEXT)
 _LOWEST = -(1 << 63)
@@ -65,9 +65,11 @@ class Loader:
         if self._highest is None:
             found = self._backend.connection.scalar(sa.select(sa.func.max(self.table.c.replid)))
             self._highest = _LOWEST if found is None else found
-        highest, before = self._highest, Tally(0, 0)
+        backend, highest, before = self._backend, self._highest, Tally(0, 0)
         if keys[0] <= highest:
-            before = of_keys(self._backend, self._backend.table_sql(self.table), keys[keys <= highest])
+            before = measure(
+                backend, backend.table_sql(self.table), having_keys(backend, keys[keys <= highest])
+            )
         if (deleted := rows.column("replact") != 0).any():
             self._backend.delete(self.table, keys[deleted].tolist())
             rows, keys = rows.select(np.flatnonzero(~deleted)), keys[~deleted]

@@ -11,7 +11,7 @@ from plaza2.storage.history.clearings import Clearings, cut_after_events
 from plaza2.storage.history.gaps import GapFinder
 from plaza2.storage.history.taken_back import TakenBack
 from plaza2.storage.mirror.reload import StagedReload
-from plaza2.storage.mirror.table import TableWriter, has_rows
+from plaza2.storage.mirror.table import TableWriter
 from plaza2.storage.notice_writer import NoticeWriter
 from plaza2.storage.own_tables import UNREADABLE, TableState
 from plaza2.storage.stream_state import StreamState
@@ -57,7 +57,7 @@ class Opening:
         if not state.facts.from_zero:
             self._enter_life()
         reloading = [name for name in chosen if name not in resumed]
-        staged = any(has_rows(backend, state.tables[name]) for name in reloading)
+        staged = any(state.tables[name].row_count != 0 for name in reloading)
         if not staged:
             self._enter_life()
         if reloading and state.phase != "online":
@@ -123,7 +123,7 @@ class Opening:
         if not self._online:
             return
         state, seen = self._state, self._state.seen
-        seen.whole_moment = seen.last_moment
+        seen.whole_moment, seen.whole_revision = seen.last_moment, seen.proven_revision
         for table in self.tables:
             table.proven_revision = seen.proven_revision
         for table in life_change.replace_new_days(self._backend, state, self._writers, self._life):
@@ -131,6 +131,10 @@ class Opening:
         self._taken_back.report(state.tables.values())
         if self._clearings:
             self._clearings.judge_commit()
+
+    @property
+    def has_overdue_clearing(self) -> bool:
+        return self._online and self._clearings is not None and self._clearings.is_overdue
 
     def end(self) -> None:
         self.settle()

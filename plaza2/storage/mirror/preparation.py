@@ -2,21 +2,12 @@
 
 from collections.abc import Iterable
 
-import sqlalchemy as sa
-
 from plaza2.errors import Plaza2Error
 from plaza2.storage.backend import Backend
 from plaza2.storage.errors import SchemeConflict, StorageError
 from plaza2.storage.migrations.upgrade import upgrade
 from plaza2.storage.notice_writer import NoticeWriter
 from plaza2.storage.own_tables import RELOADED
-
-_KEYS = sa.text(
-    "SELECT c.relname, c.relkind = 'p' AS partitioned, (SELECT array_agg(attname::text) FROM pg_index "
-    "JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY(indkey) WHERE indrelid = c.oid AND "
-    "indisprimary) AS key FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace "
-    "WHERE n.nspname = :schema AND c.relname::text = ANY(:names) AND c.relkind IN ('r', 'p')"
-)
 
 
 class BeingRestored(Plaza2Error):
@@ -34,6 +25,7 @@ def prepare(backend: Backend, source: str, streams: Iterable[str], *, may_create
         backend.lock_setup()
         if not ledger.exists(connection):
             ledger.create(connection)
+            backend.keep_apart(ledger.tables.name, "columns")
     require_keys(backend, [table.name for table in ledger.metadata.tables.values()])
     ledger.check(connection, source)
     if ledger.is_outdated:
@@ -59,7 +51,7 @@ def _require_own_tables(backend: Backend, streams: list[str], *, may_create: boo
         if not may_create:
             raise BeingRestored(f"{table.name} is gone. A restore may be about to bring it back")
         if table is not ledger.notices:
-            raise StorageError(f"{table.name} was dropped. Restore it from a backup, or use a new database.")
+            raise StorageError(f"{table.name} was dropped. Restore it from a backup.")
         backend.lock_setup()
         table.create(backend.connection, checkfirst=True)
         for stream in streams:
@@ -79,12 +71,8 @@ def record_source(backend: Backend, source: str) -> None:
 
 def require_keys(backend: Backend, names: list[str], column: str | None = None) -> None:
     """pg_restore drops the primary keys first, and makes them again once it has loaded all the rows."""
-    if backend.schema is None:
-        return
-    for name, partitioned, key in backend.connection.execute(
-        _KEYS, {"schema": backend.schema, "names": names}
-    ):
-        if key is None and not partitioned:
+    for name, key in backend.primary_keys(names).items():
+        if key is None:
             raise BeingRestored(
                 f"{name} has no primary key. A restore adds keys last; if none is running, put the key back"
             )

@@ -32,9 +32,11 @@ class StagedReload:
         self._life = life
         self._fast = fast
         self._mirror = mirror_table(backend.schema, state.name, state.columns)
-        self._staged = mirror_table(None, private_name("reload", state.name), state.columns, temporary=True)
-        backend.run(f"DROP TABLE IF EXISTS {self._staged.name}")
-        self._staged.create(backend.connection)
+        name = private_name("reload", f"{state.name} {state.columns}")
+        self._staged = mirror_table(None, name, state.columns, temporary=True)
+        if backend.is_first(name):
+            backend.connection.execute(sa.schema.CreateTable(self._staged, if_not_exists=True))
+        backend.run(backend.dialect.empty.format(name))
         self._progress = replace(state)
         self._progress.forget_revisions()
         self._writer = TableWriter(backend, self._progress, message, life, fast=fast, into=self._staged)
@@ -53,12 +55,14 @@ class StagedReload:
 
         Returns the writer for the rows that follow, and how many rows went that no clean-up explains.
         """
-        withdrawn = self._remove_absent()
-        self._copy_changed()
-        if filer := filer_of(self._backend, self.state, self._life):
-            filer.file()
-        self._backend.run(f"DROP TABLE {self._staged.name}")
-        state, progress = self.state, self._progress
+        state, progress, withdrawn = self.state, self._progress, 0
+        # A table that stays empty is not touched, so a lock on it holds up nothing.
+        if state.row_count != 0 or progress.row_count:
+            withdrawn = self._remove_absent()
+            self._copy_changed()
+            if filer := filer_of(self._backend, state, self._life):
+                filer.file()
+            self._backend.run(self._backend.dialect.empty.format(self._staged.name))
         state.revision, state.cleared_below = progress.revision, progress.cleared_below
         state.oldest, state.row_count = progress.oldest, progress.row_count
         state.row_checksum = progress.row_checksum
@@ -77,11 +81,12 @@ class StagedReload:
     def _copy_changed(self) -> None:
         backend, names = self._backend, list(stored_fields(self._message))
         listed = ", ".join(map(quote, names))
-        differs = "IS DISTINCT FROM" if backend.schema else "IS NOT"
-        changed = " OR ".join(f"old.{name} {differs} excluded.{name}" for name in map(quote, names))
+        mirror, alike = backend.table_sql(self._mirror), backend.dialect.alike.format
+        same = " AND ".join(alike(f"old.{name}", f"new.{name}") for name in map(quote, names))
+        # An upsert would lock, and so write to, even the rows that it leaves as they are.
         backend.run(
-            f"INSERT INTO {backend.table_sql(self._mirror)} AS old ({listed}) "
-            f"SELECT {listed} FROM {self._staged.name} WHERE true {upsert_clause(names)} WHERE {changed}"
+            f"INSERT INTO {mirror} ({listed}) SELECT {listed} FROM {self._staged.name} new WHERE NOT EXISTS "
+            f"(SELECT 1 FROM {mirror} old WHERE old.replid = new.replid AND {same}) {upsert_clause(names)}"
         )
 
     def _began_again(self) -> bool:

@@ -1,22 +1,22 @@
 """One stream in the database: changes and their checkpoint go in together or not at all."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import groupby
 
 from plaza2.replication.changes import Change, Cleared, Interrupted, Proven, Rows, Started, WentOnline
 from plaza2.replication.stream import Checkpoint, Stream
-from plaza2.storage.backend import Backend
+from plaza2.scheme.model import Message
+from plaza2.storage.backend import Backend, Entry
 from plaza2.storage.history.clearings import catch_up
 from plaza2.storage.migrations import definitions
-from plaza2.storage.mirror.inspection import Inspector
+from plaza2.storage.mirror import inspection
 from plaza2.storage.mirror.opening import Opening
-from plaza2.storage.mirror.ownership import Ownership
+from plaza2.storage.mirror.ownership import LEASE_SECONDS, Ownership, Superseded
 from plaza2.storage.mirror.preparation import prepare, record_source, require_keys
 from plaza2.storage.notice_writer import NoticeWriter
-from plaza2.storage.own_tables import now
+from plaza2.storage.own_tables import TableState, now
 from plaza2.storage.stream_state import StreamState
 from plaza2.storage.views.renewal import ViewRenewal
 
@@ -34,7 +34,7 @@ class Mirror:
     """After any exception it is of no more use: a new one reads the truth from the database."""
 
     def __init__(
-        self, backend: Backend, stream: Stream, options: MirrorOptions, lease: float | None = None
+        self, backend: Backend, stream: Stream, options: MirrorOptions, lease: float = LEASE_SECONDS
     ) -> None:
         self.ownership = Ownership(backend, stream.name, lease)
         self._backend = backend
@@ -42,8 +42,10 @@ class Mirror:
         self._options = options
         self._state = StreamState(backend, stream)
         self._notices = NoticeWriter(backend, stream.name)
-        self._inspector = Inspector(backend, self._state, self._notices)
-        self._views = ViewRenewal(backend)
+        # The tables whose relations were found whole, or have been made so.
+        self._intact: set[str] = set()
+        self.views = ViewRenewal(backend)
+        self._views_are_known = False
         # Until the stream starts, this one has no tables.
         self._opening = Opening(backend, self._state, self._notices, life=0, witnessed=False)
 
@@ -59,9 +61,22 @@ class Mirror:
     def complete_to(self, moment: datetime | None) -> None:
         self._state.complete_to = moment
 
-    def claim(self, *, prepared: bool = False, suspicious: bool = False) -> bool:
-        """Become the stream's writer and read its checkpoint. False while another one reads the stream."""
-        backend = self._backend
+    @property
+    def tables(self) -> list[str]:
+        """The names of those that the stream is filling."""
+        return [table.name for table in self._opening.tables]
+
+    @property
+    def has_work(self) -> bool:
+        """Whether it needs a commit though nothing has come."""
+        return self._opening.has_overdue_clearing or self.views.is_due
+
+    def claim(self, *, prepared: bool = False, count: str = "all") -> bool:
+        """Become the stream's writer and read its checkpoint. False while another one reads the stream.
+
+        `count` is as for `inspection.reload_changed`. With "none", the views are not looked at either.
+        """
+        backend, state = self._backend, self._state
         if not prepared:
             with backend.transaction():
                 prepare(backend, self._options.source, [self._stream.name])
@@ -69,11 +84,18 @@ class Mirror:
             if not self.ownership.take():
                 return False
             require_keys(backend, [backend.ledger.streams.name, backend.ledger.tables.name])
-            self._state.load()
-            require_keys(backend, [table.name for table in self._state.tables.values()], "replid")
-            self._inspector.reload_changed(suspicious=suspicious)
-            self._save({})
-        self._notices.log_committed()
+            state.load()
+            tables = state.tables.values()
+            require_keys(backend, [table.name for table in tables], "replid")
+            layouts = backend.layouts([name for table in tables for name in inspection.relations(table)])
+            self._intact = {table.name for table in tables if inspection.is_intact(table, layouts)}
+            inspection.reload_changed(backend, state, self._notices, layouts, count=count)
+            entry = self._enter({})
+        self._committed(entry)
+        self._views_are_known = count == "none"
+        for table in tables:
+            if self._stream.wants(table.source):
+                inspection.require_types(backend, table, layouts)
         return True
 
     def checkpoint(self) -> Checkpoint:
@@ -82,42 +104,74 @@ class Mirror:
     def apply(self, changes: Sequence[Change]) -> int:
         """Commit the changes as one SQL transaction. Returns the number of rows in the chosen tables."""
         count = 0
-        has_data = not all(isinstance(change, Interrupted) for change in changes)
-        with self._transaction({"last_commit": now()} if has_data else {}):
+        has_data = not all(isinstance(change, Interrupted | Proven) for change in changes)
+        with self._backend.transaction():
             for kind, group in groupby(changes, type):
                 if kind is Rows:
                     count += self._opening.write([rows for rows in group if isinstance(rows, Rows)])
                 else:
                     for change in group:
                         self._control(change)
+            if self.phase == "online" or (count and self.phase == "snapshot"):
+                self._state.problem = None
             self._opening.settle()
-            self._backend.notify(self._stream.name)
+            entry = self._enter(
+                {"alive_at": now()} | ({"last_commit": now()} if has_data else {}), notify=True
+            )
+        self._committed(entry)
+        self.views.run_if_due()
         return count
 
-    def renew(self) -> None:
-        """Give a sign of life. It fails if the stream was lost, or if a table is not as we left it."""
-        with self._transaction({}):
-            self._backend.ledger.check(self._backend.connection, self._options.source)
+    @staticmethod
+    def renew(proofs: "Mapping[Mirror, Sequence[Change]]") -> None:
+        """Commit the proofs of quiet streams on one connection, as their sign of life. Raises Superseded.
+
+        After an exception, each mirror that it does not name is still of use.
+        """
+        entries = {}
+        for mirror, changes in proofs.items():
+            for change in changes:
+                mirror._control(change)
+            row, tables = mirror._state.unsaved()
+            entries[mirror] = mirror.ownership.entry(row | {"alive_at": now()}, tables)
+        backend = next(iter(entries))._backend
+        with backend.transaction():
+            if lost := backend.enter(list(entries.values()))[0]:
+                raise Superseded(lost)
+        for mirror, entry in entries.items():
+            mirror._committed(entry)
+
+    def put_back_tables(self) -> None:
+        with self._backend.transaction():
             self._state.put_back_tables()
-            self._inspector.require_unchanged(self._opening.tables)
+            entry = self._enter({})
+        self._committed(entry)
 
     def record_stop(self, problem: str) -> None:
         """Say in the database why the stream stopped. This alone may follow an exception."""
-        with self.ownership.transaction():
-            self.ownership.write({"phase": "stopped", "problem": problem, "lag_seconds": None})
+        stopped = {"phase": "stopped", "problem": problem, "lag_seconds": None}
+        with self._backend.transaction():
+            self._backend.enter([self.ownership.entry(stopped, {})])
 
-    @contextmanager
-    def _transaction(self, values: Mapping[str, object]) -> Iterator[None]:
-        with self.ownership.transaction():
-            yield
-            self._save({**values, "alive_at": now()})
-        self._notices.log_committed()
-        self._views.run_if_due()
-
-    def _save(self, more: Mapping[str, object]) -> None:
-        self._state.save_tables()
+    def _enter(self, more: Mapping[str, object], *, notify: bool = False) -> Entry:
+        """End a commit. It stands only if the stream's row is as our last one left it."""
         self._notices.flush()
-        self.ownership.write(self._state.as_row() | dict(more))
+        row, changed = self._state.unsaved()
+        entry = self.ownership.entry(row | dict(more), changed)
+        # A type may have been altered a moment ago, and a binary COPY does not notice every such change.
+        written = [table for table in self._opening.tables if table.name in changed]
+        names = [name for table in written for name in inspection.relations(table)[:2]]
+        lost, layouts = self._backend.enter([entry], written=names, notify=notify)
+        if lost:
+            raise Superseded(lost)
+        for table in written:
+            inspection.require_types(self._backend, table, layouts)
+        return entry
+
+    def _committed(self, entry: Entry) -> None:
+        self.ownership.committed()
+        self._state.mark_saved(entry.values, entry.tables)
+        self._notices.log_committed()
 
     def _control(self, change: Change) -> None:
         state, opening = self._state, self._opening
@@ -126,7 +180,7 @@ class Mirror:
                 opening.end()
                 # The phase stays online through a routine reopening.
                 routine = state.phase == "online" and change.life == state.life
-                state.phase, state.problem = "online" if routine else "snapshot", None
+                state.phase = "online" if routine else "snapshot"
                 self._opening = self._open(change)
             case Cleared():
                 opening.clear(change)
@@ -134,7 +188,7 @@ class Mirror:
                 opening.go_online()
                 state.phase = "online"
             case Proven(moment=moment):
-                state.complete_to = max(moment, min(state.complete_to or moment, now()))
+                state.complete_to = moment
                 for table in opening.tables:
                     table.complete_to = state.complete_to
             case Interrupted(problem=problem):
@@ -143,16 +197,37 @@ class Mirror:
 
     def _open(self, change: Started) -> Opening:
         backend, state, options = self._backend, self._state, self._options
-        record_source(backend, options.source)
+        if backend.is_first("source"):
+            record_source(backend, options.source)
         chosen = {name: table for name, table in change.scheme.by_name.items() if self._stream.wants(name)}
-        unarchived = [name for name in chosen if name in state.tables and not state.tables[name].archived]
-        unarchived += self._inspector.dropped_archives(chosen)
-        definitions.define(backend, self._stream, state.tables, chosen, options.archive)
-        for name in unarchived:
-            catch_up(backend, state.tables[name], state.life or 0, state.clearing)
-        self._views.ask()
-        # A definition is saved with the progress so far, which the rest of this commit may undo.
-        state.mark_saved(chosen)
+        unfit = {
+            name: table for name, table in chosen.items() if not self._fits(state.tables.get(name), table)
+        }
+        if unfit:
+            self._define(unfit)
+        if unfit or not self._views_are_known:
+            self.views.ask()
+            self._views_are_known = True
         opening = Opening(backend, state, self._notices, life=change.life, witnessed=change.witnessed)
         opening.begin(chosen, resumed=change.resumed, skipped=change.skipped, fast=options.fast)
         return opening
+
+    def _fits(self, state: TableState | None, table: Message) -> bool:
+        return (
+            state is not None
+            and state.name in self._intact
+            and self._options.archive.get(state.name, state.archived) == state.archived
+            and definitions.fits(state, table)
+        )
+
+    def _define(self, tables: Mapping[str, Message]) -> None:
+        backend, state = self._backend, self._state
+        known = [state.tables[name] for name in tables if name in state.tables]
+        unarchived = [table for table in known if not table.archived]
+        unarchived += inspection.dropped_archives(backend, known, self._notices)
+        definitions.define(backend, self._stream, state.tables, tables, self._options.archive)
+        for table in unarchived:
+            catch_up(backend, table, state.life or 0, state.clearing)
+        for name in tables:
+            state.forget_saved(state.tables[name].name)
+            self._intact.add(state.tables[name].name)

@@ -14,11 +14,6 @@ from plaza2.storage.mirror.loader import Loader
 from plaza2.storage.own_tables import TableState
 
 
-def has_rows(backend: Backend, state: TableState) -> bool:
-    mirror = mirror_table(backend.schema, state.name, state.columns)
-    return backend.connection.scalar(sa.select(mirror.c.replid).limit(1)) is not None
-
-
 class TableWriter:
     """Writes to a table's mirror, or `into` another table of its shape, and keeps `state` true of it."""
 

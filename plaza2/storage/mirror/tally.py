@@ -3,6 +3,7 @@
 Each commit stores how many rows a table has, and a checksum of their revisions.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from plaza2.storage.own_tables import TableState
 # It keeps the sum within 64 bits.
 _MODULUS = 1_000_003
 _SUMS = f"count(*), coalesce(sum(abs(replrev % {_MODULUS})), 0), coalesce(min(replrev), {MAX_REVISION})"
+# SQLite takes 500 parts in a UNION.
+_AT_ONCE = 200
 
 SHORTEST_PAUSE_SECONDS = 3.0
 LONGEST_PAUSE_SECONDS = 900.0
@@ -48,18 +51,20 @@ def measure(backend: Backend, table: str, where: str = "true") -> Tally:
     return Tally(*map(int, backend.run(f"SELECT {_SUMS} FROM {table} WHERE {where}").one()))
 
 
-def of_keys(backend: Backend, table: str, keys: NDArray[np.int64]) -> Tally:
-    """Of the rows that have these replIDs."""
-    return measure(backend, table, having_keys(backend, keys))
+def measure_all(backend: Backend, names: Collection[str]) -> dict[str, Tally]:
+    """The tallies of those tables that can be read without waiting."""
+    readable = backend.readable(names) if names else []
+    found: dict[str, Tally] = {}
+    for start in range(0, len(readable), _AT_ONCE):
+        part = readable[start : start + _AT_ONCE]
+        each = (f"SELECT {place}, {_SUMS} FROM {backend.sql_name(name)}" for place, name in enumerate(part))
+        found |= {part[row[0]]: Tally(*map(int, row[1:])) for row in backend.run(" UNION ALL ".join(each))}
+    return found
 
 
 def having_keys(backend: Backend, keys: NDArray[np.int64]) -> str:
     """SQL for a row having one of these replIDs."""
-    listed = str(keys.tolist())[1:-1]
-    if backend.schema is None:
-        return f"replid IN (SELECT value FROM json_each('[{listed}]'))"
-    # The subquery keeps the planner from weighing each key.
-    return f"replid = ANY(CAST((SELECT '{{{listed}}}'::bigint[]) AS bigint[]))"
+    return backend.dialect.has_key.format(str(keys.tolist())[1:-1])
 
 
 def pause_for(state: TableState) -> float:

@@ -1,7 +1,7 @@
 """Connections to PostgreSQL, with our settings in place of the database's, the role's and PGOPTIONS."""
 
 import threading
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 import psycopg
@@ -11,6 +11,7 @@ from plaza2.storage.errors import WriteRefused
 from plaza2.storage.postgres.backend import PostgresBackend
 from plaza2.storage.postgres.login import log_in
 from plaza2.storage.postgres.pooling import require_own_session
+from plaza2.storage.postgres.watchdog import STUCK_SECONDS, Watchdog
 
 # A blocked statement gives up, so that nobody queues behind it. Autovacuum yields only after one second.
 LOCK_TIMEOUT = "1200ms"
@@ -34,7 +35,7 @@ _READER = {"lock_timeout": PATIENT_LOCK_TIMEOUT, "idle_in_transaction_session_ti
 _WRITER = {
     "lock_timeout": LOCK_TIMEOUT,
     # A frozen writer must not keep its rows locked.
-    "idle_in_transaction_session_timeout": "30s",
+    "idle_in_transaction_session_timeout": f"{STUCK_SECONDS:.0f}s",
     "default_transaction_isolation": "read committed",
 }
 # Each with the version that brought it.
@@ -47,16 +48,26 @@ _KEEPALIVE = {
     "tcp_user_timeout": "3000",
     "client_connection_check_interval": "1000",
 }
+# A schema that has a mirror already is used even if a new one has come ahead of it in the search path.
+_WHERE_WE_ARE = sa.text(
+    "SELECT pid, backend_start, coalesce((SELECT name FROM unnest(current_schemas(false)) WITH ORDINALITY "
+    "AS path (name, place) WHERE to_regclass(format('%I.plaza2_meta', name)) IS NOT NULL ORDER BY place "
+    "LIMIT 1), current_schema(), 'public') FROM pg_stat_activity WHERE pid = pg_backend_pid()"
+)
 
 
 class Server:
+    writers = 3
+
     def __init__(self, url: sa.URL, schema: str | None) -> None:
         self._schema = schema
+        # Of the URL's several hosts, the one that took the last writer. Readers go there from then on.
+        self._primary: dict[str, object] = {}
         # Our own connections would disturb each other's test of a pooler.
         self._testing_pooler = threading.Lock()
         self._readers = sa.create_engine(url, poolclass=sa.NullPool, isolation_level="REPEATABLE READ")
         self._writers = sa.create_engine(url, poolclass=sa.NullPool, isolation_level="READ COMMITTED")
-        sa.event.listen(self._readers, "do_connect", lambda *given: _open_reader(given[-1]))
+        sa.event.listen(self._readers, "do_connect", lambda *given: _open_reader(given[-1] | self._primary))
         sa.event.listen(self._readers, "begin", _begin_reading)
         sa.event.listen(self._writers, "do_connect", lambda *given: self._open_writer(given[-1]))
 
@@ -64,19 +75,25 @@ class Server:
         with ExitStack() as on_failure:
             connection = on_failure.enter_context((self._writers if writing else self._readers).connect())
             with connection.begin():
-                schema = self._schema or connection.scalar(sa.text("SELECT current_schema()")) or "public"
+                pid, started, found = connection.execute(_WHERE_WE_ARE).one()
                 # Alembic would split a plain name at its dots.
-                schema = sa.quoted_name(schema, quote=None)
+                schema = sa.quoted_name(self._schema or found, quote=None)
                 if writing:
                     _check_encoding(connection, schema)
                 if writing and patient:
                     connection.exec_driver_sql(f"SET lock_timeout = '{PATIENT_LOCK_TIMEOUT}'")
-            backend = PostgresBackend(connection, schema, self._readers)
+            backend = PostgresBackend(connection, schema, Watchdog(connection, self._readers, pid, started))
             on_failure.pop_all()
         if writing:
             # While a restore has dropped the schema, the search path leads to another.
             self._schema = schema
         return backend
+
+    def is_missing(self) -> bool:
+        return False
+
+    def reserve(self, stream: str) -> AbstractContextManager[object]:
+        return nullcontext()
 
     def _open_writer(self, parameters: dict[str, Any]) -> psycopg.Connection[Any]:
         if "," in str(parameters.get("host")):
@@ -91,6 +108,8 @@ class Server:
                 require_own_session(connection, lambda: log_in(parameters))
             _set_up_writer(connection)
             connection.autocommit = False
+            info = connection.info
+            self._primary = {"host": info.host, "hostaddr": info.hostaddr, "port": info.port}
             on_failure.pop_all()
         return connection
 
@@ -104,18 +123,19 @@ def _open_reader(parameters: dict[str, Any]) -> psycopg.Connection[Any]:
 
 def _begin_reading(connection: sa.Connection) -> None:
     driver: Any = connection.connection.driver_connection
-    _set(driver, "SET LOCAL", _READER)
+    _set(driver, _READER, local=True)
 
 
-def _set(connection: psycopg.Connection[Any], command: str, more: dict[str, str]) -> None:
-    """By statements, since PgBouncer takes no options at login."""
+def _set(connection: psycopg.Connection[Any], more: dict[str, str], *, local: bool) -> None:
+    """By a statement, since PgBouncer takes no options at login."""
     version = connection.info.server_version // 10000
     settings = _SETTINGS | more | {name: "0" for name, since in _NEWER_TIMEOUTS.items() if version >= since}
-    connection.execute("; ".join(f"{command} {name} = '{value}'" for name, value in settings.items()))
+    calls = (f"set_config('{name}', '{value}', {local})" for name, value in settings.items())
+    connection.execute(f"SELECT {', '.join(calls)}", prepare=False)
 
 
 def _set_up_writer(connection: psycopg.Connection[Any]) -> None:
-    _set(connection, "SET", _WRITER)
+    _set(connection, _WRITER, local=False)
     for name, value in _KEEPALIVE.items():
         try:
             connection.execute("SELECT set_config(%s, %s, false)", (name, value), prepare=False)
@@ -127,11 +147,11 @@ def _set_up_writer(connection: psycopg.Connection[Any]) -> None:
         "SELECT pg_is_in_recovery(), current_setting('transaction_read_only') = 'on', "
         "current_setting('synchronous_commit')"
     )
-    if standby:
-        raise psycopg.errors.ReadOnlySqlTransaction("the server is a standby, which takes no writes")
-    if read_only:
-        raise WriteRefused(
-            "The database is read-only for this role. Turn default_transaction_read_only off for it."
+    if standby or read_only:
+        raise psycopg.errors.ReadOnlySqlTransaction(
+            "the server is a standby, which takes no writes"
+            if standby
+            else "the database is read-only for this role"
         )
     if durability == "off":
         connection.execute("SET synchronous_commit = local")

@@ -3,8 +3,8 @@
 import re
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import cast
 
 import sqlalchemy as sa
@@ -16,10 +16,12 @@ from plaza2.scheme.arrays import Matrix
 from plaza2.scheme.model import Field
 from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import UnreadableValue, Value
-from plaza2.storage.backend import Backend, chunks, require_all_written, upsert_clause
+from plaza2.storage.backend import Backend, Layouts, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, as_text, quote
 from plaza2.storage.native_encoder import Encoder
 from plaza2.storage.sqlite import rows
+from plaza2.storage.sqlite.dialect import SQLITE
+from plaza2.storage.sqlite.kept_views import views_kept
 
 # Short statements stay in the processor's cache. But each lets go of the interpreter's lock, which is slow
 # to get back while the listener's callback is in Python.
@@ -32,6 +34,8 @@ class SqliteBackend(Backend):
 
     `check_file` raises if the path no longer leads to the file that was opened.
     """
+
+    dialect = SQLITE
 
     def __init__(
         self,
@@ -69,15 +73,16 @@ class SqliteBackend(Backend):
                     self._driver.rollback()
                 raise
 
-    def lock_stream(self, stream: str) -> bool:
-        """`Database.reserve` has done it, with a file lock that outlives connections."""
-        return True
+    def layouts(self, names: Collection[str]) -> Layouts:
+        """SQLite cannot alter a column's type. A view whose table is gone counts as gone itself."""
+        found = {}
+        for name in names:
+            with suppress(sa.exc.OperationalError):
+                found[name] = dict.fromkeys(self.column_names(name), "")
+        return {name: columns for name, columns in found.items() if columns}
 
-    def lock_setup(self) -> None:
-        """Every writing transaction holds the whole file."""
-
-    def notify(self, stream: str) -> None:
-        """SQLite has no listeners."""
+    def keeping_views(self) -> AbstractContextManager[object]:
+        return views_kept(self)
 
     def interrupt(self) -> None:
         self._driver.interrupt()

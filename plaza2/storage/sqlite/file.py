@@ -3,14 +3,15 @@
 import os
 import re
 import threading
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote
 
+import filelock
 import sqlalchemy as sa
 
 from plaza2.errors import InputError
-from plaza2.storage.errors import WriteRefused
+from plaza2.storage.errors import StorageError, WriteRefused
 from plaza2.storage.sqlite.backend import SqliteBackend
 
 DRIVERS = ("sqlite", "sqlite+pysqlite")
@@ -26,6 +27,9 @@ _URL = re.compile(rf"[\w+]+:///(?P<path>.+?)(?:\?(?P<options>{_OPTION}(?:&{_OPTI
 
 
 class File:
+    # SQLite has one lock for writing.
+    writers = 1
+
     def __init__(self, url: str) -> None:
         parts = _URL.fullmatch(url)
         if parts is None or parts["path"] == ":memory:" or "\0" in unquote(url):
@@ -49,11 +53,29 @@ class File:
             if patient:
                 connection.exec_driver_sql(f"PRAGMA busy_timeout = {PATIENT_BUSY_SECONDS * 1000:.0f}")
                 connection.commit()
-            backend = SqliteBackend(connection, self._write_lock, self._check_identity, writing=writing)
+            lock = self._write_lock if writing else threading.Lock()
+            backend = SqliteBackend(connection, lock, self._check_identity, writing=writing)
             if writing:
                 self._identity = self._identity or _identity(self.path)
             on_failure.pop_all()
         return backend
+
+    def is_missing(self) -> bool:
+        return not self.path.exists()
+
+    def reserve(self, stream: str) -> AbstractContextManager[object]:
+        held, folder = ExitStack(), self.path.with_name(self.path.name + "-locks")
+        try:
+            folder.mkdir(exist_ok=True)
+            held.enter_context(filelock.FileLock(folder / stream, timeout=0, thread_local=False))
+        except filelock.Timeout:
+            raise StorageError(
+                f"Another plaza2 is already writing {stream} to {self.path}. SQLite takes one writer of a "
+                "stream: stop that one, or use PostgreSQL, where a second one stands by."
+            ) from None
+        except OSError as error:
+            raise StorageError(f"Cannot write in {self.path.parent}: {error.strerror}.") from None
+        return held
 
     def _check_identity(self) -> None:
         """SQLite would go on writing to a deleted file, and would apply its log to the one in its place."""

@@ -30,15 +30,6 @@ RETRY_SECONDS = 30.0
 # An alias in the view's text, which a dump keeps. It says that the view is ours, and from what it was made.
 _MARK = "plaza2_view_"
 
-_SQLITE_LEADING = sa.text(
-    "SELECT c.name FROM pragma_index_list(:name) i, pragma_index_info(i.name) c "
-    "WHERE seqno = 0 AND NOT partial"
-)
-_POSTGRES_LEADING = sa.text(
-    "SELECT attname::text FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0] "
-    "WHERE indrelid = to_regclass(:name) AND indpred IS NULL"
-)
-
 
 class ViewRenewal:
     """For one writer. It works between the writer's transactions, so that it holds none of their locks, and
@@ -54,8 +45,16 @@ class ViewRenewal:
         """Tables may have changed."""
         self._due = -math.inf
 
+    def ask_soon(self) -> None:
+        """From any thread: a view is missing. A restore may be about to bring it back."""
+        self._due = min(self._due, time.monotonic() + RETRY_SECONDS)
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
     def run_if_due(self) -> None:
-        if time.monotonic() >= self._due:
+        if self.is_due:
             with self._backend.transaction():
                 done = renew_views(self._backend, self._told)
             self._due = math.inf if done else time.monotonic() + RETRY_SECONDS
@@ -67,8 +66,12 @@ def renew_views(backend: Backend, told: set[str] | None = None) -> bool:
     Rows matter more than views, so a lock or a lack of rights is only logged, unless it was `told` already.
     """
     try:
-        with backend.connection.begin_nested():
+        with backend.connection.begin_nested() as looking:
+            # Even to read a view's definition waits for a lock on its tables.
+            backend.impatient()
             statements, problems = _plan(backend)
+            looking.rollback()
+        with backend.connection.begin_nested():
             if statements:
                 backend.lock_setup()
                 statements, problems = _plan(backend)
@@ -122,9 +125,8 @@ def _remaking(backend: Backend, name: str, query: str, lookups: set[tuple[str, s
 
 def _index(backend: Backend, table: str, column: str) -> None:
     """Let rows be found by `column`, and among those by session and instrument."""
-    query, name = (_POSTGRES_LEADING, backend.sql_name(table)) if backend.schema else (_SQLITE_LEADING, table)
     present = backend.column_names(table)
-    if column in present and column not in backend.connection.scalars(query, {"name": name}).all():
+    if column in present and column not in backend.ask(backend.dialect.leading_columns, table):
         columns = ", ".join(
             quote(one) for one in dict.fromkeys([column, "sess_id", "isin_id"]) if one in present
         )

@@ -1,4 +1,4 @@
-"""The tables that the views read, and the SQL that differs between the databases."""
+"""The tables that the views read, and the pieces of SQL that read them."""
 
 import json
 import re
@@ -10,12 +10,13 @@ import sqlalchemy as sa
 from plaza2.scheme.types import FieldType, Kind, parse_type
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import Columns, quote
+from plaza2.storage.dialect import Dialect
 
 _NUMBERS = {Kind.INTEGER, Kind.DECIMAL}
 _SESS_ID = parse_type("i4")
 # A field of another kind is read as missing, since the database could not compare or cast it.
 INTEGER, DECIMAL, TEXT, TIME = Kind.INTEGER, Kind.DECIMAL, Kind.TEXT, Kind.TIME
-_POSTGRES_TYPES = {INTEGER: "BIGINT", DECIMAL: "NUMERIC", TEXT: "VARCHAR", TIME: "TIMESTAMP"}
+_TYPES = {INTEGER: "BIGINT", DECIMAL: "NUMERIC", TEXT: "VARCHAR", TIME: "TIMESTAMP"}
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Source:
     relation: str
     sql: str
     columns: Columns
-    is_postgres: bool
+    dialect: Dialect
 
     @property
     def has_history(self) -> bool:
@@ -45,7 +46,7 @@ class Source:
     def get(self, alias: str, column: str, kind: Kind) -> str:
         """SQL for a column, which is NULL if the scheme has never had it."""
         if not self.has(column, kind):
-            return f"CAST(NULL AS {_POSTGRES_TYPES[kind]})" if self.is_postgres else "NULL"
+            return self.dialect.cast.format("NULL", _TYPES[kind])
         sql = f"{alias}.{quote(column)}"
         return f"CAST({sql} AS BIGINT)" if kind is INTEGER and self.columns[column].kind is not kind else sql
 
@@ -54,7 +55,13 @@ class Sources:
     """What one database has now. It remembers what it was asked for."""
 
     def __init__(self, backend: Backend) -> None:
-        self.is_postgres = backend.schema is not None
+        dialect = backend.dialect
+        # The manuals do not say which sign a clearing gives to fees, so a cost is taken without its own.
+        self.cost, self.exact, self.amount = (
+            dialect.unsigned.format,
+            dialect.exact.format,
+            dialect.amount.format,
+        )
         # The tables whose rows are looked up one at a time, each with the column that finds them.
         self.lookups: set[tuple[str, str]] = set()
         self.used: set[str] = set()
@@ -80,7 +87,7 @@ class Sources:
             # A clearing's history has a sess_id even where its mirror has none.
             types.setdefault("sess_id", _SESS_ID)
             columns = {column: types[column] for column in backend.column_names(relation) if column in types}
-            source = Source(name, row.stream, relation, backend.sql_name(relation), columns, self.is_postgres)
+            source = Source(name, row.stream, relation, backend.sql_name(relation), columns, backend.dialect)
             self._found[name] = source if columns else None
         return self._found[name]
 
@@ -114,29 +121,8 @@ class Sources:
         return " UNION ALL ".join(selects) or self.select(columns, {}, "WHERE 1 = 0")
 
     def _typed(self, sql: str, kind: FieldType) -> str:
-        if not self.is_postgres:
-            return sql
         small = kind.kind is INTEGER and kind.size == 4
-        return f"CAST({sql} AS {'INTEGER' if small else _POSTGRES_TYPES[kind.kind]})"
-
-    def cost(self, amount: str) -> str:
-        """The manuals do not say which sign a clearing gives to fees."""
-        return f"abs({amount})" if self.is_postgres else f"ltrim({amount}, '-')"
-
-    def exact(self, amount: str) -> str:
-        """An amount of money in a form that adds up exactly. On SQLite that is kopecks."""
-        if self.is_postgres:
-            return amount
-        whole = f"substr({amount}, 1, instr({amount} || '.', '.') - 1)"
-        fraction = f"substr(substr({amount}, instr({amount} || '.', '.') + 1) || '00', 1, 2)"
-        return f"CAST({whole} || {fraction} AS INTEGER)"
-
-    def amount(self, exact: str) -> str:
-        """The reverse of `exact`."""
-        if self.is_postgres:
-            return f"round({exact}, 2)"
-        text = f"printf('%d.%02d', abs({exact}) / 100, abs({exact}) % 100)"
-        return f"CASE WHEN {exact} < 0 THEN '-' || {text} WHEN {exact} >= 0 THEN {text} END"
+        return self._backend.dialect.cast.format(sql, "INTEGER" if small else _TYPES[kind.kind])
 
 
 def first_of(values: Iterable[str]) -> str:

@@ -6,8 +6,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from plaza2.replication.changes import Change, size_of
+from plaza2.replication.changes import Change, Proven, Rows, Started, WentOnline, size_of
 from plaza2.replication.stream import Checkpoint
+from plaza2.scheme import catalogue
 
 log = logging.getLogger("plaza2.storage")
 
@@ -57,6 +58,9 @@ class ChangeQueue:
         self._accepting = False
         self._delivering = False
         self._asked_at = self._called_at = -ABSENCE_SECONDS
+        self._is_loading = False
+        # What does not count towards the limit: the largest transaction, or a load that cannot be resumed.
+        self._allowance = 0
         self._taken = 0
         self._taken_before = self._taken_at = self._linger_until = 0.0
         self._commit_bytes = COMMIT_BYTES
@@ -78,17 +82,34 @@ class ChangeQueue:
         with self._changed:
             if not self._accepting:
                 return False
-            was_full, self._delivering = self.size > MAX_QUEUE_BYTES, True
-            size = size_of(changes)
-            self._waiting.append((changes, size))
-            self.size += size
-            self._changed.notify_all()
+            was_full, self._delivering = self._is_full(), True
+            if all(isinstance(change, Proven) for change in changes):
+                # It goes with the next commit or renewal.
+                self._waiting.append((changes, 0))
+                return True
+            self._add(changes)
             if was_full:
                 return False
-            if not self._hold_up.wait(self._changed, lambda: self.size <= MAX_QUEUE_BYTES):
+            if not self._hold_up.wait(self._changed, lambda: not self._is_full()):
                 log.warning("The database is slow. %s waits, and goes on from its checkpoint.", self._stream)
                 return False
             return self._accepting
+
+    def _add(self, changes: Sequence[Change]) -> None:
+        size, kinds = size_of(changes), set(map(type, changes))
+        self._is_loading |= Started in kinds and catalogue.reloads_from_zero(self._stream)
+        if self._is_loading:
+            self._allowance += size
+        elif self.size + size > MAX_QUEUE_BYTES:
+            sizes = (change.largest_transaction for change in changes if isinstance(change, Rows))
+            self._allowance = max([self._allowance, *sizes])
+        self._is_loading &= WentOnline not in kinds
+        self._waiting.append((changes, size))
+        self.size += size
+        self._changed.notify_all()
+
+    def _is_full(self) -> bool:
+        return self.size - self._allowance > MAX_QUEUE_BYTES
 
     @property
     def is_wanted(self) -> bool:
@@ -106,7 +127,7 @@ class ChangeQueue:
 
     def delay(self) -> float | None:
         """In how many seconds there is something to commit. None if nothing waits."""
-        if not self._waiting:
+        if not self.size:
             return None
         return 0.0 if self.size >= COMMIT_BYTES else max(0.0, self._linger_until - time.monotonic())
 
@@ -121,11 +142,20 @@ class ChangeQueue:
                 self._taken += size
         return changes
 
+    def take_proofs(self) -> list[Change] | None:
+        """None if more than proofs are waiting."""
+        with self._changed:
+            if self.size:
+                return None
+            waiting, self._waiting = self._waiting, deque()
+        return [change for changes, _ in waiting for change in changes]
+
     def committed(self, checkpoint: Checkpoint) -> None:
         """What was taken is in the database, which now stands at `checkpoint`."""
         with self._changed:
             self._pace(time.monotonic())
             self.size, self._taken, self._checkpoint = self.size - self._taken, 0, checkpoint
+            self._allowance = self._allowance if self.size else 0
             self._changed.notify_all()
 
     def _pace(self, now: float) -> None:
@@ -140,5 +170,5 @@ class ChangeQueue:
         with self._changed:
             self._checkpoint, self._accepting, self._delivering = None, False, False
             self._waiting.clear()
-            self.size = self._taken = 0
+            self.size = self._taken = self._allowance = 0
             self._changed.notify_all()

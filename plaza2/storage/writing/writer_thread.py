@@ -5,52 +5,39 @@ import logging
 import sqlite3
 import threading
 import time
-from collections import Counter
-from collections.abc import Callable, Sequence
-
-import sqlalchemy as sa
+from collections.abc import Sequence
 
 from plaza2.backoff import Backoff
+from plaza2.problems import Problem, ProblemKind
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
-from plaza2.storage.errors import StorageError
+from plaza2.storage.errors import WriteRefused
 from plaza2.storage.failures import Cause, classify
+from plaza2.storage.mirror.ownership import Superseded
 from plaza2.storage.mirror.preparation import BeingRestored, prepare
-from plaza2.storage.own_tables import GRAVE_NOTICES
+from plaza2.storage.mirror.stream import Mirror
 from plaza2.storage.writing.stream_writer import StreamWriter
+from plaza2.storage.writing.survey import Survey
 
 log = logging.getLogger("plaza2.storage")
 
 STANDBY_SECONDS = 0.25
 LONGEST_STANDBY_SECONDS = 2.0
-SURVEY_SECONDS = 2.0
+RENEWAL_SECONDS = 2.0
 # How long our tables may be gone, as they are for a moment during a restore, before they are made anew.
 RESTORE_SECONDS = 10.0
 
 
 class WriterThread:
-    """`problem_of` gives what keeps a stream from working, for those who read the database.
+    """`error` is what has ended the thread, if it is something that trying again cannot mend."""
 
-    `all_streams` are those of the whole sync. Each thread enters them all in plaza2_streams, so that one
-    whose own thread never gets a connection is still seen to be missing.
-    """
-
-    def __init__(
-        self,
-        database: Database,
-        source: str,
-        all_streams: Sequence[str],
-        retry_delay: float,
-        problem_of: Callable[[str], str | None],
-    ) -> None:
+    def __init__(self, database: Database, source: str, survey: Survey, retry_delay: float) -> None:
         self.changed = threading.Condition()
         self.writers: list[StreamWriter] = []
-        # The unacknowledged notices of each stream.
-        self.notices: Counter[str] = Counter()
+        self.error: Exception | None = None
         self._database = database
         self._source = source
-        self._all_streams = all_streams
-        self._problem_of = problem_of
+        self._survey = survey
         self._backoff = Backoff(retry_delay)
         self._finishing = False
         self._has_worked = False
@@ -58,12 +45,17 @@ class WriterThread:
         self._backend: Backend | None = None
         self._thread = threading.Thread(target=self._run, name="plaza2-writer", daemon=True)
 
+    @property
+    def is_connected(self) -> bool:
+        return self._backend is not None
+
     def start(self) -> None:
         for writer in self.writers:
-            writer.problem = (
+            text = (
                 f"{writer.stream.name} is waiting for a connection to {self._database.name}. If this lasts, "
                 "check the limit of connections of the server or the pooler."
             )
+            writer.problem = Problem(ProblemKind.DATABASE, text)
         self._thread.start()
 
     def finish(self) -> None:
@@ -106,27 +98,27 @@ class WriterThread:
                 return
             except Exception as error:
                 failure = classify(error)
-                if failure is None and not isinstance(error, BeingRestored):
-                    self._fail_all(error)
+                if failure is None and not isinstance(error, BeingRestored | WriteRefused):
+                    log.debug("Where it failed:", exc_info=error)
+                    self.error = error
                     return
-                problem = f"Cannot write to {self._database.name}: {failure or f'{error}.'}"
-                hopeless = failure is not None and failure.hopeless_at_start and not self._has_worked
-                if hopeless or (failure is not None and failure.cause is Cause.REFUSED):
-                    self._fail_all(StorageError(problem))
-                    return
+                text = f"Cannot write to {self._database.name}: {failure or f'{error}'.rstrip('.') + '.'}"
+                refusal = error if isinstance(error, WriteRefused) else None
+                if (
+                    failure
+                    and not self._has_worked
+                    and (failure.hopeless_at_start or failure.cause is Cause.REFUSED)
+                ):
+                    refusal = WriteRefused(text)
                 if self._finishing:
                     self._warn_of_leaving()
-                elif any(writer.problem != problem for writer in self.writers if writer.failure is None):
-                    log.warning("%s Trying again.", problem)
+                elif refusal is None and any(writer.problem != text for writer in self.writers):
+                    log.warning("%s Trying again.", text)
                 for writer in self.writers:
-                    writer.problem = problem if writer.failure is None else writer.problem
+                    writer.problem, writer.failure = Problem(ProblemKind.DATABASE, text), refusal
                 self._backoff.failed()
                 with self.changed:
                     self.changed.wait_for(lambda: self._finishing, self._backoff.remaining)
-
-    def _fail_all(self, error: Exception) -> None:
-        for writer in self.writers:
-            writer.fail(error)
 
     def _connect_and_serve(self) -> None:
         self._backend = backend = self._database.connect()
@@ -135,7 +127,7 @@ class WriterThread:
             if not self._finishing:
                 self._prepare(backend)
                 for writer in self.writers:
-                    writer.problem = None if writer.failure is None else writer.problem
+                    writer.problem = writer.failure = None
                 self._serve(backend)
         finally:
             for writer in self.writers:
@@ -147,15 +139,17 @@ class WriterThread:
         since = self._missing_since = self._missing_since or time.monotonic()
         may_create = not self._has_worked or time.monotonic() - since > RESTORE_SECONDS
         with backend.transaction():
-            prepare(backend, self._source, self._all_streams, may_create=may_create)
+            # All of the sync's, so that one whose own thread has no connection is seen to be missing.
+            streams = [writer.stream.name for writer in self._survey.writers]
+            prepare(backend, self._source, streams, may_create=may_create)
         self._has_worked, self._missing_since = True, None
         self._backoff.succeeded()
-        for writer in self.writers:
+        for writer in [writer for writer in self.writers if writer.stream.name in streams]:
             writer.needs_preparing = False
 
     def _serve(self, backend: Backend) -> None:
         standby_pause = min(LONGEST_STANDBY_SECONDS, STANDBY_SECONDS * len(self.writers))
-        survey_at, rounds = 0.0, 0
+        renew_at, rounds = 0.0, 0
         while not self._finishing:
             due = [writer for writer in self.writers if writer.delay() == 0]
             # A stream in trouble may wait for a lock at each try, so the others go between any two tries.
@@ -168,12 +162,13 @@ class WriterThread:
                     if writer.needs_preparing:
                         self._prepare(backend)
                     writer.step(backend, standby_pause)
-            if time.monotonic() >= survey_at:
-                self._survey(backend)
-                survey_at = time.monotonic() + SURVEY_SECONDS
+            if time.monotonic() >= renew_at:
+                self._renew()
+                renew_at = time.monotonic() + RENEWAL_SECONDS
+            self._survey.run_if_due(backend)
             with self.changed:
                 delays = [delay for writer in self.writers if (delay := writer.delay()) is not None]
-                if not self._finishing and (pause := min([*delays, survey_at - time.monotonic()])) > 0:
+                if not self._finishing and (pause := min([*delays, renew_at - time.monotonic()])) > 0:
                     self.changed.wait(pause)
         for writer in self.writers:
             while writer.queue.size:
@@ -181,23 +176,22 @@ class WriterThread:
                     self._warn_of_leaving()
                     return
 
-    def _survey(self, backend: Backend) -> None:
-        """Count the notices, and say why each stream that nobody writes is not written."""
-        notices, streams = backend.ledger.notices, backend.ledger.streams
-        grave = notices.c.acknowledged_at.is_(None), notices.c.kind.in_(GRAVE_NOTICES)
-        counts = sa.select(notices.c.stream, sa.func.count()).where(*grave).group_by(notices.c.stream)
-        stopped = streams.c.phase == "stopped"
+    def _renew(self) -> None:
+        """Commit the proofs of the quiet streams that are being read, and let go of those that are not."""
+        owners, proofs = {}, {}
+        for writer in self.writers:
+            if writer.mirror is not None and writer.queue.is_read:
+                if (changes := writer.queue.take_proofs()) is not None:
+                    owners[writer.stream.name], proofs[writer.mirror] = writer, changes
+            elif writer.mirror is not None and not writer.queue.is_in_use:
+                writer.release()
         try:
-            with backend.transaction():
-                execute = backend.connection.execute
-                self.notices = Counter({row[0]: row[1] for row in execute(counts)})
-                for stream, told in execute(
-                    sa.select(streams.c.stream, streams.c.problem).where(stopped)
-                ).all():
-                    if (problem := self._problem_of(stream)) not in (None, told):
-                        free = sa.select(streams.c.stream).where(stopped, streams.c.stream == stream)
-                        row = streams.c.stream.in_(free.with_for_update(skip_locked=True))
-                        execute(streams.update().where(row), {"problem": problem})
-        except sa.exc.DBAPIError as error:
+            if proofs:
+                Mirror.renew(proofs)
+        except Exception as error:
             if (failure := classify(error)) is None or failure.cause is not Cause.BUSY:
-                raise
+                for name in error.streams if isinstance(error, Superseded) else owners:
+                    owners[name].recover(error)
+        else:
+            for writer in owners.values():
+                writer.note_proof()

@@ -4,7 +4,7 @@ from decimal import Decimal
 import pytest
 
 from plaza2.sim import Simulator
-from tests.mirror import eventually, plaza2_in_process, started
+from tests.mirror import eventually, layout, plaza2_in_process, started
 
 
 def printed(result):
@@ -54,3 +54,14 @@ def test_a_book_is_found_on_its_own_matching_engine():
         line = f"book --isin-id 4250 --once --json --lib sim --connect {sim.url}".split()
         assert json.loads(plaza2_in_process(*line).stdout)["bids"]
         assert plaza2_in_process(*line, "--partition", "1").returncode == 2
+
+
+def test_every_streams_trouble_is_reported(run, exchange):
+    tables = layout("FORTS_AGGR20_REPL", exchange.spectra)
+    tables["orders_aggr"].remove(("dir", "i1"))
+    exchange.set_scheme("FORTS_AGGR20_REPL", tables)
+    exchange.refuse("FORTS_AGGR50_REPL")
+    result = run("book --isin-id 4242 --depth 6 --once --timeout 3")
+    assert result.exit_code == 1
+    assert "orders_aggr has no field dir" in result.stderr
+    assert "FORTS_AGGR50_REPL was refused" in result.stderr

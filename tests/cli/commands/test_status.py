@@ -64,7 +64,12 @@ def test_a_readers_slow_clock_does_not_make_an_old_proof_new(run, proven, monkey
 def test_a_stream_or_table_that_is_asked_for_must_be_synced(run, proven, tmp_path):
     assert failures(run, "--stream trade:user_deal") == ""
     assert "without its table orders_log" in failures(run, "--stream trade:orders_log")
-    change(proven, lambda ours: ours.tables.update().values(complete_to=now() - timedelta(hours=1)))
+    change(
+        proven,
+        lambda ours: ours.tables.update().values(
+            complete_to=now() - timedelta(hours=1), follows_stream=False
+        ),
+    )
     assert "without its table user_deal" in failures(run, "--stream trade:user_deal")
     assert "FORTS_VM_REPL has never" in failures(run, "--stream vm")
     assert "FORTS_VM_REPL has never" in failures(run, env={"PLAZA2_STREAM": "vm"})
@@ -139,7 +144,7 @@ def test_a_format_1_database_is_read_as_it_is_and_proves_nothing(run, released, 
     version = "SELECT value FROM plaza2_meta WHERE name = 'format'"
     assert column(db_url, version) == ["1"]
     assert run("retire trade").exit_code == 0
-    assert column(db_url, version) == ["2"]
+    assert column(db_url, version) == ["3"]
 
 
 def test_a_sync_with_no_router_fails_the_check_for_what_it_was_asked(run, sim, db_url, tmp_path):

@@ -90,7 +90,12 @@ def test_a_living_sync_without_a_proof_of_the_events_does_not_count(relay, sim, 
         refused("last proven complete")
         assert wait_in_mirror(db_url, READY, "pos", timeout=PATIENCE, max_age=200).event_id == 1
         prove(db_url, POS)
-        change(db_url, lambda ours: ours.tables.update().values(complete_to=now() - timedelta(hours=1)))
+        change(
+            db_url,
+            lambda ours: ours.tables.update().values(
+                complete_to=now() - timedelta(hours=1), follows_stream=False
+            ),
+        )
         refused("without its table sys_events")
 
 
