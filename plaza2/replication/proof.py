@@ -11,7 +11,6 @@ from datetime import UTC, datetime, timedelta
 
 from plaza2.replication.changes import Change, Proven, Rows, Started, WentOnline, time_in
 from plaza2.scheme import catalogue
-from plaza2.scheme.facts import HEARTBEAT
 
 DEFAULT_MAX_AGE = 60.0
 # The library fails a listener after three missed pings, which are 10 s apart. One more is for its timers.
@@ -40,7 +39,7 @@ class Prover:
         self._stream = stream
         self._longest = max_age * RENEWAL_SHARE
         self._pings_suffice = max_age >= PING_SECONDS + COMMIT_SECONDS
-        self._is_log = False
+        self._is_log = catalogue.stream_facts(stream).log
         self._clocks: list[tuple[int, str]] = []
         self._opened = proof_at(time.monotonic())
         self._proof: Proven | None = None
@@ -63,11 +62,12 @@ class Prover:
         now = time.monotonic()
         self._was_left_alone |= now - self._called_at > PING_SECONDS
         self._called_at = now
+        before = self._proof
         for change in changes:
             self._follow(change, now)
         if drained_at is not None and self.online and not self._is_log:
             self._count_pings(drained_at)
-        if self._proof is None or not (changes or now - self._told_at >= PULSE_SECONDS):
+        if self._proof is None or (self._proof is before and now - self._told_at < PULSE_SECONDS):
             return changes
         self._told_at, by_now = now, proof_at(self._proof.clock)
         if self._proof.moment > by_now.moment + _CLOCK_STEP:
@@ -98,7 +98,6 @@ class Prover:
                         self._hear_time(Proven(min(moment, datetime.now(UTC)), now))
             case Started(scheme=scheme):
                 self.online, self._proof = False, None
-                self._is_log = HEARTBEAT in scheme.by_name or catalogue.stream_facts(self._stream).log
                 fields = (catalogue.clock_field(self._stream, table.name) for table in scheme)
                 self._clocks = [(index, name) for index, name in enumerate(fields) if name]
             case WentOnline():

@@ -1,7 +1,7 @@
 """Rows as CGate sent them, to what the databases take, by the C core."""
 
 from collections.abc import Callable, Collection
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,9 @@ class Encoder:
             field = self._fields[first - 1 - written]
             raise UnreadableValue(f"{field.name} has a value that is not a {field.type}")
         return out[:written].data
+
+
+encoder_of = lru_cache(maxsize=256)(Encoder)
 
 
 def _describe(lib: Any, field: Field) -> tuple[int, ...]:

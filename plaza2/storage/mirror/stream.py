@@ -106,12 +106,15 @@ class Mirror:
         count = 0
         has_data = not all(isinstance(change, Interrupted | Proven) for change in changes)
         with self._backend.transaction():
-            for kind, group in groupby(changes, type):
-                if kind is Rows:
-                    count += self._opening.write([rows for rows in group if isinstance(rows, Rows)])
-                else:
-                    for change in group:
-                        self._control(change)
+            # A proof between rows must not split their COPY.
+            for are_rows, group in groupby(changes, lambda change: isinstance(change, Rows | Proven)):
+                parts = list(group)
+                if are_rows and (rows := [part for part in parts if isinstance(part, Rows)]):
+                    count += self._opening.write(rows)
+                for change in (
+                    [part for part in parts if isinstance(part, Proven)][-1:] if are_rows else parts
+                ):
+                    self._control(change)
             if self.phase == "online" or (count and self.phase == "snapshot"):
                 self._state.problem = None
             self._opening.settle()

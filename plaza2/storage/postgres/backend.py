@@ -24,7 +24,7 @@ from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import CHARACTERS, UnreadableValue, Value
 from plaza2.storage.backend import Backend, Entry, Holder, Layouts, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, column_type, quote, sql_type, type_name
-from plaza2.storage.native_encoder import Encoder
+from plaza2.storage.native_encoder import encoder_of
 from plaza2.storage.own_tables import MOMENT, lock_key
 from plaza2.storage.postgres import catalogs, copy
 from plaza2.storage.postgres.dialect import POSTGRES
@@ -70,6 +70,8 @@ class PostgresBackend(Backend):
             yield
 
     def _literal(self, value: object) -> str:
+        if value is None or isinstance(value, int):
+            return "NULL" if value is None else str(value)
         return psycopg.sql.quote(value, self._driver)
 
     def _layouts_query(self, names: Collection[str]) -> str:
@@ -310,7 +312,7 @@ def _encoded(fields: Collection[Field], data: Matrix, parts: list[slice]) -> Ite
     They are made as they are asked for, while the server works on the earlier ones.
     """
     core = native.core()
-    encode = Encoder(core, fields).tuples if core else partial(copy.encode, fields)
+    encode = encoder_of(core, tuple(fields)).tuples if core else partial(copy.encode, fields)
 
     def attempt(part: slice) -> memoryview | slice:
         try:

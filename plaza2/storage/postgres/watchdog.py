@@ -41,7 +41,7 @@ class StuckFinder:
         if found.waits and not found.active:
             return bool(found.seconds > STUCK_SECONDS)
         # In a COPY the server counts as active even while it waits. Only its count of bytes tells.
-        place = (found.state_change, found.copied) if found.waits else None
+        place = (found.state_change, found.copied) if found.waits and found.copied is not None else None
         if place is None or place != self._place:
             self._place, self._since = place, time.monotonic()
         return time.monotonic() - self._since > STUCK_SECONDS

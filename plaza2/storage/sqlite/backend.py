@@ -18,7 +18,7 @@ from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import UnreadableValue, Value
 from plaza2.storage.backend import Backend, Layouts, chunks, require_all_written, upsert_clause
 from plaza2.storage.columns import Columns, as_text, quote
-from plaza2.storage.native_encoder import Encoder
+from plaza2.storage.native_encoder import encoder_of
 from plaza2.storage.sqlite import rows
 from plaza2.storage.sqlite.dialect import SQLITE
 from plaza2.storage.sqlite.kept_views import views_kept
@@ -101,7 +101,7 @@ class SqliteBackend(Backend):
         head = f"INSERT INTO {self.table_sql(table)} ({', '.join(map(quote, fields))}) VALUES"
         tail = "" if new else upsert_clause(list(fields))
         core, left_out = native.core(), []
-        in_c = Encoder(core, fields.values()) if core else None
+        in_c = encoder_of(core, tuple(fields.values())) if core else None
         for part in chunks(data):
             try:
                 with nullcontext() if in_c else taking_the_interpreter():
