@@ -205,6 +205,13 @@ class Simulator:
         """
         self._order("silence", stream, later_opens, fail_after)
 
+    def lag(self, stream: str, seconds: float, table: str | None = None) -> None:
+        """Deliver the live data of `stream` so many `seconds` late, or with 0 on time again.
+
+        With `table`, only the listeners that take it are late, since CGate promises no order between two.
+        """
+        self._order("lag", stream, seconds, table)
+
     def remove_plain_names(self) -> None:
         """From now on, serve a stream that is split by matching engine only under its `_MATCH` names."""
         self._order("remove_plain_names")

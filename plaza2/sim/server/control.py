@@ -224,6 +224,12 @@ class Server:
             raise InputError(f"A silent listener fails after 0 seconds or more, or None, not {fail_after}")
         self._streams[stream].silence(later_opens, fail_after)
 
+    def lag(self, stream: str, seconds: float, table: str | None) -> None:
+        if not 0 <= seconds <= 3600:
+            raise InputError(f"A lag is from 0 to 3600 seconds, not {seconds}")
+        found = self._streams[stream]
+        found.lags[table and found.table(table).message.name.lower()] = seconds
+
     def remove_plain_names(self) -> None:
         self._streams.remove_plain_names()
 

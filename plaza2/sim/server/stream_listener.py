@@ -1,6 +1,8 @@
 """One p2repl listener: the rules of its open, its snapshot and its live transactions."""
 
+import asyncio
 import struct
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -53,6 +55,7 @@ class StreamListener:
         self._handle = queue.handle
         self._index = {name: index for index, name in enumerate(names)}
         self._cut_next = self.silent = False
+        self._late: deque[tuple[float, Iterator[bytes], int]] = deque()
         self._life = stream.life
         resumes = request.life == stream.life
         if not request.snapshot:
@@ -78,14 +81,31 @@ class StreamListener:
 
     def send(self, entries: Sequence[Entry], in_transaction: bool = True) -> None:
         if not self.silent and (mine := [entry for entry in entries if entry[0] in self._index]):
-            self._queue.put(self._transaction(mine) if in_transaction else self._bare(mine), len(mine))
+            self._put(self._transaction(mine) if in_transaction else self._bare(mine), len(mine))
 
     def start_life(self, flags: int, online_again: bool) -> None:
         if self.silent:
             return
         parts = self._pick({})
         weight = 1 + sum(len(rows) for _, _, rows in parts)
-        self._queue.put(self._new_life(self._stream.life, flags, parts, online_again), weight)
+        self._put(self._new_life(self._stream.life, flags, parts, online_again), weight)
+
+    def _put(self, frames: Iterator[bytes], weight: int) -> None:
+        """After the listener's lag, and never ahead of what came before."""
+        lag = max(self._stream.lags.get(table and table.lower(), 0) for table in (None, *self._index))
+        if lag or self._late:
+            self._late.append((asyncio.get_running_loop().time() + lag, frames, weight))
+            if len(self._late) == 1:
+                self._catch_up()
+        else:
+            self._queue.put(frames, weight)
+
+    def _catch_up(self) -> None:
+        loop = asyncio.get_running_loop()
+        while self._late and self._late[0][0] <= loop.time():
+            self._queue.put(*self._late.popleft()[1:])
+        if self._late:
+            loop.call_at(self._late[0][0], self._catch_up)
 
     def fail(self, mid_transaction: bool = False) -> None:
         if mid_transaction:

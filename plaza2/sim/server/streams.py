@@ -53,6 +53,8 @@ class Stream:
         # Unlike between streams, as on the exchange, and with room below for a lower one.
         self.life = 10_000 + zlib.crc32(name.encode()) % 80_000
         self.refused = False
+        # How many seconds late the listeners of a table get live data. None stands for all listeners.
+        self.lags: dict[str | None, float] = {}
         # While this is a list, opens wait in it.
         self.held_opens: list[Callable[[], None]] | None = None
         self.shared: SharedRevisions | None = None
