@@ -312,6 +312,14 @@ class Simulator:
         """Publish ORDBOOK and USERORDERBOOK now. `halfway` leaves them unfinished until the next time."""
         self._order("publish_snapshots", halfway)
 
+    def set_money(self, client: str, amount: Decimal | int | str | None) -> None:
+        """Give `client`, by its code of 3 or 7 characters, a trading limit of `amount` roubles.
+
+        From then on, an order or a move that needs more margin than the client has free is rejected with code
+        332. With None, as at the start, the client has 25,000,000 roubles and its orders are not checked.
+        """
+        self._order("set_money", client, amount)
+
     def set_flood_limit(self, trading: int, other: int = 1000) -> None:
         """Send reply 99 beyond so many `trading` and `other` commands a second (at first 3,000 and 1,000)."""
         self._order("set_flood_limit", trading, other)

@@ -1,12 +1,12 @@
-"""Positions (POS) and money (PART), which follow from deals."""
+"""Positions (POS) and fees, which follow from deals."""
 
 from collections import defaultdict
 from dataclasses import dataclass
 from decimal import Decimal
 
-from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENT_MONEY, CLIENTS, Instrument
+from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENTS, Instrument
 from plaza2.sim.market.matching import Deal
-from plaza2.sim.market.row_writer import PART, POS, RowWriter
+from plaza2.sim.market.row_writer import POS, RowWriter
 
 _BROKER_TYPE, _CLIENT_TYPE = 1, 2
 
@@ -37,12 +37,10 @@ class Position:
 
 
 class Accounts:
-    """Margin is a fixed sum for each contract held; orders block none, and prices move no money."""
-
     def __init__(self, writer: RowWriter) -> None:
         self._writer = writer
         self._positions: defaultdict[str, dict[Instrument, Position]] = defaultdict(dict)
-        self._fees: defaultdict[str, Decimal] = defaultdict(Decimal)
+        self.fees: defaultdict[str, Decimal] = defaultdict(Decimal)
 
     def held(self, account: str, instrument: Instrument) -> int:
         position = self._positions[account].get(instrument)
@@ -60,9 +58,8 @@ class Accounts:
             for account in (order.account, BROKER_ACCOUNT) if own else (order.account,):
                 self._positions[account].setdefault(deal.instrument, Position()).take(deal, change)
                 if own:
-                    self._fees[account] += deal.fee
+                    self.fees[account] += deal.fee
                     self._write_position(account, deal.instrument)
-                    self._write_money(account)
 
     def of_clients(self) -> dict[tuple[str, int], int]:
         """The open positions of the broker's clients, by client's code and isin_id."""
@@ -77,13 +74,12 @@ class Accounts:
             if positions.pop(instrument, None) and account in (BROKER_ACCOUNT, *CLIENTS):
                 gone = {"replact": 1, "isin_id": instrument.isin_id}
                 self._writer.write(POS, "position", gone, key=(account, instrument))
-                self._write_money(account)
 
     def start_day(self, log_position: dict[str, int] | None) -> None:
         """Carry the positions over, and count trades and fees from zero. `info` needs a `log_position`."""
         if log_position is not None:
             self._writer.write(POS, "info", {**log_position, "server_time": self._writer.now}, key=1)
-        self._fees.clear()
+        self.fees.clear()
         for positions in self._positions.values():
             for instrument, old in positions.items():
                 positions[instrument] = Position(
@@ -92,7 +88,6 @@ class Accounts:
         for account in (BROKER_ACCOUNT, *CLIENTS):
             for instrument in self._positions[account]:
                 self._write_position(account, instrument)
-            self._write_money(account)
 
     def _write_position(self, account: str, instrument: Instrument) -> None:
         position = self._positions[account][instrument]
@@ -109,24 +104,3 @@ class Accounts:
             "last_deal_id": position.last_deal_id,
         }
         self._writer.write(POS, "position", values, key=(account, instrument))
-
-    def _write_money(self, account: str) -> None:
-        clients = list(CLIENTS) if account == BROKER_ACCOUNT else [account]
-        money = CLIENT_MONEY * len(clients)
-        blocked = sum(
-            abs(position.quantity) * instrument.margin
-            for client in clients
-            for instrument, position in self._positions[client].items()
-        )
-        values = {
-            "client_code": account,
-            "limits_set": 1,
-            "moment": self._writer.now,
-            "actual_amount_of_base_currency": money,
-            "money_old": money,
-            "money_amount": money,
-            "money_blocked": blocked,
-            "fee": self._fees[account],
-            "money_free": money - blocked - self._fees[account],
-        }
-        self._writer.write(PART, "part", values, key=account)

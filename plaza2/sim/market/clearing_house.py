@@ -30,6 +30,9 @@ class Holding:
     clearing_fee: Decimal = _NONE
     execution_fee: Decimal = _NONE
 
+    def vm(self, item: Instrument, old_price: Decimal, price: Decimal) -> Decimal:
+        return self.closing * item.roubles(price) - self.opening * item.roubles(old_price) - self.paid
+
 
 class Obligations(NamedTuple):
     """What a clearing finds that a client has gained and owes. Fees are positive."""
@@ -64,9 +67,7 @@ class Clearing:
     old_money: Mapping[str, Money] = field(default_factory=dict)
 
     def vm(self, client: str, item: Instrument) -> Decimal:
-        held = self.holdings[client, item]
-        before = held.opening * item.roubles(self.old_prices[item])
-        return held.closing * item.roubles(self.prices[item]) - before - held.paid
+        return self.holdings[client, item].vm(item, self.old_prices[item], self.prices[item])
 
     def money(self, client: str) -> Money:
         vm = margin = _NONE
@@ -91,15 +92,23 @@ class ClearingHouse:
     def __init__(self, instruments: Collection[Instrument], pays_later: bool) -> None:
         self._first_prices = {item: item.price for item in instruments}
         self._pays_later = pays_later
-        self._holdings: defaultdict[tuple[str, Instrument], Holding] = defaultdict(Holding)
+        self.holdings: defaultdict[tuple[str, Instrument], Holding] = defaultdict(Holding)
         self.trades: deque[dict[str, Any]] = deque(maxlen=_TRADES_KEPT)
         self.last: Clearing | None = None
+
+    @property
+    def _old_prices(self) -> Mapping[Instrument, Decimal]:
+        return self.last.prices if self.last else self._first_prices
+
+    def vm_at(self, client: str, item: Instrument, price: Decimal) -> Decimal:
+        """What a clearing at `price` would find now."""
+        return self.holdings[client, item].vm(item, self._old_prices[item], price)
 
     def register(self, deal: Deal, sess_id: int, is_leg: bool = False) -> None:
         item = deal.instrument
         for order, change in ((deal.buyer, deal.amount), (deal.seller, -deal.amount)):
             if order.account in CLIENTS:
-                held, fee = self._holdings[order.account, item], adjusted_fee(deal, order, is_leg)
+                held, fee = self.holdings[order.account, item], adjusted_fee(deal, order, is_leg)
                 held.closing += change
                 held.paid += change * item.roubles(deal.price)
                 held.exchange_fee += fee.exchange
@@ -120,17 +129,17 @@ class ClearingHouse:
 
     def close(self, client: str, item: Instrument, price: Decimal, executed: int) -> None:
         """A contract has ended. What no deal has closed is closed at `price`."""
-        held = self._holdings[client, item]
+        held = self.holdings[client, item]
         held.paid -= held.closing * item.roubles(price)
         held.closing, held.executed, held.execution_fee = 0, executed, executed * item.fee
 
     def clear(self, sess_id: int, moment: datetime, prices: dict[Instrument, Decimal]) -> Clearing:
-        last, holdings = self.last, dict(self._holdings)
+        last, holdings = self.last, dict(self.holdings)
         self.last = Clearing(
             sess_id=sess_id,
             moment=moment,
             pays_later=self._pays_later,
-            old_prices=last.prices if last else self._first_prices,
+            old_prices=self._old_prices,
             prices=prices,
             holdings=holdings,
             old_money={client: last.money(client) for client in CLIENTS} if last else {},
@@ -138,7 +147,7 @@ class ClearingHouse:
         still_open = {
             key: Holding(held.closing, held.closing) for key, held in holdings.items() if held.closing
         }
-        self._holdings = defaultdict(Holding, still_open)
+        self.holdings = defaultdict(Holding, still_open)
         return self.last
 
     def correct(self, isin_id: int, price: Decimal) -> Clearing:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from decimal import Decimal
+from functools import cached_property
 
 from plaza2.scheme.values import EXCHANGE_ZONE
 
@@ -59,7 +60,7 @@ class Instrument:
     def roubles(self, price: Decimal) -> Decimal:
         return round(price / self.contract.step * self.contract.step_price, 2)
 
-    @property
+    @cached_property
     def margin(self) -> Decimal:
         return self.roubles(2 * self.limit)
 

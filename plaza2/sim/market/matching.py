@@ -2,7 +2,7 @@
 
 import itertools
 import random
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -105,6 +105,8 @@ class Book:
         # The next settlement price, once it has been fixed.
         self.fixed_price: Decimal | None = None
         self.orders: dict[int, Order] = {}
+        # The contracts in each account's resting orders, by side.
+        self.offered: Counter[tuple[str, Side]] = Counter()
         self._queues: dict[Side, dict[Decimal, deque[Order]]] = {Side.BUY: {}, Side.SELL: {}}
 
     @property
@@ -113,10 +115,12 @@ class Book:
 
     def add(self, order: Order) -> None:
         self.orders[order.id] = order
+        self.offered[order.account, order.side] += order.rest
         self._queues[order.side].setdefault(order.price, deque()).append(order)
 
     def remove(self, order: Order) -> None:
         del self.orders[order.id]
+        self.offered[order.account, order.side] -= order.rest
         queues = self._queues[order.side]
         queues[order.price].remove(order)
         if not queues[order.price]:
@@ -261,7 +265,9 @@ class Engine:
 
     def _trade(self, active: Order, resting: Order) -> list[Event]:
         deal = self._deal(active, resting)
-        self.books[active.instrument].last_price = deal.price
+        book = self.books[active.instrument]
+        book.last_price = deal.price
+        book.offered[resting.account, resting.side] -= deal.amount
         events = []
         for party, flag in ((resting, Status.PASSIVE_SIDE), (active, Status.ACTIVE_SIDE)):
             party.rest -= deal.amount

@@ -36,7 +36,7 @@ class OrderCommands:
     def __init__(self, market: Market) -> None:
         self._market, self._engine = market, market.engine
         self._handlers: dict[str, Callable[[Fields], Fields]] = {
-            "AddOrder": lambda fields: {"order_id": self._add(self._draft(fields, fields["amount"]))},
+            "AddOrder": self._add_plain,
             "DelOrder": self._delete,
             "DelUserOrders": self._delete_many,
             "MoveOrder": self._move,
@@ -76,12 +76,17 @@ class OrderCommands:
         order.expires = _expiry(fields["date_exp"], self._market.clock.now())
         return order
 
-    def _add(self, order: Order) -> int:
+    def _add_plain(self, fields: Fields) -> Fields:
+        return {"order_id": self._add(self._draft(fields, fields["amount"]), fields)}
+
+    def _add(self, order: Order, fields: Fields) -> int:
         _require(order.instrument not in self._engine.expired, 4098, "The instrument has expired")
         _require(
             len(self._engine.books[order.instrument].orders) < MOST_ORDERS, 320, "Too many active orders"
         )
         self._check_entry(order)
+        if not fields.get("dont_check_money"):
+            self._check_money(order)
         self._market.publish(self._engine.place(order))
         return order.id
 
@@ -95,6 +100,9 @@ class OrderCommands:
         whole = order.type is not OrderType.FOK or amount >= order.rest
         _require(whole, 4103, "The fill-or-kill order cannot be filled whole")
 
+    def _check_money(self, order: Order, replaced: Order | None = None) -> None:
+        _require(self._market.money.covers(order, replaced), 332, "The client has too little money")
+
     def _add_iceberg(self, fields: Fields) -> Fields:
         order = self._draft(fields, fields["iceberg_amount"])
         order.slice, order.variance = fields["disclose_const_amount"], fields["variance_amount"]
@@ -103,7 +111,7 @@ class OrderCommands:
         _require(order.slice <= order.rest, 4261, "The visible part is larger than the order")
         _require(order.variance >= 0, 4264, "The variance is negative")
         _require(order.variance <= 100, 4262, "The variance is too large")
-        return {"iceberg_order_id": self._add(order)}
+        return {"iceberg_order_id": self._add(order, fields)}
 
     def _find(self, fields: Fields, order_id: int, code: int) -> Order:
         """Only the iceberg commands, which name no client, take the number of a visible part."""
@@ -190,6 +198,7 @@ class OrderCommands:
             try:
                 if new.rest:
                     self._check_entry(new)
+                    self._check_money(new, old)
                 events += self._engine.move([(old, new)])
             except Refused as refusal:
                 refusals.append(refusal)

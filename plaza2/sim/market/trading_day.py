@@ -18,6 +18,7 @@ from plaza2.sim.market.clock import Clock
 from plaza2.sim.market.fees import write_adjusted_fee
 from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS, Instrument, short_lived
 from plaza2.sim.market.matching import Deal, Engine, Event, Order
+from plaza2.sim.market.money import MoneyDesk
 from plaza2.sim.market.quotes import Quotes
 from plaza2.sim.market.reference import write_reference
 from plaza2.sim.market.row_writer import AGGR, CLR, COMMON, FEE, GROUPS, PART, POS, REFDATA, TRADE, RowWriter
@@ -58,6 +59,7 @@ class Market:
         # The session in which each expired instrument was last listed.
         self._last_sessions: dict[Instrument, int] = {}
         self._accounts = Accounts(self._writer)
+        self.money = MoneyDesk(self._writer, self.engine, self._accounts, self.house)
         self._traders = Traders(self.engine, self._accounts, seed)
         self._quotes = {item: Quotes(self._writer, item, book) for item, book in self.engine.books.items()}
         self._event_ids = itertools.count(1)
@@ -71,6 +73,7 @@ class Market:
         self._seed_positions()
         for _ in range(_HISTORY_STEPS):
             self.step()
+        self.publish_money()
 
     def step(self) -> None:
         # A clock that has been set follows the schedule by its times, and not by steps.
@@ -98,7 +101,8 @@ class Market:
         logs.write_events(self._writer, events, self.splits_transactions)
         touched = dict.fromkeys(event.order.instrument for event in events)
         # Both orders of a deal have an event that carries it.
-        for deal in {event.deal.id: event.deal for event in events if event.deal}.values():
+        deals = {event.deal.id: event.deal for event in events if event.deal}
+        for deal in deals.values():
             if deal.legs:
                 logs.write_spread_deal(self._writer, deal)
                 self._quotes[deal.instrument].count(deal)
@@ -107,6 +111,14 @@ class Market:
                 touched[part.instrument] = None
         for instrument in touched:
             self._quotes[instrument].write(self._accounts.open_interest(instrument))
+        if any(deal.buyer.account in CLIENTS or deal.seller.account in CLIENTS for deal in deals.values()):
+            self.money.write_limits()
+        self._writer.commit()
+
+    def publish_money(self) -> None:
+        """The exchange sends PART and VM as slices in time, so an order does not pay for their rows."""
+        self._writer.read_clock()
+        self.money.write()
         self._writer.commit()
 
     def _settle(self, deal: Deal, spread: Deal | None) -> None:
@@ -264,6 +276,7 @@ class Market:
         self._steps = 0
         self._announce(SysEvent.START_OF_CALENDAR_DATE)
         self._accounts.start_day(self.snapshots.position(TRADE))
+        self.money.write_limits(everything=True)
         for quotes in self._quotes.values():
             quotes.start_day()
         self._write_quotes()
@@ -307,6 +320,8 @@ class Market:
 
     def _announce(self, kind: int, sess_id: int | None = None) -> None:
         writer = self._writer
+        # An event follows the data that it announces.
+        self.money.write()
         # Each session writes over the rows of the one before, so the table does not grow.
         self._announced[kind] += self.schedule.events_repeat
         event = {

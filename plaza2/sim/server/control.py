@@ -28,6 +28,7 @@ _HEARTBEAT_ROWS = 600
 # they prove an order absent once the usual reply timeout of 60 s is over.
 _STILL_SECONDS = 50
 _MOST_DAYS = 366
+_MONEY_SECONDS = 0.05
 
 
 class Server:
@@ -61,6 +62,7 @@ class Server:
         self._first_rate = self._checked_rate(rate)
         self._clock: asyncio.Task[None] | None = None
         self._pulse: asyncio.Task[None] | None = None
+        self._money_slices: asyncio.Task[None] | None = None
         self._routers = [Router(self._exchange, 0 if index else port) for index in range(routers)]
         self.ports = [router.port for router in self._routers]
 
@@ -70,20 +72,36 @@ class Server:
         self.set_rate(self._first_rate)
         if self._market:
             self._pulse = asyncio.create_task(self._beat(1, after=_STILL_SECONDS))
+            self._money_slices = asyncio.create_task(self._slice_money())
         return self
 
     async def __aexit__(self, *error: object) -> None:
         self.set_rate(0)
         self.set_heartbeats(None)
         self.cancel_on_disconnect(None)
+        if self._money_slices:
+            self._money_slices.cancel()
         for router in self._routers:
             router.close()
 
     def flush(self) -> None:
         """Hand waiting frames to the sockets now, ahead of whatever is ordered next."""
+        self._publish_money()
         for router in self._routers:
             for client in tuple(router.clients):
                 client.flush()
+
+    def _publish_money(self) -> None:
+        if self._market:
+            self._market.publish_money()
+
+    async def _slice_money(self) -> None:
+        while True:
+            await asyncio.sleep(_MONEY_SECONDS)
+            self._publish_money()
+
+    def set_money(self, client: str, amount: Decimal | int | str | None) -> None:
+        self._running_market().money.set_limit(client, None if amount is None else _number(amount, "Money"))
 
     async def step(self, count: int) -> None:
         market = self._running_market()
@@ -171,6 +189,7 @@ class Server:
         self._streams.skip_revisions(count)
 
     def rows(self, stream: str, table: str) -> list[dict[str, Any]]:
+        self._publish_money()
         source = self._streams[stream].table(table)
         rows = [source.values(row) for _, row in sorted(source.rows.items()) if not row.action]
         for row in rows:
@@ -258,11 +277,7 @@ class Server:
         self._running_market().results.style = Style(replace, event_session, negative_fees)
 
     def correct_clearing(self, isin_id: int, settlement_price: Decimal | int | str) -> None:
-        try:
-            price = Decimal(str(settlement_price))
-        except InvalidOperation:
-            raise InputError(f"A settlement price is a number, not {settlement_price!r}") from None
-        self._running_market().correct_clearing(isin_id, price)
+        self._running_market().correct_clearing(isin_id, _number(settlement_price, "A settlement price"))
 
     def trades(self) -> list[dict[str, Any]]:
         return list(self._running_market().house.trades)
@@ -304,3 +319,10 @@ class Server:
         # In place, since open listeners hold the same object.
         for name, value in chosen.items():
             setattr(self._exchange.quirks, name, value)
+
+
+def _number(value: Decimal | int | str, what: str) -> Decimal:
+    try:
+        return Decimal(str(value))
+    except InvalidOperation:
+        raise InputError(f"{what} is a number, not {value!r}") from None
