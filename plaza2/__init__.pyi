@@ -21,6 +21,7 @@ from .market.account import Account as Account
 from .market.book import Book as Book, Level as Level
 from .market.books import AggregatedBooks as AggregatedBooks, OrderLogBooks as OrderLogBooks
 from .market.fills import Fill as Fill
+from .market.funds import ClientFunds as ClientFunds, Funds as Funds
 from .market.instruments import Instrument as Instrument, Instruments as Instruments
 from .market.orders import Order as Order, OrderEvent as OrderEvent, OrderState as OrderState
 from .market.positions import (
@@ -28,6 +29,7 @@ from .market.positions import (
     Position as Position,
     Positions as Positions,
 )
+from .market.recovery import EngineAccounts as EngineAccounts
 from .market.sync_events import SyncEvent as SyncEvent, wait_for_event as wait_for_event
 from .problems import Problem as Problem, ProblemKind as ProblemKind
 from .replication.changes import Cleared as Cleared, Row as Row
@@ -44,6 +46,7 @@ from .storage.sync import StreamProgress as StreamProgress, Sync as Sync
 from .trading.command import Command as Command
 from .trading.inquiry import OrderReport as OrderReport, Unproven as Unproven, check_order as check_order
 from .trading.journal import JournalEntry as JournalEntry, unsettled as unsettled
+from .trading.limits import LimitBreached as LimitBreached, Limits as Limits
 from .trading.orders import InstrumentKind as InstrumentKind, Move as Move, MoveRegime as MoveRegime
 from .trading.outcomes import (
     CommandError as CommandError,
