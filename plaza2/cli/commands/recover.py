@@ -1,56 +1,24 @@
 """`plaza2 recover`."""
 
-import contextlib
 import logging
+import time
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from plaza2.cli.options import gateway_options, json_option, partition_option, patience_option
-from plaza2.cli.output import attributes_of, print_csv, print_json, print_records
+from plaza2.cli.output import print_csv, print_json, print_records
+from plaza2.cli.recovered import ADDED_COLUMNS, COLUMNS, Record, coverage, is_of, records
+from plaza2.cli.signals import interrupted_by_signals
 from plaza2.errors import InputError, WaitTimeout
 
 if TYPE_CHECKING:
     from plaza2.cgate.gateway import Gateway
-    from plaza2.cgate.session import Session
-    from plaza2.market.account import Account
-    from plaza2.market.instruments import Instrument
+    from plaza2.market.recovery import EngineAccounts
 
 log = logging.getLogger("plaza2")
 
-# How long FORTS_POS_REPL and the deals may disagree before that counts, and a refused stream be tried again.
-_CATCH_UP_SECONDS = 2
-_REPORT_COLUMNS = {
-    "orders": (
-        "order_id",
-        "client_code",
-        "isin_id",
-        "side",
-        "price",
-        "rest",
-        "visible",
-        "filled",
-        "ext_id",
-        "expires",
-        "comment",
-    ),
-    "fills": (
-        "deal_id",
-        "order_id",
-        "client_code",
-        "isin_id",
-        "side",
-        "qty",
-        "price",
-        "moment",
-        "is_spread",
-        "fee",
-    ),
-    "positions": ("client_code", "isin_id", "qty", "start_of_day", "bought", "sold"),
-    "differences": ("client_code", "isin_id", "reported", "computed", "last_deal_id"),
-}
-_ADDED_COLUMNS = ("symbol", "partition")
 _TITLES = {
     "orders": "Active orders",
     "fills": "Today's fills",
@@ -63,12 +31,13 @@ _TITLES = {
 @click.option(
     "--csv",
     "csv_part",
-    type=click.Choice(list(_REPORT_COLUMNS)),
+    type=click.Choice(list(COLUMNS)),
     is_flag=False,
     flag_value="orders",
     help="Print one part as CSV; by default the orders.",
 )
 @click.option("--client", metavar="CODE", help="Show only this client, by its code of 3 or 7 characters.")
+@click.option("--watch", is_flag=True, help="Keep showing them, with the clients' funds, until Ctrl-C.")
 @partition_option
 @patience_option
 @gateway_options
@@ -77,6 +46,7 @@ def recover(
     gateway: "Gateway",
     csv_part: str | None,
     client: str | None,
+    watch: bool,
     partition: int | None,
     timeout: float,
     as_json: bool,
@@ -85,43 +55,70 @@ def recover(
 
     It covers every matching engine, unless --partition names one.
     """
-    from plaza2.cgate.session import Session
-    from plaza2.market.account import Account
-
     if client is not None and len(client) not in (3, 7):
         raise InputError(
             f"A client's code has 3 or 7 characters, such as A01 or PZ01A01, not {client[:20]!r}."
         )
+    if not watch:
+        _print_once(gateway, csv_part, client, partition, timeout, as_json)
+    elif csv_part:
+        raise InputError("--watch cannot print CSV. Give --json for a line at each change.")
+    else:
+        with interrupted_by_signals():
+            _watch(gateway, client, partition, timeout, as_json)
+
+
+def _watch(
+    gateway: "Gateway", client: str | None, partition: int | None, timeout: float, as_json: bool
+) -> None:
+    from plaza2.cgate.session import Session
+    from plaza2.cli.blotter import Blotter
+    from plaza2.cli.blotter_screen import showing
+
+    with Session(gateway) as session, showing(as_json=as_json) as display:
+        blotter, deadline = Blotter(session, client, partition), time.monotonic() + timeout
+        # A terminal or a pipe that takes no output must not keep the connection from being served.
+        session.start()
+        while True:
+            frame = blotter.read(display.fills_wanted())
+            if frame.parts["orders"] is None and time.monotonic() > deadline:
+                raise WaitTimeout(
+                    " ".join([f"Waited {timeout:g} s for Account to catch up.", *frame.problems])
+                )
+            display.show(frame)
+            time.sleep(display.pause)
+            session.poll(0)
+
+
+def _print_once(
+    gateway: "Gateway",
+    csv_part: str | None,
+    client: str | None,
+    partition: int | None,
+    timeout: float,
+    as_json: bool,
+) -> None:
+    from plaza2.cgate.session import Session
+    from plaza2.market import recovery
+
     with Session(gateway) as session:
-        listing, found = _reference(session, timeout)
-        engines = sorted(found or ())
-        if partition is not None:
-            if listing and engines and partition not in engines:
-                raise InputError(f"There is no matching engine {partition}, only {_words(engines)}.")
-            accounts: dict[int | None, Account] = {partition: Account(session, partition=partition)}
-        elif len(engines) > 1:
-            accounts = {engine: Account(session, partition=engine) for engine in engines}
-        else:
-            accounts = {engines[0] if engines else None: Account(session)}
-        _catch_up(session, list(accounts.values()), timeout)
-        report = _report(accounts, {item.isin_id: item.code for item in listing})
+        accounts = recovery.recover(session, partition, timeout)
+        if not accounts.instruments.valid:
+            cause = accounts.instruments.problem or "FORTS_REFDATA_REPL has not come."
+            log.warning("The report has no symbols. %s", cause)
+        report, left_out = _report(accounts), accounts.left_out
+        covered = [engine for engine in accounts.by_engine if engine is not None]
     if client is not None:
         report = _of_client(report, client)
-    covered = [engine for engine in accounts if engine is not None]
-    coverage = f"Matching engines covered: {_words(covered) or 'the default one'}"
-    if left_out := [engine for engine in engines if engine not in covered]:
-        coverage += f". Left out: {_words(left_out)}"
     if report["differences"]:
         log.warning(
             "%d positions differ from FORTS_POS_REPL, so today's fills may not all be here",
             len(report["differences"]),
         )
     if csv_part:
-        print_csv(
-            _REPORT_COLUMNS[csv_part] + _ADDED_COLUMNS, (list(row.values()) for row in report[csv_part])
-        )
+        print_csv(COLUMNS[csv_part] + ADDED_COLUMNS, (list(row.values()) for row in report[csv_part]))
         if left_out:
-            log.warning("%s", coverage)
+            log.warning("%s", coverage(covered, left_out))
     elif as_json:
         print_json({**report, "partitions": covered})
     else:
@@ -129,76 +126,34 @@ def recover(
             if rows or name != "differences":
                 print_records(rows, f"{_TITLES[name]}: none", _TITLES[name])
                 click.echo()
-        click.echo(coverage)
-    if found is None and partition is None:
+        click.echo(coverage(covered, left_out))
+    if left_out is None and partition is None:
         log.warning(
             "This covers only the default matching engine, and it is not known whether there are others. "
             "Check that this login may receive FORTS_REFDATA_REPL, or give --partition."
         )
 
 
-def _reference(session: "Session", timeout: float) -> "tuple[list[Instrument], set[int] | None]":
-    """The instruments and the engines, as far as they can be had. Orders are wanted even without them."""
-    from plaza2.market.engines import REFERENCE_SECONDS, Engines
-    from plaza2.market.instruments import Instruments
-
-    session.wait(lambda: session.connected, timeout, "the connection")
-    with Instruments(session) as listing:
-        engines = Engines(session, listing)
-        with contextlib.suppress(WaitTimeout):
-            session.wait(lambda: listing.valid or listing.loading, min(timeout, _CATCH_UP_SECONDS))
-            session.wait(lambda: not listing.loading, timeout)
-        with contextlib.closing(engines):
-            with contextlib.suppress(WaitTimeout):
-                session.wait(lambda: engines.of(0) is not None, min(timeout, REFERENCE_SECONDS))
-            if not listing.valid:
-                cause = listing.problem or "FORTS_REFDATA_REPL has not come."
-                log.warning("The report has no symbols. %s", cause)
-            return list(listing), engines.of(0)
-
-
-def _catch_up(session: "Session", accounts: "list[Account]", timeout: float) -> None:
-    def all_valid() -> bool:
-        for account in accounts:
-            if account.failure is not None:
-                raise account.failure
-        return all(account.valid for account in accounts)
-
-    session.wait(all_valid, timeout, "Account to catch up")
-    with contextlib.suppress(WaitTimeout):
-        session.wait(lambda: not any(item.positions.differences() for item in accounts), _CATCH_UP_SECONDS)
-    session.wait(all_valid, timeout, "Account to catch up")
-
-
-def _report(
-    accounts: "dict[int | None, Account]", symbols: dict[int, str]
-) -> dict[str, list[dict[str, Any]]]:
-    report: dict[str, list[dict[str, Any]]] = {name: [] for name in _REPORT_COLUMNS}
-    for engine, account in accounts.items():
+def _report(accounts: "EngineAccounts") -> dict[str, list[Record]]:
+    symbols = {item.isin_id: item.code for item in accounts.instruments}
+    report: dict[str, list[Record]] = {name: [] for name in COLUMNS}
+    for engine, account in accounts.by_engine.items():
         parts: tuple[Iterable[Any], ...] = (
             account.active_orders,
             account.fills,
             account.positions,
             account.positions.differences(),
         )
-        for (name, columns), items in zip(_REPORT_COLUMNS.items(), parts, strict=True):
-            report[name] += [
-                attributes_of(item, columns) | {"symbol": symbols.get(item.isin_id), "partition": engine}
-                for item in items
-            ]
+        for name, items in zip(COLUMNS, parts, strict=True):
+            report[name] += records(name, items, symbols, engine)
     return report
 
 
-def _of_client(report: dict[str, list[dict[str, Any]]], client: str) -> dict[str, list[dict[str, Any]]]:
+def _of_client(report: dict[str, list[Record]], client: str) -> dict[str, list[Record]]:
     chosen = {
-        name: [row for row in rows if client in (row["client_code"], row["client_code"][4:])]
-        for name, rows in report.items()
+        name: [row for row in rows if is_of(client, row["client_code"])] for name, rows in report.items()
     }
     if not any(chosen.values()):
         # An empty report must not pass for a flat client when the code is only mistyped.
         log.warning("No order, fill or position has the client code %r. Check its letters and case.", client)
     return chosen
-
-
-def _words(engines: list[int]) -> str:
-    return ", ".join(map(str, engines))
