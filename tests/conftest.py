@@ -15,6 +15,9 @@ from tests.postgres import Postgres
 # Tests start hundreds of processes, and none of them should compile its imports anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
+# Otherwise no order is called absent until a minute after its post.
+os.environ["PLAZA2_LONGEST_DELAY"] = "0.01"
+
 pytest.register_assert_rewrite("tests.mirror", "tests.faults.parts")
 pytest_plugins = ["tests.released"]
 

@@ -27,6 +27,7 @@ PATIENCE = 40
 
 def environment(**more):
     clean = {name: value for name, value in os.environ.items() if not name.startswith("PLAZA2_")}
+    clean["PLAZA2_LONGEST_DELAY"] = os.environ.get("PLAZA2_LONGEST_DELAY", "")
     clean["PLAZA2_NATIVE"] = os.environ.get("PLAZA2_NATIVE", "1")
     return {**clean, "PLAZA2_RETRY_DELAY": str(RETRY_DELAY), "PYTHONUTF8": "1", **more}
 

@@ -13,6 +13,13 @@ from plaza2.errors import InputError
 DEFAULT_ROUTER = "p2tcp://127.0.0.1:4001"
 
 
+def _seconds(variable: str, default: float) -> float:
+    try:
+        return float(os.environ.get(variable) or default)
+    except ValueError:
+        raise InputError(f"{variable} must be a number of seconds") from None
+
+
 @dataclass(frozen=True)
 class Gateway:
     """Says how to reach the exchange. Give it to a `Session` or a `Sync`; by itself it opens nothing.
@@ -29,6 +36,8 @@ class Gateway:
         log_level: The level of CGate's own log. At `info` and below it writes the key there.
         subsystems: The parts of CGate to start. Changing a password needs `mqpwd` as well.
         retry_delay: The first pause, in seconds, before something is opened again.
+        longest_delay: How many seconds a command may be on its way. An order is not called absent sooner.
+            The default is the exchange's advice, or else PLAZA2_LONGEST_DELAY. Shorten it only in tests.
     """
 
     lib: str | os.PathLike[str] | Library | None = None
@@ -43,12 +52,15 @@ class Gateway:
     log_level: str = "notice"
     subsystems: tuple[str, ...] = ("mq", "replclient")
     retry_delay: float = 1.0
+    longest_delay: float = field(default_factory=lambda: _seconds("PLAZA2_LONGEST_DELAY", 60.0))
 
     def __post_init__(self) -> None:
         if not self.routers():
             raise InputError("Give at least one connection string")
         if not 0 < self.retry_delay <= 60:
             raise InputError("The retry delay must be above 0 and at most 60 seconds")
+        if not 0 < self.longest_delay <= 3600:
+            raise InputError("The longest delay of a command must be above 0 and within an hour")
 
     def library(self) -> Library:
         """Returns the library, loading it if need be. Raises LibraryError if it cannot be loaded."""

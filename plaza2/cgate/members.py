@@ -34,18 +34,24 @@ class Members:
         self.callbacks = CallbackThread()
         self._lock = lock
         self._members: list[Member] = []
+        self._last: list[Member] = []
         self._leaving: list[Member] = []
+        # Each is called when the session is asked to close, while it is still being polled.
+        self.before_close: list[Callable[[], object]] = []
         self._closing = ExitStack()
 
-    def add(self, member: Member) -> None:
+    def add(self, member: Member, *, last: bool = False) -> None:
+        """A member that is `last` is advanced after all the others, and so sees what the poll has left."""
         with self._lock:
-            self._members = [*self._members, member]
+            self._last += [member] if last else []
+            self._members = sorted([*self._members, member], key=self._last.__contains__)
 
     def remove(self, member: Member) -> None:
         """It is dropped at the next poll, on the polling thread."""
         with self._lock:
             if member in self._members:
                 self._members = [other for other in self._members if other is not member]
+                self._last = [other for other in self._last if other is not member]
                 self._leaving.append(member)
 
     def on_close(self, callback: Callable[[], object]) -> None:

@@ -140,11 +140,15 @@ class Session:
             return
         if thread is not None and thread.is_alive():
             self.members.refuse_under_lock("close the session")
-        self._closed = True
-        if thread is None:
-            self._release()
-        else:
-            thread.join()
+        try:
+            for finish in tuple(self.members.before_close):
+                finish()
+        finally:
+            self._closed = True
+            if thread is None:
+                self._release()
+            else:
+                thread.join()
         self.members.callbacks.flush()
 
     def _process(self, timeout: float) -> None:

@@ -5,6 +5,7 @@ import time
 from plaza2.cgate.session import Session
 from plaza2.market.instruments import Instruments
 from plaza2.problems import ProblemKind
+from plaza2.replication.changes import Started
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.subscription import Subscription
 
@@ -13,13 +14,17 @@ REFERENCE_SECONDS = 2.0
 
 
 class Engines:
-    """The reference data say. Without them, a refusal of the second engine's log shows that there is one."""
+    """The reference data say. Without them, there is one if the second's log alone is refused.
+
+    A refusal alone shows nothing, since a router may refuse every new opening while its listeners work.
+    """
 
     def __init__(self, session: Session, instruments: Instruments) -> None:
         self._session, self._instruments = session, instruments
         self._started = time.monotonic()
-        self._is_listed = False
+        self._is_listed = self._is_confirming = False
         self._second: Subscription | None = None
+        self._first: Subscription | None = None
 
     @property
     def is_listed(self) -> bool:
@@ -37,13 +42,30 @@ class Engines:
             return self._instruments.partitions_of(isin_id)
         is_late = self._instruments.problem or time.monotonic() - self._started > REFERENCE_SECONDS
         if self._second is None and is_late:
-            second = Stream(partitioned("FORTS_TRADE_REPL", 2))
-            self._second = Subscription(self._session, second, lambda _: self.close())
+            self._second = self._try(2)
         if self._second is None or self._second.revisions:
             return None
-        problem = self._second.problem
-        return {1} if problem and problem.kind is ProblemKind.REFUSED else None
+        if not (self._second.problem and self._second.problem.kind is ProblemKind.REFUSED):
+            return None
+        if self._first is None:
+            self._first = self._try(None)
+        elif self._first.revisions and not self._is_confirming:
+            # The refusals may have ended just before the first log opened.
+            self._second.close()
+            self._second, self._is_confirming = self._try(2), True
+        elif self._is_confirming:
+            return {1}
+        return None
 
     def close(self) -> None:
-        if self._second is not None:
-            self._second.close()
+        for probe in filter(None, (self._first, self._second)):
+            probe.close()
+
+    def _try(self, engine: int | None) -> Subscription:
+        """It has `revisions` once it has opened."""
+        probe: Subscription = Subscription(
+            self._session,
+            Stream(partitioned("FORTS_TRADE_REPL", engine)),
+            lambda change: probe.close() if isinstance(change, Started) else None,
+        )
+        return probe

@@ -53,6 +53,21 @@ def flags_of(xstatus: int | None) -> Status:
     return Status((xstatus or 0) % (1 << 64))
 
 
+def logged_fill(row: Row) -> Fill:
+    """The fill in a row of `orders_log` whose action is a trade."""
+    return Fill(
+        deal_id=row["id_deal"],
+        order_id=row["private_order_id"],
+        client_code=row["client_code"],
+        isin_id=row["isin_id"],
+        side=Side(row["dir"]),
+        qty=row["private_amount"],
+        price=row["deal_price"],
+        moment=row.get("moment"),
+        flags=flags_of(row["xstatus"]),
+    )
+
+
 def our_sides(deal: Row) -> Iterator[Fill]:
     """The fills in a row of `user_deal` or `user_multileg_deal`."""
     for side, suffix in ((Side.BUY, "buy"), (Side.SELL, "sell")):

@@ -17,6 +17,7 @@ from plaza2.replication.tables import LiveTables
 from plaza2.scheme.enums import GroupState
 
 _TABLES = "session,fut_sess_contents,opt_sess_contents,fut_vcb,opt_vcb,sess_option_series,instr2matching_map"
+_MAP = "instr2matching_map"
 _CONTENTS = "sess_id isin_id isin"
 NEEDS = Needs(
     {
@@ -52,6 +53,7 @@ class Instrument:
         option_kind: `call` or `put`, for an option.
         underlying: The isin_id of an option's underlying contract.
         expiry: The date on which an option expires.
+        step_value: What one price step is worth for one contract, in roubles.
     """
 
     isin_id: int
@@ -71,6 +73,7 @@ class Instrument:
     option_kind: str | None = None
     underlying: int | None = None
     expiry: date | None = None
+    step_value: Decimal | None = None
 
     def check_price(self, price: Decimal, *, band: bool = True) -> None:
         """Raise InputError if `price` is between two steps or, with `band`, outside the price band."""
@@ -85,17 +88,17 @@ class Instrument:
             )
 
 
-class _Listing:
+class Listing:
     """The instruments as of one version of the tables. It never changes, so any thread may read it."""
 
-    def __init__(self, version: int, instruments: list[Instrument]) -> None:
+    def __init__(self, version: int, instruments: list[Instrument], engines: set[int]) -> None:
         self.version = version
         self.by_id = {item.isin_id: item for item in instruments}
         self.by_code: dict[str, list[Instrument]] = {}
         for item in self.by_id.values():
             for code in {item.code.lower(), (item.short_code or item.code).lower()}:
                 self.by_code.setdefault(code, []).append(item)
-        self.partitions = {item.partition for item in instruments if item.partition is not None}
+        self.partitions = engines
 
 
 class Instruments(Live):
@@ -111,7 +114,7 @@ class Instruments(Live):
         self._groups = (
             LiveTables(session, "FORTS_SECURITYGROUPSTATE_REPL", needs=GROUP_NEEDS) if statuses else None
         )
-        self._built = _Listing(0, [])
+        self._built = Listing(0, [], set())
 
     def _parts(self) -> list[LiveTables]:
         return [self._reference] if self._groups is None else [self._reference, self._groups]
@@ -122,7 +125,7 @@ class Instruments(Live):
         return self._reference.version > 0 and not (self.valid or self.problem)
 
     def __iter__(self) -> Iterator[Instrument]:
-        return iter(self._current().by_id.values())
+        return iter(self.listing().by_id.values())
 
     def __getitem__(self, key: int | str) -> Instrument:
         """Returns the instrument whose isin_id, long code or short code is `key`.
@@ -130,9 +133,9 @@ class Instruments(Live):
         Letter case matters only to tell codes apart. Raises InputError for an unknown or ambiguous key.
         """
         if isinstance(key, int):
-            found = [item] if (item := self._current().by_id.get(key)) else []
+            found = [item] if (item := self.listing().by_id.get(key)) else []
         else:
-            alike = self._current().by_code.get(key.lower(), [])
+            alike = self.listing().by_code.get(key.lower(), [])
             found = [item for item in alike if key in (item.code, item.short_code)] or alike
         if len(found) > 1:
             raise InputError(
@@ -148,7 +151,7 @@ class Instruments(Live):
 
     def partitions_of(self, isin_id: int) -> set[int]:
         """The matching engines on which the instrument may trade: all of them, if its own is not known."""
-        listing = self._current()
+        listing = self.listing()
         item = listing.by_id.get(isin_id)
         return listing.partitions if item is None or item.partition is None else {item.partition}
 
@@ -173,10 +176,11 @@ class Instruments(Live):
         ]
         return strictest(groups, instrument._membership)
 
-    def _current(self) -> _Listing:
+    def listing(self) -> Listing:
         if self._built.version != self._reference.version:
             with self._session.lock:
-                self._built = _Listing(self._reference.version, list(self._read()))
+                engines = {row["matching_id"] for row in self._reference.get(_MAP, {}).values()}
+                self._built = Listing(self._reference.version, list(self._read()), engines)
         return self._built
 
     def _read(self) -> Iterator[Instrument]:
@@ -185,7 +189,7 @@ class Instruments(Live):
 
         # A session's row comes after its instruments, so the latest one is always whole.
         sess_id = max((row["sess_id"] for row in rows("session") or rows("fut_sess_contents")), default=0)
-        partitions = {row["base_contract_id"]: row["matching_id"] for row in rows("instr2matching_map")}
+        partitions = {row["base_contract_id"]: row["matching_id"] for row in rows(_MAP)}
         all_series = {
             row.get("series_id"): row for row in rows("sess_option_series") if row.get("sess_id") == sess_id
         }
@@ -215,7 +219,8 @@ class Instruments(Live):
                     lowest_price=low,
                     highest_price=high,
                     last_trade=row.get("last_trade_date"),
-                    partition=partitions.get(base_id),
+                    partition=partitions.get(base_id) if base else None,
+                    step_value=None if stepped is None else stepped.get("step_price"),
                     _membership=Membership(
                         section, base_id, row.get("trade_mode_id") or 0, row.get("group_mask") or 0
                     ),

@@ -63,6 +63,8 @@ class OrderJoin(Live):
         snapshot, order_log = (partitioned(name, partition) for name in streams)
         # By our clock: since when every row has been passed on as it came.
         self.joined_at: datetime | None = None
+        # The last session whose data the log has called ready. Its multi-day orders come before that.
+        self.ready_sess_id = 0
         self._session = session
         self._snapshot_needs, self._log_needs = needs
         self._source = f"{snapshot}:{','.join(SNAPSHOT_TABLES)},info"
@@ -150,7 +152,7 @@ class OrderJoin(Live):
     def _hear(self, parts: list[TableRows]) -> None:
         if self._published is not None:
             self._on_reset()
-            self._sess_id = 0
+            self._sess_id = self.ready_sess_id = 0
             self._pass_on(self._published)
             self._published = None
         if parts:
@@ -178,7 +180,9 @@ class OrderJoin(Live):
                 ready = (rows.column("event_type") == SysEvent.SESSION_DATA_READY) & (
                     rows.column("replact") == 0
                 )
-                self._enter(int(rows.column("sess_id")[ready].max(initial=0)))
+                sess_id = int(rows.column("sess_id")[ready].max(initial=0))
+                self.ready_sess_id = max(self.ready_sess_id, sess_id)
+                self._enter(sess_id)
 
     def _enter(self, sess_id: int) -> None:
         if sess_id > self._sess_id > 0:

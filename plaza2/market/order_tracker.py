@@ -1,13 +1,15 @@
 """Builds own orders from the rows of the snapshot and of the log. No I/O."""
 
 import copy
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import fields
 from datetime import datetime
 
-from plaza2.market.fills import Fill, flags_of
+from plaza2.market.fills import Fill, logged_fill
 from plaza2.market.moves import MoveFinder, Moves
-from plaza2.market.orders import Entry, Order, OrderEvent, OrderState
+from plaza2.market.order_store import OrderStore
+from plaza2.market.orders import Entry, Order, OrderEvent, OrderState, no_fills
 from plaza2.replication.changes import Row, TableRows
 from plaza2.scheme.catalogue import price_field
 from plaza2.scheme.enums import PrivateAction, Side, Status
@@ -35,16 +37,17 @@ class OrderTracker:
     def __init__(
         self,
         ext_ids: Collection[int] | None = None,
-        todays_fills: Callable[[int], list[Fill]] = lambda _: [],
+        todays_fills: Callable[[int], list[Fill]] = no_fills,
     ) -> None:
         # Orders that were placed up to this moment may have been dropped, with their session.
         self.forgotten_to: datetime | None = None
         self._ext_ids = ext_ids
-        self._todays_fills = todays_fills
-        self._by_id: dict[int, Order] = {}
-        self._by_ext_id: dict[int, dict[Order, None]] = {}
+        self.todays_fills = todays_fills
+        self.store = OrderStore(todays_fills)
+        # The instruments that it has seen an order in.
+        self.isin_ids: set[int] = set()
         self._moves = MoveFinder()
-        self._sess_id = 0
+        self.sess_id = 0
         # From `reset` until `caught_up`: the last row of each number.
         self._retold: dict[int, Row] | None = None
         # The copies on which a call works, so that another thread never sees an order half changed.
@@ -53,23 +56,22 @@ class OrderTracker:
 
     @property
     def orders(self) -> list[Order]:
-        return sorted(set(self._by_id.values()), key=lambda order: order.order_id)
+        found = filter(None, map(self.store.get, self.store.numbers()))
+        return sorted(set(found), key=lambda order: order.order_id)
+
+    @property
+    def is_catching_up(self) -> bool:
+        return self._retold is not None
 
     def __iter__(self) -> Iterator[Order]:
         return iter(self.orders)
 
-    def __getitem__(self, order_id: int) -> Order:
-        return self._by_id[order_id]
-
     def __contains__(self, order_id: int) -> bool:
-        return order_id in self._by_id
-
-    def get(self, order_id: int) -> Order | None:
-        return self._by_id.get(order_id)
+        return order_id in self.store
 
     def with_ext_id(self, ext_id: int) -> list[Order]:
         """The orders that bear it, or did before a move."""
-        return sorted(self._by_ext_id.get(ext_id, ()), key=lambda order: order.order_id)
+        return self.store.with_ext_id(ext_id)
 
     def apply(self, rows: TableRows) -> Events:
         """Take rows of `orders`, `orders_log` or their multileg twins."""
@@ -85,39 +87,46 @@ class OrderTracker:
         self._retold, self._moves = {}, MoveFinder()
 
     def caught_up(self) -> Events:
-        """An active order of which nothing has been heard since `reset` becomes unknown."""
+        """Of an active order that has not been heard of since `reset`, only its deals tell the end."""
         retold, self._retold = self._retold, None
         if retold is None:
             return []
-        for order in self.orders:
-            if numbers := retold.keys() & order.order_ids:
-                self._correct(order, retold[max(numbers)])
-            elif order.state is OrderState.ACTIVE:
-                self._end(order, OrderState.UNKNOWN, order.rest, None)
+        latest = {self.store.to_change(number): retold[number] for number in sorted(retold)}
+        for order in [order for order in self.store.active if order not in latest]:
+            entry = order._entries[order.order_id]
+            fills = (fill for fill in self.todays_fills(order.order_id) if fill.isin_id == order.isin_id)
+            if (traded := min(entry.left, entry.left - entry.placed + sum(fill.qty for fill in fills))) > 0:
+                self._leave(order, entry, entry.left - traded)
+                self._note(order, "filled", traded, None)
+            if entry.left:
+                self._end(order, OrderState.UNKNOWN, entry.left, None)
+            else:
+                draft = self._draft(order)
+                draft.state, draft.rest, draft.visible = OrderState.FILLED, 0, 0
+        for known, row in latest.items():
+            if known is not None:
+                self._correct(known, row)
         return self._publish()
 
     def end_session(self, next_sess_id: int | None = None) -> Events:
         """The orders of the sessions before this one, or else all, expire. Older ones are dropped."""
-        begins = self._sess_id + 1 if next_sess_id is None else next_sess_id
-        for order in self.orders:
-            sess_id = order._entries[order.order_id].sess_id
-            if sess_id >= begins:
-                continue
-            if order.state is OrderState.ACTIVE:
-                followed = self._retold is None or order.order_id in self._retold
-                self._end(order, OrderState.EXPIRED if followed else OrderState.UNKNOWN, order.rest, None)
-            elif sess_id < self._sess_id < begins:
-                self._forget(order)
-                self.forgotten_to = max(filter(None, (self.forgotten_to, order.moment)), default=None)
+        begins = self.sess_id + 1 if next_sess_id is None else next_sess_id
+        if self.sess_id < begins:
+            moments = (self.forgotten_to, *self.store.drop_before(self.sess_id))
+            self.forgotten_to = max(filter(None, moments), default=None)
+        for order in self.store.active:
+            followed = self._retold is None or order.order_id in self._retold
+            if followed and order._entries[order.order_id].sess_id < begins:
+                self._end(order, OrderState.EXPIRED, order.rest, None)
         if self._retold is not None:
             self._retold = {key: row for key, row in self._retold.items() if _session_of(row) >= begins}
-        self._sess_id = max(self._sess_id, begins)
+        self.sess_id = max(self.sess_id, begins)
         return self._publish()
 
     def expire_before(self, sess_id: int) -> Events:
         """Like `end_session`, but no order is dropped."""
-        for order in self.orders:
-            if order.state is OrderState.ACTIVE and 0 < order._entries[order.order_id].sess_id < sess_id:
+        for order in self.store.active:
+            if 0 < order._entries[order.order_id].sess_id < sess_id:
                 self._end(order, OrderState.EXPIRED, order.rest, None)
         return self._publish()
 
@@ -128,7 +137,7 @@ class OrderTracker:
             if not deleted and (
                 self._ext_ids is None
                 or ext_id in self._ext_ids
-                or not self._by_id.keys().isdisjoint((*numbers, moves.replaced.get(numbers[0])))
+                or any(number in self.store for number in (*numbers, moves.replaced.get(numbers[0], 0)))
             ):
                 yield rows.row(line)
 
@@ -137,12 +146,13 @@ class OrderTracker:
         action = row["private_action"] if _is_log(row.table) else None
         order = self._order_of(row, action, moves)
         draft, entry = self._draft(order), order._entries[number]
-        if action == PrivateAction.ADD and number == min(order._entries):
+        if action == PrivateAction.ADD and number == next(iter(order._entries)):
+            draft.filled += max(0, row["private_amount_rest"] - entry.placed)
             entry.placed = max(entry.placed, row["private_amount_rest"])
             draft.qty, draft.moment = entry.placed, moment
         # For a spread the log has only the first leg's price, so its fills come from the deals alone.
         if action == PrivateAction.TRADE and row.table == "orders_log":
-            order._fills.append(_fill(order, row))
+            order._fills.append(logged_fill(row))
         if entry.deleted:
             return
         is_current = number == draft.order_id
@@ -158,7 +168,8 @@ class OrderTracker:
         traded, slice_id = entry.left - row["private_amount_rest"], row.get("public_order_id") or 0
         is_refill = action == PrivateAction.ICEBERG_SLICE and (not slice_id or slice_id > entry.slice_id)
         if traded > 0 or (traded == 0 and (is_refill or slice_id > entry.slice_id)):
-            entry.left, entry.slice_id = entry.left - traded, slice_id
+            self._leave(order, entry, entry.left - traded)
+            entry.slice_id = slice_id
             if is_current:
                 _show(draft, row)
             if traded:
@@ -166,14 +177,19 @@ class OrderTracker:
             if is_refill:
                 self._note(order, "refilled", row.get("public_amount"), moment)
 
+    def _leave(self, order: Order, entry: Entry, left: int) -> None:
+        self._draft(order).filled += entry.left - left
+        entry.left = left
+
     def _order_of(self, row: Row, action: int | None, moves: Moves) -> Order:
         """The order that the row is about, with an entry for the row's number."""
         number = row["private_order_id"]
-        order = self._by_id.get(number)
+        order = self.store.to_change(number)
         what, earlier = self._origin(row, action, moves)
         if order is None:
             order = earlier or Order(number, row["isin_id"], row["client_code"], Side(row["dir"]))
-            order._todays_fills = self._todays_fills
+            order._todays_fills, order._is_spread = self.todays_fills, row.table.startswith("multileg")
+            self.isin_ids.add(order.isin_id)
         elif earlier is not None and earlier is not order:
             self._absorb(order, earlier)
         if number not in order._entries:
@@ -184,12 +200,15 @@ class OrderTracker:
         number = row["private_order_id"]
         if action not in (None, PrivateAction.ADD):
             return "found", None
-        if (moved := self._by_id.get(moves.replaced.get(number, 0))) is not None:
+        if (moved := self.store.to_change(moves.replaced.get(number, 0))) is not None:
             return "moved", moved
         # id_ord1 is the number of a multi-day order's first entry, by which each later one is known.
-        if row.get("id_ord1") != number and (first := self._by_id.get(row.get("id_ord1"))) is not None:
+        if (
+            row.get("id_ord1") != number
+            and (first := self.store.to_change(row.get("id_ord1") or 0)) is not None
+        ):
             return "re-entered", first
-        if (moved := self._by_id.get(row.get("prevorder_id"))) is not None:
+        if (moved := self.store.to_change(row.get("prevorder_id") or 0)) is not None:
             return "moved", moved
         return ("found" if action is None else "added"), None
 
@@ -205,11 +224,16 @@ class OrderTracker:
             # What it has traded unseen is told after it has come back.
             left = placed = max(left, order._entries[draft.order_id].left) if what != "moved" else placed
         slice_id = 0 if action == PrivateAction.ICEBERG_SLICE else row.get("public_order_id") or 0
-        order._entries[number] = Entry(_session_of(row), placed, left, slice_id)
-        self._sess_id = max(self._sess_id, _session_of(row))
-        is_first = number == min(order._entries)
-        ext_ids = [row.get("ext_id"), *draft.ext_ids] if is_first else [*draft.ext_ids, row.get("ext_id")]
-        self._index(order, [number, row.get("id_ord1") or number], ext_ids)
+        is_first = not order._entries or number < next(iter(order._entries))
+        entry = {number: Entry(_session_of(row), placed, left, slice_id)}
+        # The lowest number stays first.
+        if is_first:
+            order._entries = entry | order._entries
+        else:
+            order._entries |= entry
+        draft.filled += placed - left
+        self.sess_id = max(self.sess_id, _session_of(row))
+        self._index(order, [number, row.get("id_ord1") or number], [row.get("ext_id")], first=is_first)
         if is_first:
             draft.qty, draft.moment = placed, row.get("private_init_moment") or moment
         if number >= draft.order_id:
@@ -232,10 +256,12 @@ class OrderTracker:
         """The log has shown that an order of the snapshot continues one that was taken for another."""
         self._take_back_cancel(earlier)
         draft, old = self._draft(order), self._draft(earlier)
-        self._forget(earlier)
-        self._index(order, old.order_ids, [*old.ext_ids, *draft.ext_ids])
+        self.store.remove(earlier)
+        del self._drafts[earlier]
+        self._index(order, old.order_ids, old.ext_ids, first=True)
         draft.qty, draft.moment = old.qty, old.moment
-        order._entries.update(earlier._entries)
+        order._entries = dict(sorted((order._entries | earlier._entries).items()))
+        draft.filled = sum(entry.placed - entry.left for entry in order._entries.values())
         order._fills.extend(earlier._fills)
         order.history[:0] = [*earlier.history, *(event for owner, event in self._events if owner is earlier)]
         self._events = [item for item in self._events if item[0] is not earlier]
@@ -246,27 +272,21 @@ class OrderTracker:
             return
         number, rest = row["private_order_id"], row["private_amount_rest"]
         if (number, rest) != (order.order_id, order.rest):
-            order._entries[number].left, order._entries[number].deleted = rest, False
+            self._leave(order, order._entries[number], rest)
+            order._entries[number].deleted = False
             _show(self._draft(order), row)
             self._note(order, "found", rest, row.get("moment"))
 
-    def _index(self, order: Order, numbers: list[int], ext_ids: list[int]) -> None:
-        draft = self._draft(order)
-        draft.order_ids = sorted({*draft.order_ids, *numbers})
-        draft.ext_ids = list(dict.fromkeys(filter(None, ext_ids)))
-        self._by_id.update(dict.fromkeys(numbers, order))
-        for ext_id in draft.ext_ids:
-            self._by_ext_id.setdefault(ext_id, {})[order] = None
-
-    def _forget(self, order: Order) -> None:
-        latest = self._drafts.get(order, order)
-        for number in latest.order_ids:
-            if self._by_id.get(number) is order:
-                del self._by_id[number]
-        for ext_id in latest.ext_ids:
-            del self._by_ext_id[ext_id][order]
-            if not self._by_ext_id[ext_id]:
-                del self._by_ext_id[ext_id]
+    def _index(self, order: Order, numbers: list[int], ext_ids: list[int], *, first: bool) -> None:
+        """The two lists grow in place, since to copy them would make each move dearer than the last."""
+        for number in dict.fromkeys(numbers):
+            place = bisect_left(order.order_ids, number)
+            if order.order_ids[place : place + 1] != [number]:
+                order.order_ids.insert(place, number)
+        new = [ext_id for ext_id in ext_ids if ext_id and not self.store.bears(order, ext_id)]
+        place = 0 if first else len(order.ext_ids)
+        order.ext_ids[place:place] = new
+        self.store.index(order, numbers, new)
 
     def _draft(self, order: Order) -> Order:
         if order not in self._drafts:
@@ -285,8 +305,8 @@ class OrderTracker:
     def _publish(self) -> Events:
         drafts, events, self._drafts, self._events = self._drafts, self._events, {}, []
         for order, draft in drafts.items():
-            draft.filled = sum(entry.placed - entry.left for entry in order._entries.values())
             vars(order).update({name: getattr(draft, name) for name in _SHOWN})
+            self.store.changed(order)
         for order, event in events:
             order.history.append(event)
         return events
@@ -307,17 +327,3 @@ def _show(order: Order, row: Row) -> None:
     order.is_iceberg = bool(row["xstatus"] & Status.ICEBERG.value)
     order.rest, order.visible = row["private_amount_rest"], row.get("public_amount_rest")
     order.state = OrderState.ACTIVE if order.rest else OrderState.FILLED
-
-
-def _fill(order: Order, row: Row) -> Fill:
-    return Fill(
-        deal_id=row["id_deal"],
-        order_id=row["private_order_id"],
-        client_code=order.client_code,
-        isin_id=order.isin_id,
-        side=order.side,
-        qty=row["private_amount"],
-        price=row["deal_price"],
-        moment=row.get("moment"),
-        flags=flags_of(row["xstatus"]),
-    )

@@ -32,6 +32,7 @@ class OrderEvent:
 
     `what` is found (in a snapshot), added, filled, refilled, moved, re-entered, cancelled, expired or
     unknown. `qty` is what traded in a fill, the new slice in a refill, and otherwise what was left.
+    `is_past` marks, for a callback, an event from before the account was first valid.
     """
 
     what: str
@@ -39,6 +40,11 @@ class OrderEvent:
     qty: int
     price: Decimal
     moment: datetime | None
+    is_past: bool = field(default=False, compare=False, repr=False)
+
+
+def no_fills(_: int) -> list[Fill]:
+    return []
 
 
 @dataclass(slots=True)
@@ -80,9 +86,10 @@ class Order:
     qty: int = 0
     moment: datetime | None = None
     ext_ids: list[int] = field(default_factory=list)
+    _is_spread: bool = field(default=False, repr=False)
     _entries: dict[int, Entry] = field(default_factory=dict, repr=False)
     _fills: list[Fill] = field(default_factory=list, repr=False)
-    _todays_fills: Callable[[int], list[Fill]] = field(default=lambda _: [], repr=False)
+    _todays_fills: Callable[[int], list[Fill]] = field(default=no_fills, repr=False)
 
     @property
     def fills(self) -> list[Fill]:

@@ -1,14 +1,17 @@
 """Today's fills, and the positions that they and FORTS_POS_REPL make."""
 
+from array import array
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
-from itertools import chain
+from itertools import islice
 
 from plaza2.backoff import Backoff
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
-from plaza2.market.fills import Fill as Fill, our_sides
+from plaza2.market.fills import Fill as Fill, logged_fill, our_sides
+from plaza2.market.packed_list import PackedList
 from plaza2.market.tail import Tail
 from plaza2.problems import Problem, ProblemKind
 from plaza2.replication.changes import Row, TableRows, time_in
@@ -18,7 +21,7 @@ from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream, partitioned
 from plaza2.replication.tables import LiveTables
 from plaza2.scheme.catalogue import price_field
-from plaza2.scheme.enums import Side, Status, SysEvent
+from plaza2.scheme.enums import PrivateAction, Side, Status, SysEvent
 from plaza2.scheme.facts import EVENTS
 
 _DEAL_TABLES = ("user_deal", "user_multileg_deal")
@@ -75,11 +78,50 @@ class _Holding:
     # Its row in FORTS_POS_REPL. A contract that has expired has none, nor has a position that is very new.
     row: Row | None = None
     removed_row: Row | None = None
-    # By deal id and side, since a client may be on both.
-    fills: dict[tuple[int, Side], Fill] = field(default_factory=dict)
-    # The last deal of each session, and the last that was made before we listened.
+    # The last deal of each session, the last that was made before we listened, and the last that closed it.
     last_of_session: dict[int, int] = field(default_factory=dict)
     last_unwitnessed: int = 0
+    last_closing: int = 0
+    bought: int = 0
+    sold: int = 0
+    # Today's fills in order, by `_key_of`, and the change of position that each made.
+    keys: list[int] = field(default_factory=list)
+    changes: "array[int]" = field(default_factory=lambda: array("q"))
+
+    def has(self, fill: Fill) -> bool:
+        place = bisect_left(self.keys, key := _key_of(fill))
+        return self.keys[place : place + 1] == [key]
+
+    def add(self, fill: Fill) -> None:
+        self.remove(fill)
+        place = bisect_left(self.keys, key := _key_of(fill))
+        self.keys.insert(place, key)
+        self.changes.insert(place, fill.signed_qty)
+        self._count(fill.signed_qty, 1)
+        if fill.flags & _CLOSING:
+            self.last_closing = max(self.last_closing, fill.deal_id)
+
+    def remove(self, fill: Fill) -> None:
+        if self.has(fill):
+            del self.keys[place := bisect_left(self.keys, _key_of(fill))]
+            self._count(self.changes.pop(place), -1)
+
+    def after(self, deal_id: int) -> tuple[int, int]:
+        """What was bought and sold in later deals. Only the shorter end of the day is added up."""
+        place = bisect_left(self.keys, 4 * (deal_id + 1))
+        is_late = 2 * place > len(self.keys)
+        part = self.changes[place:] if is_late else self.changes[:place]
+        bought, sold = sum(qty for qty in part if qty > 0), -sum(qty for qty in part if qty < 0)
+        return (bought, sold) if is_late else (self.bought - bought, self.sold - sold)
+
+    def _count(self, change: int, times: int) -> None:
+        self.bought += times * max(change, 0)
+        self.sold += times * max(-change, 0)
+
+
+def _key_of(fill: Fill) -> int:
+    """A client may be on both sides of a deal."""
+    return 4 * fill.deal_id + 2 * (fill.side is Side.SELL) + fill.is_spread
 
 
 class Positions(Live):
@@ -91,7 +133,7 @@ class Positions(Live):
 
     def __init__(self, session: Session, *, partition: int | None = None) -> None:
         # For plaza2's own packages. Each is called on the polling thread, under the session's lock: once for
-        # each of today's fills, and while the positions are valid for each that has changed.
+        # each fill after the first load, and while the positions are valid for each that has changed.
         self.fill_observers: list[Callable[[Fill], None]] = []
         self.observers: list[Callable[[Position], None]] = []
         self._session = session
@@ -107,10 +149,15 @@ class Positions(Live):
         self._read_version = 0
         self._rows: dict[int, Row] = {}
         self._holdings: dict[_Key, _Holding] = {}
-        self._deals: dict[tuple[str, int], list[Fill]] = {}
-        self._by_order: dict[int, list[Fill]] = {}
+        self._fills: PackedList[Fill] = PackedList()
+        # Places among those, by the row of a deal and by order. A row that is sent again takes new ones.
+        self._deals: dict[int, tuple[int, ...]] = {}
+        self._by_order: dict[int, tuple[int, ...]] = {}
+        # The rows of the order log whose deals have not come yet, since no order holds between two listeners.
+        self._foreseen: dict[int, Row] = {}
+        self._has_loaded = False
         # What the observers have heard: the fills of this load and of the one before, and the positions.
-        self._told_fills: tuple[set[tuple[int, Side, bool]], ...] = (set(), set())
+        self._told_fills: tuple[set[int], ...] = (set(), set())
         self._told: dict[_Key, Position] = {}
         self._changed: set[_Key] = set()
         with session.lock:
@@ -128,25 +175,29 @@ class Positions(Live):
     def fills(self) -> list[Fill]:
         """The fills since the calendar day began, in order."""
         with self._session.lock:
-            fills = list(chain.from_iterable(self._deals.values()))
-        return sorted(fills, key=lambda fill: (fill.deal_id, fill.side))
+            fills, places = self._fills.copy(), list(self._deals.values())
+        return sorted((fills[place] for some in places for place in some), key=_key_of)
+
+    def latest_fills(self, count: int) -> list[Fill]:
+        """Returns the last `count` of `fills`, in a time that does not depend on how many there are."""
+        with self._session.lock:
+            places = (place for some in reversed(self._deals.values()) for place in reversed(some))
+            return sorted((self._fills[place] for place in islice(places, count)), key=_key_of)
 
     def __iter__(self) -> Iterator[Position]:
         with self._session.lock:
-            found = [self._position(key) for key in sorted(self._holdings)]
+            found = [self.position_of(key) for key in sorted(self._holdings)]
         return (item for item in found if item.qty or item.start_of_day or item.bought or item.sold)
 
     def differences(self) -> list[Difference]:
         """Returns the positions that the day's start and its deals do not explain; normally none."""
         found = []
         with self._session.lock:
-            latest = max(
-                (deal_id for item in self._holdings.values() for deal_id, _ in item.fills), default=0
-            )
+            latest = max((item.keys[-1] // 4 for item in self._holdings.values() if item.keys), default=0)
             for key, holding in sorted(self._holdings.items()):
                 if (row := holding.row) is not None:
-                    last, counted = row["last_deal_id"], self._counted_to(holding)
-                    moved = sum(fill.signed_qty for fill in holding.fills.values() if fill.deal_id <= counted)
+                    last, (bought, sold) = row["last_deal_id"], holding.after(self._counted_to(holding))
+                    moved = holding.bought - bought - holding.sold + sold
                     if (computed := row["xday_open_qty"] + moved) != row["xpos"]:
                         found.append(Difference(*key, row["xpos"], computed, last, last > latest))
         return found
@@ -188,24 +239,42 @@ class Positions(Live):
 
     def fills_of(self, order_id: int) -> list[Fill]:
         with self._session.lock:
-            return list(self._by_order.get(order_id, ()))
+            return [self._fills[place] for place in self._by_order.get(order_id, ())]
 
-    def _position(self, key: _Key) -> Position:
+    def foresee(self, rows: TableRows) -> None:
+        """Count the trades among these rows of the order log, unless their deals have come already."""
+        if rows.table.name.lower() == "orders_log":
+            traded = (rows.column("private_action") == PrivateAction.TRADE) & (rows.column("replact") == 0)
+            for line in traded.nonzero()[0].tolist():
+                self._foresee(rows.row(line))
+
+    def forget_foreseen(self) -> None:
+        """The order log is joined anew, and a new life may have taken them back."""
+        while self._foreseen:
+            fill = logged_fill(self._foreseen.popitem()[1])
+            self._holding(fill.client_code, fill.isin_id).remove(fill)
+
+    def _foresee(self, row: Row) -> None:
+        if row["id_deal"] and not self._is_before_today(row):
+            fill = logged_fill(row)
+            if not (holding := self._holding(fill.client_code, fill.isin_id)).has(fill):
+                holding.add(fill)
+                self._foreseen[_key_of(fill)] = row
+
+    def position_of(self, key: _Key) -> Position:
         """The start of the day is not the base, since around midnight it changes apart from the deals."""
         holding = self._holdings.get(key) or _Holding()
-        row, counted = holding.row, self._counted_to(holding)
-        later = [fill for fill in holding.fills.values() if fill.deal_id > counted]
-        fills = later if row is None else list(holding.fills.values())
-        start, reported = (0, 0) if row is None else (row["xday_open_qty"], row["xpos"])
-        bought, sold = (sum(fill.qty for fill in fills if fill.side is side) for side in Side)
-        return Position(*key, reported + sum(fill.signed_qty for fill in later), start, bought, sold)
+        bought, sold = holding.after(self._counted_to(holding))
+        if (row := holding.row) is None:
+            return Position(*key, bought - sold, 0, bought, sold)
+        return Position(*key, row["xpos"] + bought - sold, row["xday_open_qty"], holding.bought, holding.sold)
 
     def _counted_to(self, holding: _Holding) -> int:
         """The last deal that FORTS_POS_REPL is known to have counted. With no row, they came to nothing."""
         counted = [last for sess_id, last in holding.last_of_session.items() if 0 < sess_id < self._sess_id]
         if holding.row is not None:
             return max([int(holding.row["last_deal_id"]), *counted])
-        counted += [fill.deal_id for fill in holding.fills.values() if fill.flags & _CLOSING]
+        counted.append(holding.last_closing)
         if holding.removed_row is not None:
             counted.append(holding.removed_row["last_deal_id"])
         if holding.last_unwitnessed > max(counted, default=0) and any(
@@ -246,33 +315,40 @@ class Positions(Live):
             self._is_reloading = False
             self._forget_deals()
         fills = [fill for rows in parts for row in rows for fill in self._take(row, witnessed)]
-        for fill in sorted(fills, key=lambda fill: (fill.deal_id, fill.side)):
-            key = (fill.deal_id, fill.side, fill.is_spread)
-            is_new = not any(key in told for told in self._told_fills)
-            self._told_fills[0].add(key)
+        for fill in sorted(fills, key=_key_of):
+            is_new = self._has_loaded and not any(_key_of(fill) in told for told in self._told_fills)
+            self._told_fills[0].add(_key_of(fill))
             for on_fill in tuple(self.fill_observers) if is_new else ():
                 on_fill(fill)
+        self._has_loaded = self._has_loaded or (self._tail is not None and self._tail.valid)
         if self._changed and self.valid:
             self._tell_positions()
 
     def _forget_deals(self) -> None:
         self._changed.update(self._holdings)
-        self._deals, self._by_order = {}, {}
+        self._fills, self._deals, self._by_order = PackedList(), {}, {}
         self._holdings = {key: _Holding(old.row, old.removed_row) for key, old in self._holdings.items()}
+        foreseen, self._foreseen = self._foreseen, {}
+        for row in foreseen.values():
+            self._foresee(row)
 
     def _take(self, deal: Row, witnessed: bool) -> list[Fill]:
-        for old in self._deals.pop((deal.table, deal["replid"]), ()):
-            self._by_order[old.order_id].remove(old)
+        key = 2 * deal["replid"] + (deal.table != _DEAL_TABLES[0])
+        for place in self._deals.pop(key, ()):
+            old = self._fills[place]
+            self._by_order[old.order_id] = tuple(n for n in self._by_order[old.order_id] if n != place)
             if not old.is_spread:
-                self._holding(old.client_code, old.isin_id).fills.pop((old.deal_id, old.side), None)
+                self._holding(old.client_code, old.isin_id).remove(old)
         if deal.deleted or self._is_before_today(deal):
             return []
-        fills = self._deals[deal.table, deal["replid"]] = list(our_sides(deal))
-        for fill in fills:
-            self._by_order.setdefault(fill.order_id, []).append(fill)
+        fills = list(our_sides(deal))
+        self._deals[key] = tuple(map(self._fills.append, fills))
+        for fill, place in zip(fills, self._deals[key], strict=True):
+            self._by_order[fill.order_id] = (*self._by_order.get(fill.order_id, ()), place)
             if not fill.is_spread:
+                self._foreseen.pop(_key_of(fill), None)
                 holding = self._holding(fill.client_code, fill.isin_id)
-                holding.fills[fill.deal_id, fill.side] = fill
+                holding.add(fill)
                 holding.last_of_session[deal.get("sess_id") or 0] = fill.deal_id
                 if not witnessed:
                     holding.last_unwitnessed = fill.deal_id
@@ -287,7 +363,7 @@ class Positions(Live):
     def _tell_positions(self) -> None:
         changed, self._changed = self._changed, set()
         for key in sorted(changed) if self.observers else ():
-            position = self._position(key)
+            position = self.position_of(key)
             if position != self._told.get(key, Position(*key, 0, 0, 0, 0)):
                 self._told[key] = position
                 for observer in tuple(self.observers):

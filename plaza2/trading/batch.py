@@ -40,7 +40,7 @@ def _send(
             if abandon.is_set():
                 trader.close(0)
             elif stop.is_set():
-                trader.stop_sending(_STOPPED)
+                trader.stop_sending(cancels_too=True, reason=_STOPPED)
             wait([pending], 0.02)
         if isinstance(pending.exception(), NotSent):
             # The link is down or the limit is wrong, and every later row would only wait to fail too.

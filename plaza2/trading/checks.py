@@ -157,9 +157,11 @@ def _integer_writer(field: Field, allowed: Collection[int] | None) -> Callable[[
     else:
         expected = f"one of {', '.join(map(str, fitting))}"
     size, signed = kind.size, kind.signed
+    # To Python, True is the number 1.
+    takes_bool = not re.search("amount|_id$|_id[12]$|^dir$|^type$|^buy_sell$", field.name.lower())
 
     def write(value: Any) -> bytes:
-        if not isinstance(value, int):
+        if not isinstance(value, int) or (type(value) is bool and not takes_bool):
             raise InputError(f"it takes a whole number, not {type(value).__name__}")
         # A range would search itself from end to end for a subclass of int, such as an enum.
         if int(value) not in fitting:

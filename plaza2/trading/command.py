@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 # Each order that a command would create: the field with its ext_id, and one that is non-zero if it exists.
 _NEW_ORDERS = {
     "AddOrder": (("ext_id", None),),
@@ -44,7 +46,11 @@ class Command:
 
         Each new order is given an ext_id, unless it has one.
         """
-        given = {key.lower(): value for key, value in fields.items() if value is not None}
+        given = {
+            key.lower(): int(value) if isinstance(value, np.integer) else value
+            for key, value in fields.items()
+            if value is not None
+        }
         for key, condition in _NEW_ORDERS.get(name, ()):
             if given.get(key, 0) == 0 and (condition is None or given.get(condition)):
                 given[key] = OUR_EXT_IDS + next(_ext_ids(os.getpid())) % OUR_EXT_IDS

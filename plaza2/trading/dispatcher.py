@@ -13,6 +13,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from plaza2.cgate import CGateError, Publisher, State, events
+from plaza2.cgate.members import Members
 from plaza2.errors import InputError
 from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.model import Scheme
@@ -27,7 +28,8 @@ log = logging.getLogger("plaza2.trading")
 
 OTHER_RATE = 1000
 MAX_WAITING = 100_000
-# Only an order goes stale quickly. Any other command may wait at least this long.
+# Only an order goes stale quickly. Any other command may wait at least this long, and a cancel as long as
+# the link is up.
 OTHER_WAIT_SECONDS = 60.0
 # The library reports a timeout itself. Ours is for when it does not.
 TIMEOUT_GRACE_SECONDS = 0.5
@@ -48,17 +50,21 @@ class Policy:
 
 @dataclass(slots=True)
 class _Request:
-    pending: Pending
+    command: Command
     encoder: Encoder
     data: bytes
-
     send_by: float
+    # Its place among all that were submitted.
+    number: int
+    # It replaces an order that is being followed, so it doubles nothing whatever else has its ext_id.
+    may_repeat: bool
+    # It is made after the post, unless the command has to wait.
+    pending: Pending | None = None
     reply_by: float = 0.0
     attempts: int = 0
     slot: Slot | None = None
     entry: str | None = None
-    # Its place among all that were submitted, and the time of its post in Unix seconds.
-    number: int = 0
+    # In Unix seconds.
     posted_at: float = 0.0
     # A mass cancel has been given since, so reply 99 must not send it again.
     recalled: bool = False
@@ -72,13 +78,17 @@ class Dispatcher:
     """
 
     def __init__(
-        self, policy: Policy, journal: Journal | None, on_unknown: Callable[[OutcomeUnknown], None]
+        self,
+        policy: Policy,
+        journal: Journal | None,
+        on_unknown: Callable[[OutcomeUnknown], None],
+        members: Members | None = None,
     ) -> None:
         self.scheme: Scheme | None = None
         # Heartbeats stop at this moment of the monotonic clock. A watchdog keeps putting it off.
         self.beat_until = math.inf
         self._beat_withheld = False
-        self._policy = policy
+        self.policy = policy
         self._journal = journal
         self._on_unknown = on_unknown
         self._lock = threading.Lock()
@@ -100,7 +110,9 @@ class Dispatcher:
         self._next_heartbeat = 0.0 if policy.heartbeat else math.inf
         self._sleeping_until = 0.0
         self._closed = False
-        self._why_closed = "the trader is closed"
+        self._members = members
+        # By its reason, which commands are refused.
+        self._refusals: dict[str, Callable[[Command], bool]] = {}
         self.thread = threading.Thread(target=self._run, name="plaza2-dispatcher", daemon=True)
         self.thread.start()
 
@@ -112,30 +124,44 @@ class Dispatcher:
     def idle(self) -> bool:
         return not (self._posted or any(queue for queue, _ in self._lanes))
 
+    @property
+    def cancels(self) -> list[Command]:
+        """Those that wait or have not been answered."""
+        with self._lock:
+            requests = (*self._cancels, *self._following, *self._posted.values())
+        return [request.command for request in requests if request.command.cancels]
+
     def encoder(self, name: str) -> Encoder:
         encoders = self._encoders
         if name not in encoders:
             encoders[name] = Encoder(find_command(name, self.scheme))
         return encoders[name]
 
-    def submit(self, pending: Pending, encoder: Encoder, data: bytes) -> None:
+    def submit(
+        self,
+        encoder: Encoder,
+        command: Command,
+        data: bytes,
+        called_at: float | None = None,
+        *,
+        may_repeat: bool = False,
+    ) -> Pending:
         """Raises InputError, with nothing sent, if the journal has the command's ext_id unsettled."""
-        command, now = pending.command, time.monotonic()
-        patience = self._policy.max_wait
-        request = _Request(
-            pending,
-            encoder,
-            data,
-            now + (patience if command.places_orders else max(patience, OTHER_WAIT_SECONDS)),
+        now, patience = time.monotonic(), self.policy.max_wait
+        send_by = (called_at or now) + (
+            patience if command.places_orders else max(patience, OTHER_WAIT_SECONDS)
         )
         with self._lock:
-            request.number = next(self._numbers)
+            request = _Request(command, encoder, data, send_by, next(self._numbers), may_repeat)
             if command.name == "DelUserOrders":
                 request.follows = self._recall(command)
             queue, limiter = self._lane(request)
-            if self._closed or len(queue) >= MAX_WAITING:
-                reason = self._why_closed if self._closed else f"{MAX_WAITING:,} commands are waiting"
+            if self._refusals and (reason := self._refusal(command)):
                 self._end(request, NotSent(command, reason))
+            elif len(queue) >= MAX_WAITING:
+                self._end(request, NotSent(command, f"{MAX_WAITING:,} commands are waiting"))
+            elif send_by < now:
+                self._end(request, NotSent(command, "it waited too long before its turn"))
             elif (
                 queue
                 or self._cancels
@@ -144,7 +170,7 @@ class Dispatcher:
                 or self._ready_at(limiter, now) > now
                 or not self._post(request, limiter)
             ):
-                if self._journal is not None:
+                if self._journal is not None and not may_repeat:
                     # A journal that cannot be read fails the command when its turn comes.
                     with suppress(OSError):
                         self._journal.refuse_repeat(command)
@@ -152,18 +178,36 @@ class Dispatcher:
                 self._wake.notify()
             elif request.reply_by < self._sleeping_until:
                 self._wake.notify()
+            pending = self._pending(request)
         self._announce()
+        return pending
 
-    def close(self, reason: str = "the trader is closed") -> None:
-        """Fail what has not been posted. What has been is still seen to its outcome."""
+    def refuse(self, reason: str, which: Callable[[Command], bool]) -> None:
+        """Fail those commands that wait, and all later ones. What has been posted is seen to its outcome."""
         with self._lock:
-            self._closed, self._why_closed = True, reason
+            self._refusals[reason] = which
+            for request in self._posted.values():
+                request.recalled |= which(request.command) and request.command.places_orders
             for queue, _ in self._lanes:
-                while queue:
-                    request = queue.popleft()
-                    self._end(request, NotSent(request.pending.command, reason))
+                waiting = list(queue)
+                queue.clear()
+                for request in waiting:
+                    if which(request.command):
+                        self._end(request, NotSent(request.command, reason))
+                    else:
+                        queue.append(request)
             self._wake.notify()
         self._announce()
+
+    def allow(self, reason: str) -> None:
+        with self._lock:
+            self._refusals.pop(reason, None)
+
+    def close(self, reason: str = "the trader is closed") -> None:
+        self.refuse(reason, lambda _: True)
+        with self._lock:
+            self._closed = True
+            self._wake.notify()
 
     def opened(self, publisher: Publisher, scheme: Scheme) -> None:
         with self._lock:
@@ -180,9 +224,7 @@ class Dispatcher:
         with self._lock:
             while self._posted:
                 request = self._posted.pop(next(iter(self._posted)))
-                self._end(
-                    request, OutcomeUnknown(request.pending.command, "the link was lost after it was posted")
-                )
+                self._end(request, OutcomeUnknown(request.command, "the link was lost after it was posted"))
             self._wake.notify()
         self._announce()
 
@@ -195,7 +237,7 @@ class Dispatcher:
                     log.debug("A late answer to request %s was passed over", answer.user_id)
                     continue
                 request.slot.answered(now)
-                outcome = self._replies.read(request.pending.command, answer)
+                outcome = self._replies.read(request.command, answer)
                 if isinstance(outcome, Flood):
                     self._hold(request, outcome, now)
                 else:
@@ -204,8 +246,20 @@ class Dispatcher:
                 self._wake.notify()
         self._announce()
 
+    def _refusal(self, command: Command) -> str | None:
+        return next((reason for reason, which in self._refusals.items() if which(command)), None)
+
+    def _pending(self, request: _Request, *, running: bool = False) -> Pending:
+        """With `running`, a new one can no longer be withdrawn."""
+        if request.pending is None:
+            serving = None if self._members is None else self._members.thread, self.thread
+            request.pending = Pending(request.command, serving, self._members)
+            if running:
+                request.pending.set_running_or_notify_cancel()
+        return request.pending
+
     def _lane(self, request: _Request) -> tuple[deque[_Request], Limiter]:
-        command = request.pending.command
+        command = request.command
         return self._lanes[
             int(request.follows) if command.cancels else 2 if command.name in TRADING_COMMANDS else 3
         ]
@@ -213,11 +267,11 @@ class Dispatcher:
     def _recall(self, mass_cancel: Command) -> bool:
         """End the waiting orders that it matches. True if it may match others, which it must then follow."""
         for request in self._posted.values():
-            request.recalled |= request.pending.command.is_cancelled_by(mass_cancel) is not False
+            request.recalled |= request.command.is_cancelled_by(mass_cancel) is not False
         waiting, follows = list(self._orders), False
         self._orders.clear()
         for request in waiting:
-            command = request.pending.command
+            command = request.command
             if matches := command.is_cancelled_by(mass_cancel):
                 self._end(request, NotSent(command, _RECALLED))
                 continue
@@ -231,12 +285,12 @@ class Dispatcher:
         return max(self._hold_until, limiter.ready_at(now)) if self._publisher else math.inf
 
     def _hold(self, request: _Request, flood: Flood, now: float) -> None:
-        command = request.pending.command
+        command = request.command
         self._hold_until = max(self._hold_until, now + flood.penalty)
         if request.recalled:
-            self._end(request, NotSent(command, _RECALLED))
+            self._end(request, NotSent(command, self._refusal(command) or _RECALLED))
             return
-        if request.attempts > self._policy.flood_retries or self._closed:
+        if request.attempts > self.policy.flood_retries or self._refusal(command):
             self._end(request, Flooded(command, flood.text))
             return
         log.warning("The exchange is refusing commands for %.0f ms (reply 99)", flood.penalty * 1000)
@@ -248,12 +302,14 @@ class Dispatcher:
 
     def _post(self, request: _Request, limiter: Limiter) -> bool:
         """False if the request must go on waiting, because the publisher has failed. Raises Unsettled."""
-        pending, publisher = request.pending, self._publisher
-        command = pending.command
+        pending, publisher, command = request.pending, self._publisher, request.command
         if publisher is None or publisher.state is not State.ACTIVE:
             self._publisher = None
             return False
-        if not pending.running() and not pending.set_running_or_notify_cancel():
+        if pending is not None and not pending.running() and not pending.set_running_or_notify_cancel():
+            return True
+        if pending is not None and pending._is_unwanted and request.attempts:
+            self._end(request, NotSent(command, "it was withdrawn"))
             return True
         try:
             # The scheme may have changed while it waited.
@@ -262,7 +318,9 @@ class Dispatcher:
             if self._journal is None:
                 request.posted_at = time.time()
             else:
-                request.entry, moment = self._journal.before_post(command, self._policy.reply_timeout)
+                request.entry, moment = self._journal.before_post(
+                    command, self.policy.reply_timeout, may_repeat=request.may_repeat
+                )
                 request.posted_at = moment.timestamp()
         except Unsettled:
             raise
@@ -276,7 +334,7 @@ class Dispatcher:
         now = time.monotonic()
         request.attempts += 1
         request.slot = limiter.take(now)
-        request.reply_by = now + self._policy.reply_timeout + TIMEOUT_GRACE_SECONDS
+        request.reply_by = now + self.policy.reply_timeout + TIMEOUT_GRACE_SECONDS
         # Noted first, so that an interrupt in the middle of the post still ends in an outcome.
         self._posted[user_id] = request
         need_reply = command.name != HEARTBEAT
@@ -289,13 +347,14 @@ class Dispatcher:
         else:
             if not need_reply:
                 self._end(self._posted.pop(user_id), Reply(command, request.encoder.message, request.data))
+        self._pending(request, running=True)
         return True
 
     def _end(self, request: _Request, outcome: Reply | CommandError) -> None:
-        pending = request.pending
+        pending = self._pending(request)
         if isinstance(outcome, OutcomeUnknown):
             outcome.posted_at = datetime.fromtimestamp(request.posted_at, UTC)
-            outcome.reply_timeout = self._policy.reply_timeout
+            outcome.reply_timeout = self.policy.reply_timeout
         if request.entry is not None:
             match outcome:
                 case Reply():
@@ -341,18 +400,18 @@ class Dispatcher:
         """Like the two below, it returns when it next has something to do."""
         due = math.inf
         for queue, _ in self._lanes:
+            if self._publisher is not None and (queue is self._cancels or queue is self._following):
+                continue
             while queue and queue[0].send_by < now:
                 request = queue.popleft()
                 cause = "for the rate limit" if self._publisher else "for the link to the exchange"
-                self._end(request, NotSent(request.pending.command, f"it waited too long {cause}"))
+                self._end(request, NotSent(request.command, f"it waited too long {cause}"))
             due = min(due, queue[0].send_by if queue else due)
         while self._posted:
             user_id, request = next(iter(self._posted.items()))
             if request.reply_by > now:
                 return min(due, request.reply_by)
-            self._end(
-                self._posted.pop(user_id), OutcomeUnknown(request.pending.command, "no reply came in time")
-            )
+            self._end(self._posted.pop(user_id), OutcomeUnknown(request.command, "no reply came in time"))
         return due
 
     def _send_next(self, now: float) -> float:
@@ -369,13 +428,13 @@ class Dispatcher:
                         queue.popleft()
                 except Unsettled as error:
                     request = queue.popleft()
-                    self._end(request, NotSent(request.pending.command, str(error)))
+                    self._end(request, NotSent(request.command, str(error)))
                 break
         return due
 
     def _beat(self, now: float) -> float:
         due = max(self._next_heartbeat, self._ready_at(self._other_limiter, now))
-        if due > now or self._publisher is None or self._policy.heartbeat is None:
+        if due > now or self._publisher is None or self.policy.heartbeat is None:
             return due
         withheld, self._beat_withheld = self._beat_withheld, now > self.beat_until
         if self._beat_withheld:
@@ -389,5 +448,5 @@ class Dispatcher:
         except (CGateError, InputError) as error:
             log.warning("A cancel-on-disconnect heartbeat was not sent: %s", error)
         # A little early at the top of the range, and never early at the bottom.
-        self._next_heartbeat = time.monotonic() + min(self._policy.heartbeat, 9.5)
+        self._next_heartbeat = time.monotonic() + min(self.policy.heartbeat, 9.5)
         return self._next_heartbeat

@@ -15,11 +15,13 @@ from plaza2.market.engines import Engines
 from plaza2.market.instruments import Instruments
 from plaza2.market.orders import Order
 from plaza2.replication.stream import Stream, partitioned
+from plaza2.scheme.catalogue import engine_of
 from plaza2.scheme.enums import Side
 from plaza2.trading.journal import Journal, placed_orders, unsettled
 from plaza2.trading.order_search import LOG, NEEDS as NEEDS, OrderSearch
 from plaza2.trading.outcomes import OutcomeUnknown
 from plaza2.trading.settling import ExpectedOrder
+from plaza2.trading.verdict import judge, longest_way
 
 # The default wait, beyond the moment at which the command can no longer be on its way.
 PATIENCE_SECONDS = 60.0
@@ -84,14 +86,15 @@ def check_order(
 ) -> list[OrderReport]:
     """Returns the orders with this `ext_id`, looked for over `session`.
 
-    An empty list means that the exchange has shown that none was placed.
+    An empty list means that the exchange has shown that none was placed. That takes a log that is complete
+    60 s past the post, or past the reply timeout if that is longer.
 
     The time of the post and the order's terms come from `doubt`, from an `ExpectedOrder` in place of the
     number, or from `journal`, whose entry is then settled. With none of them the post is taken to be now.
     Raises InputError if `doubt` is about another order.
 
     `stream` names one matching engine's log; by default the reference data says where to look. An empty list
-    comes no sooner than after `linger` seconds. `timeout` is by default a minute past the reply timeout, and
+    comes no sooner than after `linger` seconds. `timeout` is by default a minute past that moment, and
     None waits for ever. When it is over with nothing proven, Unproven is raised, which is a WaitTimeout.
     """
     asked = ext_id if isinstance(ext_id, ExpectedOrder) else ExpectedOrder(ext_id)
@@ -107,8 +110,10 @@ def check_order(
     expected = list(entries.values()) or [asked]
     if timeout is ...:
         now = datetime.now(UTC)
+        delay = session.gateway.longest_delay
         left = (
-            one.reply_timeout - max(0, (now - (one.posted_at or now)).total_seconds()) for one in expected
+            longest_way(one, delay) - max(0, (now - (one.posted_at or now)).total_seconds())
+            for one in expected
         )
         timeout = max(0, *left) + PATIENCE_SECONDS
     inquiry = _Inquiry(session, expected, stream and Stream.parse(stream).name, linger, placed)
@@ -153,7 +158,7 @@ class _Inquiry:
         self.answers: list[list[Order] | None] = [None] * len(expected)
         self.missing: list[str] = []
         self._session, self._expected, self._named, self._linger = session, expected, stream, linger
-        self._started = time.monotonic()
+        self._started, self._made_at = time.monotonic(), datetime.now(UTC)
         self._instruments: Instruments | None = None
         self._engines: Engines | None = None
         self._searches: dict[str, OrderSearch] = {}
@@ -170,23 +175,27 @@ class _Inquiry:
         seen = {
             order.order_id: (order, search) for search in self._searches.values() for order in search.orders()
         }
+        age = time.monotonic() - self._started
         for place, expected in enumerate(self._expected):
             fits = {
-                number: search.fits(self._apart_from_others(expected, order), order)
-                for number, (order, search) in seen.items()
+                order: search.fits(self._apart_from_others(expected, order), order)
+                for order, search in seen.values()
             }
-            numbers = [number for number, fit in fits.items() if fit]
+            engines = None if any(fits.values()) else self._engines_of(expected, age)
+            verdict = judge(
+                expected,
+                fits,
+                {engine_of(name) or 1: search for name, search in self._searches.items()},
+                engines=engines,
+                since=self._made_at,
+                longest_delay=self._session.gateway.longest_delay,
+            )
             # One order cannot answer for two commands.
-            numbers = numbers if place == len(self._expected) - 1 else numbers[:1]
-            if numbers:
-                self.answers[place] = [seen.pop(number)[0] for number in numbers]
-                continue
-            missing = self._missing(place)
-            if None in fits.values():
-                missing.append("An older order is like it, and only a live heartbeat can tell them apart.")
-            lingered = time.monotonic() - self._started >= self._linger
-            self.answers[place] = [] if lingered and not missing else None
-            self.missing += missing
+            found = verdict.found if place == len(self._expected) - 1 else verdict.found[:1]
+            for order in found:
+                del seen[order.order_id]
+            self.answers[place] = found if found or (age >= self._linger and not verdict.missing) else None
+            self.missing += verdict.missing
         return None not in self.answers
 
     def _apart_from_others(self, expected: ExpectedOrder, order: Order) -> ExpectedOrder:
@@ -197,30 +206,25 @@ class _Inquiry:
         taken = {n for n in order.order_ids if self._placed.get(n, set()) & {0, *order.ext_ids}}
         return replace(expected, other_orders=expected.other_orders | taken)
 
-    def _missing(self, place: int) -> list[str]:
-        expected, age = self._expected[place], time.monotonic() - self._started
+    def _engines_of(self, expected: ExpectedOrder, age: float) -> set[int] | None:
+        """The engines on which the order may be, whose logs are opened. None while that is not known."""
         if self._named and expected.isin_id is None:
-            return self._first.missing(expected)
-        if self._instruments is None and (self._first.is_read or age > _FIRST_LOOK_SECONDS):
+            return {engine_of(self._named) or 1}
+        if self._instruments is None and (self._first.is_loaded or age > _FIRST_LOOK_SECONDS):
             self._instruments = Instruments(self._session)
             self._engines = Engines(self._session, self._instruments)
-        if (logs := self._logs_of(expected)) is not None:
-            return [line for name in sorted(logs) for line in self._search(name).missing(expected)]
-        missing = self._first.missing(expected)
-        if not (expected.isin_id in self._first.isin_ids or (self._named and age > _REFERENCE_SECONDS)):
-            missing.append(
-                "FORTS_REFDATA_REPL has not said which matching engines to look at; give --partition."
-            )
-        return missing
-
-    def _logs_of(self, expected: ExpectedOrder) -> set[str] | None:
+        self._first.is_trusted = self._named is not None and age > _REFERENCE_SECONDS
         if self._engines is None or (own := self._engines.of(expected.isin_id or 0)) is None:
             return None
         if self._named and not (own and self._engines.is_listed):
-            return {self._named}
-        logs = {partitioned(LOG, engine) for engine in own}
-        # Where there is one engine, the plain name means it.
-        return logs if len(self._engines.of(0) or ()) > 1 or self._named in logs else {LOG}
+            return {engine_of(self._named) or 1}
+        # Where there is no engine but the first, the plain name means it.
+        is_split = max(self._engines.of(0) or (), default=1) > 1
+        for engine in own if is_split else ():
+            self._search(partitioned(LOG, engine))
+        if not is_split and (engine_of(self._first.name) or 1) != 1:
+            self._search(LOG)
+        return own if is_split else {1}
 
     def _search(self, name: str) -> OrderSearch:
         if name not in self._searches:

@@ -76,12 +76,15 @@ class Journal:
             self._catch_up()
             self._refuse_repeat(command)
 
-    def before_post(self, command: Command, reply_timeout: float) -> tuple[str, datetime]:
+    def before_post(
+        self, command: Command, reply_timeout: float, *, may_repeat: bool = False
+    ) -> tuple[str, datetime]:
         """The entry's id and time, once its line is on the disk. Raises Unsettled as `refuse_repeat` does."""
         entry = secrets.token_hex(8)
         line = {"id": entry, "command": command.name, "fields": command.shown_fields}
         with self._locked():
-            self._refuse_repeat(command)
+            if not may_repeat:
+                self._refuse_repeat(command)
             moment = self._write(line | {"reply_timeout": reply_timeout})
             self._in_flight.add(entry)
         try:

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from datetime import datetime
 
 from plaza2.cgate.session import Session
 from plaza2.market import account
@@ -30,9 +31,13 @@ class OrderSearch:
     """Unlike an Account, it reads the log from its start, since the order may have ended long ago."""
 
     def __init__(self, session: Session, log: str, ext_id: int) -> None:
+        self.name = log
         self.coverage = LogCoverage()
+        self.clock = self.coverage.clock
+        # Set once the caller's word that this is the right log is all that there is to go by.
+        self.is_trusted = False
         # The instruments that the log has shown, which therefore trade on its engine.
-        self.isin_ids: set[int] = set()
+        self._isin_ids: set[int] = set()
         self._seen_entering: set[int] = set()
         self._ext_id = ext_id
         self._started = time.monotonic()
@@ -40,14 +45,18 @@ class OrderSearch:
         self._sess_id = 0
         self._logged, self._resting = OrderTracker([ext_id]), OrderTracker([ext_id])
         self._snapshot_version = -1
-        self._snapshot_name = log.replace(LOG, SNAPSHOT) if log.startswith(LOG) else SNAPSHOT
-        self._snapshot = LiveTables(session, self._snapshot_name, needs=account.NEEDS[0])
+        snapshot = log.replace(LOG, SNAPSHOT) if log.startswith(LOG) else SNAPSHOT
+        self._snapshot = LiveTables(session, snapshot, needs=account.NEEDS[0])
         self._log = Subscription(
             session, Stream(log, (*ORDER_TABLES, EVENTS)), self._hear, needs=NEEDS, max_age=_MAX_AGE_SECONDS
         )
 
     @property
     def is_read(self) -> bool:
+        return self._log.online
+
+    @property
+    def is_loaded(self) -> bool:
         return self._log.online and self._snapshot.valid
 
     def close(self) -> None:
@@ -76,14 +85,12 @@ class OrderSearch:
             expected = replace(expected, posted_at=None)
         return expected.fits(order, self.coverage.clock)
 
-    def missing(self, expected: ExpectedOrder) -> list[str]:
-        """What keeps this engine from proving the order absent."""
-        reason = self.coverage.missing(expected)
-        missing = [f"{self._log.stream.name} proves nothing yet: {reason}."] if reason else []
-        # With no time of post, the order may be older than the log.
-        if expected.posted_at is None and not self._has_older_orders():
-            missing.append(f"{self._snapshot_name} has not given a whole snapshot.")
-        return missing
+    def reaches(self, posted_at: datetime | None) -> bool:
+        """With no time of post, the order may be older than the log."""
+        return self.coverage.reaches(posted_at) and (posted_at is not None or self._has_older_orders())
+
+    def is_for(self, isin_id: int | None) -> bool:
+        return self.is_trusted or isin_id in self._isin_ids
 
     def _has_older_orders(self) -> bool:
         """Before the exchange's first snapshot, a log that was never cleaned up has them all."""
@@ -113,7 +120,7 @@ class OrderSearch:
                     for _, event in self._logged.apply(rows):
                         if self._log.online and event.what in ("added", "moved"):
                             self._seen_entering.add(event.order_id)
-                    self.isin_ids.update(rows.column("isin_id").tolist())
+                    self._isin_ids.update(rows.column("isin_id").tolist())
                     self._sess_id = max(self._sess_id, int(rows.column("sess_id").max()))
                 elif rows.table.name.lower() == EVENTS:
                     for row in rows:

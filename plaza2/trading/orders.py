@@ -1,6 +1,7 @@
 """The seven order commands, in a trader's words."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
@@ -8,6 +9,7 @@ from enum import IntEnum, IntFlag
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from plaza2.errors import InputError
+from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.enums import OrderType, Side
 from plaza2.trading.checks import Caps, Encoder, find_command
 from plaza2.trading.command import Command
@@ -253,7 +255,7 @@ class Drafts(Orders[Command]):
     """
 
     def __init__(self, caps: Caps | None = None, **defaults: Any) -> None:
-        self._caps = caps or Caps()
+        self.caps = caps or Caps()
         self._defaults = {name: value for name, value in defaults.items() if value is not None}
         self._encoders: dict[str, Encoder] = {}
 
@@ -262,12 +264,24 @@ class Drafts(Orders[Command]):
             self._encoders[command] = Encoder(find_command(command))
         return self.prepare(self._encoders[command], fields)[0]
 
-    def prepare(self, encoder: Encoder, fields: dict[str, Any]) -> tuple[Command, bytes]:
+    def prepare(self, encoder: Encoder, fields: Mapping[str, Any]) -> tuple[Command, bytes]:
         message = encoder.message
+        client = fields.get("client_code") or fields.get("code")
+        if type(client) is str and len(client) == 7 and message.name in TRADING_COMMANDS:
+            fields = _with_broker_apart(fields, client)
         for name, value in self._defaults.items():
             if fields.get(name) is None and name in message.by_name:
                 fields = {name: value, **{key: item for key, item in fields.items() if key != name}}
         draft = Command.of(message.name, fields)
         data = encoder.encode(draft)
-        self._caps.check(draft)
+        self.caps.check(draft)
         return draft, data
+
+
+def _with_broker_apart(fields: Mapping[str, Any], client: str) -> dict[str, Any]:
+    """The streams name a client by seven characters. Commands take the broker's four separately."""
+    broker = client[:4]
+    if fields.get("broker_code") not in (None, "", broker):
+        raise InputError(f"Client {client!r} does not belong to broker {fields['broker_code']!r}")
+    name = "client_code" if fields.get("client_code") else "code"
+    return {**fields, name: client[4:], "broker_code": broker}

@@ -120,6 +120,18 @@ class Pending(Waitable[Reply]):
     ) -> None:
         super().__init__(_members, served_by)
         self.command = command
+        # Somebody has tried to withdraw it, so reply 99 must not send it again.
+        self._is_unwanted = False
+
+    def cancel(self) -> bool:
+        """Withdraw the command if it has not been posted yet, and return whether that succeeded."""
+        self._is_unwanted = not self.command.cancels
+        return super().cancel()
+
+    def _give_up(self) -> None:
+        """A cancel goes out even if nobody waits for it any more."""
+        if not self.command.cancels:
+            self.cancel()
 
     @property
     def ext_id(self) -> int | None:

@@ -12,6 +12,7 @@ from plaza2.market.orders import OrderEvent, OrderState
 from plaza2.scheme.enums import Side
 from plaza2.trading.order_driver import OrderDriver
 from plaza2.trading.orders import Price
+from plaza2.trading.outcomes import Pending
 from plaza2.trading.waitable import Waitable
 
 
@@ -48,11 +49,11 @@ class OrderEvents:
 
 
 class PlacedOrder:
-    """What `Trader.place` gives. It stays the same object when the order's number changes.
+    """What `Trader.place` and `Trader.adopt` give. It stays the same object when the order's number changes.
 
     `move`, `cancel` and `ended` give futures of the order itself: call `result()` on one, or await it.
 
-    `isin_id`, `side` and `ext_id` are those with which it was placed.
+    `isin_id`, `side` and `ext_id` are those with which it was placed. A move keeps the `ext_id`.
     """
 
     def __init__(self, _driver: OrderDriver) -> None:
@@ -60,7 +61,7 @@ class PlacedOrder:
         fields = _driver.command.fields
         self.isin_id: int = fields["isin_id"]
         self.side = Side(fields["dir"])
-        self.ext_id: int = fields["ext_id"]
+        self.ext_id: int = fields.get("ext_id", 0)
 
     @property
     def order_id(self) -> int | None:
@@ -99,8 +100,8 @@ class PlacedOrder:
 
     @property
     def done(self) -> bool:
-        """Whether it has had its last event."""
-        return self._driver.done
+        """Whether it has had its last event. It has not if it may still stand when its trader closes."""
+        return self._driver.is_over and self._driver.error is None
 
     @property
     def ended(self) -> "Waitable[PlacedOrder]":
@@ -123,8 +124,10 @@ class PlacedOrder:
         """Give it another `price`. Returns a future that completes when the log shows the move.
 
         `qty` is the new size in all, what has been filled included, so a move never refills the order. `more`
-        are further fields of the command. Moves go one at a time, in order. Raises InputError for a bad
-        argument, and the future raises a CommandError if the move fails.
+        are further fields of the command. Moves go one at a time, in order, and one that has not been posted
+        within `max_wait` of this call never is. Cancelling the future, as `asyncio.wait_for` does, withdraws
+        it too. Raises InputError for a bad argument. The future raises a CommandError if the move fails, or
+        LimitBreached.
         """
         return self._driver.move(price, qty, more)
 
@@ -149,10 +152,10 @@ class Placing(Waitable[PlacedOrder]):
     `cancel()` succeeds only while the command has not been posted. `order.cancel()` works at any time.
     """
 
-    def __init__(self, _driver: OrderDriver, _members: Members) -> None:
+    def __init__(self, _driver: OrderDriver, _members: Members, _pending: Pending) -> None:
         super().__init__(_members)
         self.order: PlacedOrder = _driver.placed
-        self._pending = _driver.entry.pending
+        self._pending = _pending
 
     def cancel(self) -> bool:
         """Withdraw the command if it has not been posted yet, and return whether that succeeded."""

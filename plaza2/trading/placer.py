@@ -1,38 +1,44 @@
-"""A trader's placed orders, and what its account's log shows of them."""
+"""A trader's orders, each followed through its account's log."""
 
-import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
-from datetime import datetime
 from typing import Any
 
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
-from plaza2.errors import InputError, WaitTimeout
-from plaza2.market.account import Account
-from plaza2.market.engines import Engines
+from plaza2.errors import InputError, Plaza2Error, WaitTimeout
 from plaza2.market.instruments import Instruments
-from plaza2.market.orders import Order, OrderState
-from plaza2.trading.journal import Journal
-from plaza2.trading.order_driver import OrderDriver, Sent
-from plaza2.trading.orders import Drafts, Orders
-from plaza2.trading.outcomes import OutcomeUnknown, Pending
+from plaza2.market.order_tracker import Events
+from plaza2.market.orders import Order
+from plaza2.trading.account_log import AccountLog
+from plaza2.trading.checks import Encoder
+from plaza2.trading.command import OUR_EXT_IDS, Command
+from plaza2.trading.dispatcher import Dispatcher
+from plaza2.trading.halt import Halt
+from plaza2.trading.limit_guard import LimitGuard
+from plaza2.trading.limits import Limits
+from plaza2.trading.order_driver import Desk, OrderDriver
+from plaza2.trading.orders import Drafts
+from plaza2.trading.outcomes import Pending
 from plaza2.trading.placed_order import PlacedOrder, Placing
-from plaza2.trading.settling import ExpectedOrder, LogClock
+from plaza2.trading.sent import Sent
 from plaza2.trading.waitable import Waitable
-
-log = logging.getLogger("plaza2.trading")
 
 # Orders that wait for nothing are looked at when they have an event, and this often besides.
 SWEEP_SECONDS = 1.0
+HALTED = "the trader is halted"
+
+# Checks and encodes a command, given by its name and fields.
+Prepare = Callable[[str, Mapping[str, Any]], tuple[Encoder, Command, bytes]]
 
 
 class Placer:
-    """A session's member. Its lock is taken after the session's, never before, so that placing, moving and
-    cancelling do not wait for a poll to end.
+    """A session's member, through which all order commands of a trader with an account go.
+
+    Its lock is taken after the session's, never before, so that placing, moving and cancelling do not wait
+    for a poll to end.
     """
 
     problem = None
@@ -40,240 +46,346 @@ class Placer:
     def __init__(
         self,
         session: Session,
-        account: Account,
+        log: AccountLog,
         instruments: Instruments,
         *,
-        trader: Orders[Pending],
+        dispatcher: Dispatcher,
         drafts: Drafts,
-        journal: Journal | None,
-        reply_timeout: float,
+        prepare: Prepare,
+        limits: Limits | None,
     ) -> None:
-        self.lock = threading.RLock()
-        self.trader, self.drafts = trader, drafts
-        self._session, self._account, self._instruments = session, account, instruments
-        self._journal, self._reply_timeout = journal, reply_timeout
-        # Dictionaries serve as ordered sets.
-        self._open: dict[OrderDriver, None] = {}
+        self._lock = threading.RLock()
+        self._session, self._log, self._account, self._instruments = session, log, log.account, instruments
+        self._dispatcher, self._prepare = dispatcher, prepare
+        self._desk = Desk(
+            lock=self._lock,
+            members=session.members,
+            drafts=drafts,
+            log=log,
+            max_wait=dispatcher.policy.max_wait,
+            post=self._post,
+            note=self._note,
+            unclaimed=self._unclaimed,
+        )
+        # Each open order's driver, with the key under which it is found: its order, or until then its number.
+        self._open: dict[OrderDriver, Order | int | None] = {}
+        self._owners: dict[Order | int | None, OrderDriver] = {}
         self._busy: dict[OrderDriver, None] = {}
-        self._by_order: dict[Order, OrderDriver] = {}
-        # Commands that the log has answered, until their own outcomes say whether the journal must be told.
-        self._settled: list[tuple[Sent, list[int]]] = []
+        # The orders that could be followed no longer, and may still stand.
+        self._abandoned: list[OrderDriver] = []
+        # The broker, client and instrument of orders on another matching engine than the account's.
+        self._elsewhere: set[tuple[str | None, str, int]] = set()
+        self._guard: LimitGuard | None = None
+        self._halt: Halt | None = None
         self._next_sweep = 0.0
-        self._clock = LogClock()
-        self._last_heartbeat: datetime | None = None
-        self._engines = Engines(session, instruments)
-        self._closed = False
+        self._why_closed: str | None = None
         with session.lock:
-            # First, so that a user's callback finds the placed order up to date.
-            account.observers.insert(0, self._hear)
-            session.members.add(self)
+            if limits is not None:
+                self._guard = LimitGuard(limits, session, log.account, instruments, self._entry_of)
+            log.account.batch_observers.append(self._hear)
+            session.members.add(self, last=True)
             session.members.on_close(lambda: self.abandon("the session was closed"))
+            self._is_valid = False
+            self.advance(None)
 
     @property
     def open_orders(self) -> list[PlacedOrder]:
-        with self.lock:
-            return [driver.placed for driver in self._open]
+        with self._lock:
+            return [driver.placed for driver in (*self._abandoned, *self._open) if driver.placed is not None]
 
     @property
-    def idle(self) -> bool:
-        with self.lock:
-            return not any(driver.has_unsent for driver in self._busy)
+    def has_unsent(self) -> bool:
+        with self._lock:
+            return any(driver.has_unsent for driver in self._busy)
+
+    @property
+    def cancelling(self) -> int:
+        """How many orders have been told to go, and have not gone yet."""
+        with self._lock:
+            return sum(driver.is_being_cancelled for driver in self._open)
 
     def wait_for_instruments(self, timeout: float | None) -> None:
         """Until they have come or been refused. An order by isin_id can do without them."""
         with suppress(WaitTimeout):
-            self._session.wait(lambda: self._engines.is_listed or self._instruments.problem, timeout)
+            self._session.wait(lambda: self._log.engines.is_listed or self._instruments.problem, timeout)
+
+    def wait_for_quotes(self, timeout: float | None) -> None:
+        if self._guard is not None and (quotes := self._guard.quotes) is not None:
+            with suppress(WaitTimeout):
+                self._session.wait(lambda: quotes.valid or quotes.problem, timeout)
 
     def isin_id_of(self, key: int | str, timeout: float | None) -> int:
         """Raises InputError if it is known that the account will not see this instrument's orders."""
-        if reason := self._why_blind:
-            raise InputError(f"An order cannot be followed, because {reason}. Make a new Account and Trader.")
-        if isinstance(key, str) and not self._engines.is_listed:
+        self._require_sight()
+        if isinstance(key, str) and not self._log.engines.is_listed:
             self._session.members.refuse_under_lock("wait for the instruments")
             self.wait_for_instruments(timeout)
-            if not self._engines.is_listed:
+            if not self._log.engines.is_listed:
                 cause = self._instruments.problem or "FORTS_REFDATA_REPL has not come yet."
                 raise InputError(f"{key} cannot be looked up, so give its isin_id. {cause}")
         isin_id = self._instruments[key].isin_id if isinstance(key, str) else key
-        if others := self._unfollowed(*map(self._instruments.partitions_of, (isin_id, 0))):
+        # Where there is one engine, the streams' plain names mean it.
+        is_split = self._account.partition is not None or len(self._instruments.partitions_of(0)) > 1
+        if is_split and (others := self._instruments.partitions_of(isin_id) - {self._log.engine}):
             raise InputError(
                 f"Instrument {key} may trade on matching engine {min(others)}, and the account follows "
-                f"engine {self._account.partition or 1}. "
-                f"Give the Trader an Account(session, partition={min(others)})."
+                f"engine {self._log.engine}. Give the Trader an Account(session, partition={min(others)})."
             )
         return isin_id
 
-    def follows(self, isin_id: int) -> bool:
-        """Whether the account's log is known to be that of the instrument's matching engine."""
-        if self._account.partition is not None and not self._engines.is_listed:
-            return True
-        if any(order.isin_id == isin_id for order in self._account):
-            return True
-        own, every = self._engines.of(isin_id), self._engines.of(0)
-        return own is not None and every is not None and not self._unfollowed(own, every)
+    def submit(
+        self,
+        encoder: Encoder,
+        command: Command,
+        data: bytes,
+        called_at: float | None = None,
+        *,
+        own: bool = False,
+    ) -> Pending:
+        """Any order command, within the limits. With `own`, it is a driver's."""
+        if command.name in ("AddOrder", "IcebergAddOrder"):
+            return self._add(encoder, command, data, called_at, listed=False)[0]
+        with self._lock:
+            growths = self._guard.check_move(command) if self._guard and not command.cancels else []
+            pending = self._dispatcher.submit(encoder, command, data, called_at, may_repeat=own)
+            if self._guard is not None:
+                for number, key, side, qty in growths:
+                    self._guard.exposure.count_move(Sent(pending, number), key, side, qty)
+            if command.name == "DelUserOrders":
+                for driver in list(self._open):
+                    if (covers := driver.command.is_cancelled_by(command)) is not False:
+                        driver.withdraw_moves("a mass cancel came while it waited")
+                    driver.swept_by = Sent(pending) if covers else driver.swept_by
+            return pending
 
-    def place(self, send: Callable[[], Pending], ext_id: int | None) -> Placing:
-        namesakes, is_current = [], True
-        if ext_id:
-            with self._session.lock:
-                namesakes, is_current = self._account.with_ext_id(ext_id), self._account.valid
-        with self.lock:
-            driver = OrderDriver(self, send(), is_unique=not ext_id)
-            driver.other_orders.update(number for order in namesakes for number in order.order_ids)
-            driver.knows_others = is_current
-            driver.placed = PlacedOrder(driver)
-            driver.placing = placing = Placing(driver, self._session.members)
-            self._open[driver] = self._busy[driver] = None
-            if self._closed:
-                driver.abandon("the trader was closed")
+    def place(self, encoder: Encoder, command: Command, data: bytes, called_at: float) -> Placing:
+        placing = self._add(encoder, command, data, called_at, listed=True)[1]
+        assert placing is not None
         return placing
 
+    def adopt(self, order: Order) -> PlacedOrder:
+        self._require_sight()
+        with self._session.lock, self._lock:
+            if self._why_closed is not None:
+                raise InputError(f"An order cannot be adopted, because {self._why_closed}")
+            live = self._account.tracker.store.get(order.order_id)
+            if live is None and not self._account.has_ended(order):
+                raise InputError(f"The trader's account has no order {order.order_id}")
+            # One of them may be about to find that the order is its own.
+            for waiting in list(self._busy):
+                waiting.advance()
+            driver = self._owners.get(live or order) or self._driver_of(live or order)
+            driver.placed = driver.placed or PlacedOrder(driver)
+            driver.advance()
+            placed: PlacedOrder = driver.placed
+            return placed
+
+    def halt(self, *, everything: bool) -> Waitable[None]:
+        with self._lock:
+            self._dispatcher.refuse(HALTED, lambda command: command.places_orders)
+            if self._halt is None:
+                self._halt = Halt(self._desk.future(), self._session.gateway.retry_delay)
+            halt = self._halt
+            halt.everything |= everything
+            halt.take([*self._open, *self._abandoned])
+            if self._why_closed is not None:
+                self.abandon(self._why_closed)
+            return halt.future
+
+    def resume(self) -> None:
+        with self._lock:
+            self._dispatcher.allow(HALTED)
+            if self._halt is not None:
+                self._halt.everything = False
+
+    def withdraw_moves(self, reason: str) -> None:
+        with self._lock:
+            for driver in list(self._busy):
+                driver.withdraw_moves(reason)
+
+    def may_stand(self) -> list[str]:
+        """The orders that have not been seen to end, in words."""
+        with self._lock:
+            return [
+                f"{'order ' + str(driver.number) if driver.number else 'an order'} of client "
+                f"{driver.command.fields['client_code']} in {driver.command.fields['isin_id']} "
+                f"(ext_id {driver.ext_id})"
+                for driver in (*self._abandoned, *self._open)
+            ]
+
     def advance(self, connection: Connection | None) -> None:
-        if (heartbeat := self._account.log_complete_to) and heartbeat != self._last_heartbeat:
-            self._last_heartbeat = heartbeat
-            self._clock.hear(heartbeat, live=True)
-        if self._busy and connection is not None and not self._engines.is_listed:
+        self._log.hear_time()
+        if self._busy and connection is not None and not self._log.engines.is_listed:
             # The answer is then there when an order needs it.
-            self._engines.of(0)
+            self._log.engines.of(0)
         if reason := self._why_blind:
             self.abandon(reason)
-        with self.lock:
+        with self._lock:
+            self._is_valid = self._account.valid
             if is_sweep := time.monotonic() >= self._next_sweep:
                 self._next_sweep = time.monotonic() + SWEEP_SECONDS
+            if self._guard is not None:
+                self._guard.refresh(thoroughly=is_sweep)
             for driver in list(self._open if is_sweep else self._busy):
                 driver.advance()
-                if not driver.busy:
-                    self._busy.pop(driver, None)
-            self._tell_journal()
+            if self._halt is not None:
+                self._advance_halt(self._halt)
+            self._log.tell_journal()
 
     def drop(self) -> None:
-        """It has nothing on the connection."""
+        with self._lock:
+            self._is_valid = False
+            if self._guard is not None:
+                self._guard.lose_sight()
 
-    def close(self) -> None:
+    def close(self, reason: str) -> None:
         with self._session.lock:
-            if self._hear in self._account.observers:
-                self._account.observers.remove(self._hear)
+            if self._hear in self._account.batch_observers:
+                self._account.batch_observers.remove(self._hear)
             self._session.members.remove(self)
             self.advance(None)
-            self._engines.close()
-            self.abandon("the trader was closed")
+            self._log.engines.close()
+            if self._guard is not None:
+                self._guard.close()
+            self.abandon(reason)
 
     def abandon(self, reason: str) -> None:
-        with self.lock:
-            self._closed = True
+        with self._lock:
+            self._why_closed = self._why_closed or reason
             for driver in list(self._open):
                 driver.abandon(reason)
+            if self._halt is not None:
+                halt, self._halt = self._halt, None
+                is_over = not (self._abandoned or self._elsewhere or halt.everything)
+                halt.end(None if is_over else Plaza2Error(f"Orders may still stand, but {reason}"))
 
-    def future(self) -> Waitable[Any]:
-        """One that cannot be cancelled, since several callers may share it."""
-        future: Waitable[Any] = Waitable(self._session.members)
-        future.set_running_or_notify_cancel()
-        return future
+    def _add(
+        self, encoder: Encoder, command: Command, data: bytes, called_at: float | None, *, listed: bool
+    ) -> tuple[Pending, Placing | None]:
+        with self._lock:
+            if self._guard is not None:
+                self._guard.check_order(command)
+            pending = self._dispatcher.submit(encoder, command, data, called_at)
+            if self._why_closed is not None and not listed:
+                return pending, None
+            fields, placing = command.fields, None
+            driver = OrderDriver(self._desk, command, entry=Sent(pending))
+            driver.knows_others = self._is_valid or fields["ext_id"] >= OUR_EXT_IDS
+            if listed:
+                driver.placed = PlacedOrder(driver)
+                driver.placing = placing = Placing(driver, self._session.members, pending)
+            self._open[driver] = self._busy[driver] = None
+            if self._guard is not None:
+                self._guard.exposure.count(
+                    driver, (fields["client_code"], fields["isin_id"]), fields["dir"], driver.qty
+                )
+            if self._why_closed is not None:
+                driver.abandon(self._why_closed)
+            return pending, placing
 
-    def watch(self, driver: OrderDriver) -> None:
-        self._busy[driver] = None
+    def _post(self, draft: Command, called_at: float) -> Pending:
+        return self.submit(*self._prepare(draft.name, draft.fields), called_at, own=True)
 
-    def forget(self, driver: OrderDriver) -> None:
-        self._open.pop(driver, None)
-        self._busy.pop(driver, None)
-        if driver.live is not None:
-            self._by_order.pop(driver.live, None)
-
-    def claim_number(self, driver: OrderDriver, number: int) -> Order | None:
-        """The account's order with this number, whose events then go to the driver."""
-        if number not in self._account:
-            return None
-        order = self._account[number]
-        if driver.live is not order:
-            self._by_order.pop(driver.live or order, None)
-            self._by_order[order] = driver
-            for rival in () if driver.is_unique else self._rivals(driver):
-                rival.other_orders.add(number)
-        return order
-
-    def claim_successor(self, driver: OrderDriver, move: Sent) -> Order | None:
-        """The order that a move has made, by the reply's number or else by the move's ext_id."""
-        number = move.order_number
-        if isinstance(move.outcome, OutcomeUnknown):
-            made = [o for o in self._account.with_ext_id(move.pending.ext_id or 0) if o not in self._by_order]
-            number = made[0].order_id if len(made) == 1 else 0
-        is_other = number in self._account and self._account[number] is not driver.live
-        return self.claim_number(driver, number) if is_other else None
-
-    def matches(self, driver: OrderDriver) -> list[Order] | None:
-        """The orders with the ext_id and the terms of the driver's command. None if that is not known."""
-        candidates = self._account.with_ext_id(driver.command.ext_ids[0])
-        if not driver.is_unique and any(
-            not one.entry.pending.done() for one in (driver, *self._rivals(driver))
-        ):
-            # A reply will say whose order it is.
-            return None
-        if not candidates:
-            return []
-        posted_at = None if driver.knows_others else driver.entry.posted_at
-        (expected,) = ExpectedOrder.of(driver.command, posted_at, self._reply_timeout)
-        taken = {rival.entry.order_number for rival in self._rivals(driver)}
-        expected = replace(expected, other_orders=frozenset(driver.other_orders | taken))
-        fits = {
-            order: expected.fits(order, self._clock)
-            for order in candidates
-            if order not in self._by_order and expected.other_orders.isdisjoint(order.order_ids)
+    def _driver_of(self, order: Order) -> OrderDriver:
+        """Raises InputError if the trader may not send commands for the order's client."""
+        fields = {
+            "broker_code": order.client_code[:4],
+            "client_code": order.client_code[4:],
+            "isin_id": order.isin_id,
+            "dir": order.side,
+            "price": order.price,
+            "ext_id": order.ext_id or 0,
         }
-        found = [order for order, fit in fits.items() if fit]
-        return None if not found and None in fits.values() else found
+        command = Command("IcebergAddOrder" if order.is_iceberg else "AddOrder", fields)
+        self._desk.drafts.caps.check(command)
+        driver = OrderDriver(self._desk, command, live=order)
+        self._open[driver] = None
+        return driver
 
-    def log_has_passed(self, sent: Sent) -> bool:
-        """Whether the log is complete past the post plus the reply timeout, by both clocks."""
-        if sent.posted_at is None or self._account.log_complete_to is None:
-            return False
-        return self._clock.missing(sent.posted_at, self._reply_timeout) is None
+    def _note(self, driver: OrderDriver) -> None:
+        if driver not in self._open:
+            return
+        key = None if driver.is_over else driver.live or driver.number
+        if key != (before := self._open[driver]):
+            if self._owners.get(before) is driver:
+                del self._owners[before]
+            self._open[driver] = key
+            if key is not None:
+                self._owners[key] = driver
+        if driver.busy and not driver.is_over:
+            self._busy[driver] = None
+        else:
+            self._busy.pop(driver, None)
+        if self._guard is not None and (driver.live is not None or driver.is_over):
+            self._guard.exposure.release(driver)
+        if driver.is_over:
+            del self._open[driver]
+            if driver.is_elsewhere:
+                fields = driver.command.fields
+                self._elsewhere.add((fields.get("broker_code"), fields["client_code"], fields["isin_id"]))
+            if driver.error is not None and (driver.placed is not None or not driver.is_elsewhere):
+                self._abandoned.append(driver)
 
-    def log_reaches(self, sent: Sent) -> bool:
-        """Whether the account has every order that was placed since the post."""
-        at = sent.posted_at
-        return at is not None and self._account.log_reaches(self._clock.at_earliest(at), at)
+    def _unclaimed(self, driver: OrderDriver, orders: list[Order]) -> list[Order] | None:
+        rivals = [
+            one.entry for one in self._busy if one.ext_id == driver.ext_id and one.live is None and one.entry
+        ]
+        if (driver.ext_id or 0) < OUR_EXT_IDS and any(rival.look() is None for rival in rivals):
+            return None
+        taken = {rival.order_number for rival in rivals}
+        return [
+            order
+            for order in orders
+            if not (
+                order in self._owners or order.order_ids[0] in self._owners or order.order_ids[0] in taken
+            )
+        ]
 
-    def has_ended(self, order: Order) -> bool:
-        if order.state is OrderState.EXPIRED and order.expires and order.order_id in self._account:
-            # It is entered into the next session, unless its date has passed by then.
-            heartbeat = self._account.log_complete_to
-            return heartbeat is not None and heartbeat.date() > order.expires
-        return order.state is not OrderState.ACTIVE
+    def _entry_of(self, number: int) -> Command | None:
+        driver = self._owners.get(number) or next(
+            (one for one in self._busy if one.entry and one.entry.order_number == number), None
+        )
+        return None if driver is None else driver.command
 
-    def settle(self, sent: Sent, order: Order | None) -> None:
-        if self._journal is not None:
-            self._settled.append((sent, [] if order is None else [order.order_id]))
+    def _hear(self, events: Events) -> None:
+        with self._lock:
+            orders = dict.fromkeys(order for order, _ in events)
+            if self._guard is not None:
+                self._guard.hear(orders)
+            seekers: dict[int | None, list[OrderDriver]] = {}
+            for driver in self._busy:
+                seekers.setdefault(driver.ext_id, []).append(driver)
+            stirred: dict[OrderDriver, None] = {}
+            for order, event in events:
+                if owner := self._owners.get(order) or self._owners.get(event.order_id):
+                    stirred[owner] = None
+                elif event is order.history[0]:
+                    for driver in seekers.get(next(iter(order.ext_ids), 0), ()):
+                        driver.candidates.append(order)
+                        stirred[driver] = None
+            for driver in stirred:
+                driver.advance()
+
+    def _advance_halt(self, halt: Halt) -> None:
+        for order in self._account.active_orders if halt.everything else ():
+            with suppress(InputError):
+                driver = self._owners.get(order) or self._driver_of(order)
+                driver.advance()
+                halt.take([driver])
+        while self._elsewhere:
+            broker, client, isin_id = self._elsewhere.pop()
+            draft = self._desk.drafts.cancel_all(client=client, isin_id=isin_id, broker_code=broker)
+            halt.sweep(self._post(draft, time.monotonic()))
+        halt.advance(may_end=self._is_valid or not halt.everything)
+        if halt.future.done():
+            self._halt = None
+
+    def _require_sight(self) -> None:
+        if reason := self._why_blind:
+            raise InputError(f"An order cannot be followed, because {reason}. Make a new Account and Trader.")
 
     @property
     def _why_blind(self) -> str | None:
         if self._account.closed:
             return "the account was closed"
         return None if self._account.failure is None else f"the account has failed ({self._account.failure})"
-
-    def _unfollowed(self, own: set[int], every: set[int]) -> set[int]:
-        """Where there is one engine, the streams' plain names mean it."""
-        partition = self._account.partition
-        return set() if partition is None and len(every) < 2 else own - {partition or 1}
-
-    def _rivals(self, driver: OrderDriver) -> list[OrderDriver]:
-        """The other commands with the same ext_id that have not found their orders."""
-        ext_id = driver.command.ext_id
-        return [o for o in self._busy if o is not driver and o.live is None and o.command.ext_id == ext_id]
-
-    def _hear(self, order: Order, _: object) -> None:
-        with self.lock:
-            if (driver := self._by_order.get(order)) is not None:
-                driver.advance()
-
-    def _tell_journal(self) -> None:
-        settled, self._settled = self._settled, []
-        for sent, numbers in settled:
-            if (outcome := sent.look()) is None:
-                self._settled.append((sent, numbers))
-            elif (
-                isinstance(outcome, OutcomeUnknown) and self._journal and outcome.posted_at and outcome.ext_id
-            ):
-                try:
-                    self._journal.settle_post(outcome.ext_id, outcome.posted_at, numbers)
-                except (OSError, ValueError) as error:
-                    log.error("The journal cannot be written: %s", error)

@@ -1,8 +1,6 @@
-"""The rule that settles an unknown outcome: which order is ours, and when a log proves that there is none.
+"""The evidence about a command whose outcome is unknown: which order is ours, and how far a log is whole.
 
-Nothing here waits or does I/O. Give a `LogCoverage` every change of an order log that was opened with its
-heartbeat. An order is found if `expected.fits(order, coverage.clock)`, and absent if no order may fit and
-`coverage.missing(expected)` is None. Anything else is not known.
+Nothing here waits or does I/O. `verdict.judge` draws the conclusion.
 """
 
 from dataclasses import dataclass
@@ -43,7 +41,8 @@ class ExpectedOrder:
     `ext_id` is the number that it was sent with. `posted_at` is by our clock and needs a zone, and
     `reply_timeout` is the one that it was posted with, in seconds. `isin_id`, `client`, `side`, `price` and
     `qty` tell it from other orders with that ext_id. `client` has 3 characters, or 7 with the broker's code.
-    `other_orders` are the numbers of orders that other commands are known to have placed.
+    `other_orders` are the numbers of orders that other commands are known to have placed, and `replaces` is
+    the number of the order that it would replace, if it comes of a move.
 
     Raises InputError for an ext_id, a time, a timeout or a client's code that cannot be right.
     """
@@ -57,6 +56,7 @@ class ExpectedOrder:
     price: Decimal | None = None
     qty: int | None = None
     other_orders: frozenset[int] = frozenset()
+    replaces: int = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.ext_id, int) or not self.ext_id or not -(1 << 31) <= self.ext_id < 1 << 31:
@@ -94,6 +94,7 @@ class ExpectedOrder:
                     side=Side(fields["dir"]) if "dir" in fields else None,
                     price=Decimal(fields[f"price{n}"]) if f"price{n}" in fields else None,
                     qty=qty or None,
+                    replaces=fields.get(f"order_id{n}", 0),
                 )
             )
         return expected
@@ -112,13 +113,16 @@ class ExpectedOrder:
         ages = [
             clock.is_after(order.moment if event.what == "found" else event.moment, self.posted_at)
             for event in order.history
-            if self._enters(event)
+            if self._enters(order, event)
         ]
         return True if any(ages) else None if None in ages else False
 
-    def _enters(self, event: "OrderEvent") -> bool:
+    def _enters(self, order: "Order", event: "OrderEvent") -> bool:
         """The order may have been moved since, so it is judged by the terms on which it entered the book."""
         if event.what not in ("added", "moved", "found") or event.order_id in self.other_orders:
+            return False
+        # A move keeps the ext_id, and the order may have stood at this price before.
+        if event.order_id <= self.replaces and self.replaces in order.order_ids:
             return False
         # A snapshot shows only what is left.
         enough = self.qty in (None, event.qty) or (event.what == "found" and event.qty < (self.qty or 0))
@@ -156,9 +160,9 @@ class LogClock:
         """A clock that is behind would make a clean-up after the post look like one before it."""
         return posted_at + self._skew if self._skew is not None and self._skew < -_SLACK else posted_at
 
-    def missing(self, posted_at: datetime, reply_timeout: float) -> str | None:
-        """What keeps the log from being complete past the post plus the reply timeout, or None."""
-        deadline = posted_at + timedelta(seconds=reply_timeout)
+    def missing(self, posted_at: datetime, seconds: float) -> str | None:
+        """What keeps the log from being complete past so many seconds after the post, or None."""
+        deadline = posted_at + timedelta(seconds=seconds)
         if datetime.now(UTC) < deadline:
             return f"the command may be on its way until {_shown(deadline)}"
         # If the exchange's clock is ahead, a heartbeat from before the deadline may bear a later time.
@@ -251,21 +255,11 @@ class LogCoverage:
             if moment := time_in(row, "server_time") or time_in(row, "moment"):
                 self._oldest = min(moment, self._oldest or moment)
 
-    def missing(self, expected: ExpectedOrder) -> str | None:
-        """What keeps the log from proving the order absent, or None. With no time of post, that is taken to
-        be when this object was made.
-        """
-        posted_at = expected.posted_at or self._made_at
-        if not self.online:
-            return "it has not been read to its end"
-        if not self._reaches(posted_at) and (expected.posted_at or self._has_gap):
-            return (
-                f"it is not shown to reach back to the post at {_shown(posted_at)}, so a clean-up or a new "
-                "life may have removed the order's rows"
-            )
-        return self.clock.missing(posted_at, expected.reply_timeout)
-
-    def _reaches(self, posted_at: datetime) -> bool:
+    def reaches(self, posted_at: datetime | None) -> bool:
+        """Whether no row since the post is missing. With no time, since this object was made."""
+        if posted_at is None and not self._has_gap:
+            return True
+        posted_at = posted_at or self._made_at
         if self._online_since is not None and self._online_since <= posted_at:
             return True
         posted_at = self.clock.at_earliest(posted_at)

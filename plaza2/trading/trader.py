@@ -1,13 +1,15 @@
 """Sending commands over a session."""
 
 import asyncio
+import atexit
+import logging
 import os
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from numbers import Integral
 from typing import Any, Self
 
 from plaza2.cgate.session import Session
@@ -15,20 +17,39 @@ from plaza2.errors import InputError, Plaza2Error
 from plaza2.market.account import Account
 from plaza2.market.engines import REFERENCE_SECONDS
 from plaza2.market.instruments import Instruments
+from plaza2.market.orders import Order
 from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.enums import Side
+from plaza2.trading.account_log import AccountLog
 from plaza2.trading.checks import Caps, Encoder
 from plaza2.trading.command import Command
 from plaza2.trading.dispatcher import Dispatcher, Policy
 from plaza2.trading.journal import Journal
+from plaza2.trading.limits import Limits
 from plaza2.trading.orders import Drafts, Orders, Price
 from plaza2.trading.outcomes import OutcomeUnknown, Pending
 from plaza2.trading.password_scheme import password_scheme_url
 from plaza2.trading.placed_order import PlacedOrder, Placing
 from plaza2.trading.placer import Placer
 from plaza2.trading.publisher_pair import PublisherPair
+from plaza2.trading.waitable import Waitable
+
+log = logging.getLogger("plaza2.trading")
 
 MAX_RATE = 3000
+# A trader that is closing gives up on its cancels when none has ended for this long.
+CANCEL_SECONDS = 10.0
+MAX_ORDERS_NAMED = 100
+
+
+class _Fields(Orders[tuple[str, dict[str, Any]]]):
+    """Gives a command's name and fields, and checks nothing."""
+
+    def send(self, command: str, /, **fields: Any) -> tuple[str, dict[str, Any]]:
+        return command, fields
+
+
+_FIELDS = _Fields()
 
 
 class Trader(Orders[Pending]):
@@ -42,7 +63,7 @@ class Trader(Orders[Pending]):
         session: The connection to send over.
         rate: The login's limit on order commands in a second.
         reply_timeout: How long a posted command may go unanswered before its outcome is unknown.
-        max_wait: How long an order may wait for the limit or the link before it fails unsent.
+        max_wait: How long after its call an order or a move may still be posted. Then it fails unsent.
         flood_retries: How often a command is sent again after reply 99.
         heartbeat: The interval of cancel-on-disconnect heartbeats, from 1 to 10. By default there are none.
         cancel_unknown: After an unknown outcome, cancel by ext_id. The exchange fines that if it finds
@@ -57,6 +78,8 @@ class Trader(Orders[Pending]):
         watchdog: Heartbeats go out only while `alive` has been called within this time.
         account: The session's Account, through which `place` follows its orders.
         instruments: The session's Instruments. With an account and without these, it loads its own.
+        limits: The desk's `Limits`, which need the account.
+        cancel_on_close: Closing halts first. It needs the account.
     """
 
     def __init__(
@@ -79,7 +102,14 @@ class Trader(Orders[Pending]):
         watchdog: float | None = None,
         account: Account | None = None,
         instruments: Instruments | None = None,
+        limits: Limits | None = None,
+        cancel_on_close: bool = False,
     ) -> None:
+        limits = None if limits == Limits() else limits
+        if limits is not None and not isinstance(limits, Limits):
+            raise InputError("limits must be a plaza2.Limits")
+        if account is None and (limits or cancel_on_close):
+            raise InputError("limits and cancel_on_close need Trader(session, account=Account(session))")
         if any(live is not None and not live.is_on(session) for live in (account, instruments)):
             raise InputError("The account and the instruments must be on the trader's own session")
         if watchdog is not None and not (heartbeat and watchdog > 0):
@@ -105,21 +135,26 @@ class Trader(Orders[Pending]):
         self._opening = threading.Lock()
         self._pairs: dict[str, tuple[Dispatcher, PublisherPair]] = {}
         self._placer: Placer | None = None
+        self._cancel_on_close, self._is_closed, self._process = cancel_on_close, False, os.getpid()
         self._own_instruments = Instruments(session) if account is not None and instruments is None else None
         try:
             self._commands = self._open("p2mq", self._policy, {})
             if account is not None and (listing := instruments or self._own_instruments):
                 self._placer = Placer(
                     session,
-                    account,
+                    AccountLog(session, account, listing, journal=self._journal, reply_timeout=reply_timeout),
                     listing,
-                    trader=self,
+                    dispatcher=self._commands,
                     drafts=self._drafts,
-                    journal=self._journal,
-                    reply_timeout=reply_timeout,
+                    prepare=self._prepare,
+                    limits=limits,
                 )
-                self._placer.wait_for_instruments(REFERENCE_SECONDS)
+                patience = connect_timeout if limits else REFERENCE_SECONDS
+                self._placer.wait_for_instruments(patience)
+                self._placer.wait_for_quotes(patience)
             self.alive()
+            session.members.before_close.append(self._close_with_session)
+            atexit.register(self._close_at_exit)
         except BaseException:
             self.close()
             raise
@@ -131,7 +166,7 @@ class Trader(Orders[Pending]):
 
     @property
     def open_orders(self) -> list[PlacedOrder]:
-        """The orders given to `place` that have not ended, those that still await an answer included."""
+        """The orders given to `place` or `adopt` that are not known to have ended."""
         return [] if self._placer is None else self._placer.open_orders
 
     def place(
@@ -155,22 +190,42 @@ class Trader(Orders[Pending]):
         Raises InputError with nothing sent. The future raises Rejected or NotSent if no order was placed. An
         unknown outcome is settled from the log, and raised only if that has become impossible.
         """
-        if self._placer is None:
-            raise InputError("To follow an order, `place` needs Trader(session, account=Account(session))")
+        called_at, placer = time.monotonic(), self._placer_for("place")
         key = isin_id if symbol is None else symbol
-        if not isinstance(key, int | str) or None not in (symbol, isin_id):
+        if isinstance(key, bool) or not isinstance(key, Integral | str) or None not in (symbol, isin_id):
             raise InputError("Give `place` either a symbol or an isin_id")
-        send = partial(
-            self.add_order if visible is None else partial(self.add_iceberg, visible=visible),
-            isin_id=self._placer.isin_id_of(key, self._connect_timeout),
-            client=client,
-            side=side,
-            qty=qty,
-            price=price,
-            ext_id=ext_id,
-            **more,
+        more |= {"client": client, "side": side, "qty": qty, "price": price, "ext_id": ext_id}
+        more["isin_id"] = placer.isin_id_of(key if isinstance(key, str) else int(key), self._connect_timeout)
+        name, fields = (
+            _FIELDS.add_order(**more) if visible is None else _FIELDS.add_iceberg(visible=visible, **more)
         )
-        return self._placer.place(send, ext_id)
+        return placer.place(*self._prepare(name, fields), called_at)
+
+    def adopt(self, order: Order) -> PlacedOrder:
+        """Follow an `order` of the account as if this trader had placed it, and return its `PlacedOrder`.
+
+        Adopting it again gives the same object. Raises InputError for an order that is not the account's, or
+        whose client is not among `clients`.
+        """
+        if not isinstance(order, Order):
+            raise InputError("`adopt` takes an Order, such as one of account.active_orders")
+        return self._placer_for("adopt").adopt(order)
+
+    def halt(self, *, everything: bool = False) -> Waitable[None]:
+        """Refuse new orders and moves, withdraw those that wait, and cancel the orders that stand.
+
+        Returns a future that completes when the log shows none of this trader's orders, those of `add_order`
+        and `adopt` included. Await it, or block on `result()`. A cancel that fails is tried again. With
+        `everything`, the account's other orders are cancelled too, as far as `clients` allows.
+
+        The future raises Plaza2Error if the orders can no longer be followed. Without an account this raises
+        InputError.
+        """
+        return self._placer_for("halt").halt(everything=everything)
+
+    def resume(self) -> None:
+        """Take orders again after `halt`. Those that it was cancelling are still cancelled."""
+        self._placer_for("resume").resume()
 
     def alive(self) -> None:
         """Say that the strategy is running. With `watchdog`, call it from the strategy's own loop."""
@@ -182,67 +237,120 @@ class Trader(Orders[Pending]):
 
         A field that is None or left out takes its default. Raises InputError with nothing sent.
         """
-        dispatcher, encoder, draft, data = self._prepare(command, fields)
-        members = self._session.members
-        pending = Pending(draft, (members.thread, dispatcher.thread), members)
-        dispatcher.submit(pending, encoder, data)
-        return pending
+        if command.lower() == "changepassword":
+            dispatcher = self._passwords()
+            return dispatcher.submit(*self._prepare(command, fields, dispatcher))
+        encoder, draft, data = self._prepare(command, fields)
+        if self._placer is not None and draft.name in TRADING_COMMANDS:
+            return self._placer.submit(encoder, draft, data)
+        return self._commands.submit(encoder, draft, data)
 
     def check(self, command: str, /, **fields: Any) -> None:
-        """Raise InputError if `send` would refuse this `command` with these `fields`. Nothing is sent."""
-        self._prepare(command, fields)
+        """Raise InputError if this `command` or its `fields` are wrong. It sends nothing."""
+        self._prepare(command, fields, self._passwords() if command.lower() == "changepassword" else None)
 
-    def stop_sending(self, reason: str) -> None:
-        """Make the commands that wait, and all later ones, fail as NotSent with this `reason`.
+    def stop_sending(self, reason: str, *, cancels_too: bool = False) -> None:
+        """Make the commands that wait, and all later ones, fail as NotSent with this `reason`, for good.
 
-        Those that have been posted still get their replies.
+        Cancels still go out, unless `cancels_too`. What has been posted still gets its reply.
         """
-        self._commands.close(reason)
+        self._commands.refuse(reason, lambda command: cancels_too or not command.cancels)
 
     def close(self, wait: float | None = None) -> None:
         """Let the commands in hand reach their outcomes, for at most `wait` seconds, and close.
 
-        What is then still waiting fails unsent, and what was posted becomes unknown.
+        By default it waits for the reply timeout, and longer while cancels are getting through. What is then
+        still waiting fails unsent, what was posted becomes unknown, and what may still stand is logged.
         """
-        deadline = time.monotonic() + (
-            self._policy.max_wait + self._policy.reply_timeout if wait is None else wait
-        )
-        serving = [
-            self._session.members.thread,
-            *(dispatcher.thread for dispatcher, _ in self._pairs.values()),
-        ]
+        self._close(wait, abruptly=False)
+
+    def _close_with_session(self) -> None:
+        self._close(None, abruptly=True, reason="the session was closed")
+
+    def _close_at_exit(self) -> None:
+        if self._process == os.getpid() and (self._cancel_on_close or self._cancels_left()):
+            self._close(None, abruptly=True)
+
+    def _close(self, wait: float | None, *, abruptly: bool, reason: str = "the trader was closed") -> None:
+        """When it is closed `abruptly`, only cancels are waited for."""
+        if self._is_closed:
+            return
+        members, dispatchers = self._session.members, [dispatcher for dispatcher, _ in self._pairs.values()]
+        may_wait = threading.current_thread() not in (members.thread, *(one.thread for one in dispatchers))
         try:
-            while threading.current_thread() not in serving and time.monotonic() < deadline:
-                is_idle = self._placer is None or self._placer.idle
-                if is_idle and all(dispatcher.idle for dispatcher, _ in self._pairs.values()):
-                    break
-                try:
-                    self._session.poll()
-                except Plaza2Error:
-                    break
+            if abruptly:
+                for dispatcher in dispatchers:
+                    dispatcher.refuse("the trader is closed", lambda command: not command.cancels)
+            if self._placer is not None and abruptly:
+                self._placer.withdraw_moves("the trader is closed")
+            halt = self._placer.halt(everything=False) if self._placer and self._cancel_on_close else None
+            if may_wait:
+                self._drain(wait, halt, dispatchers if not abruptly else None)
         finally:
+            self._is_closed = True
+            is_cut_short = bool(self._cancels_left())
+            unconfirmed = [repr(command) for dispatcher in dispatchers for command in dispatcher.cancels]
+            atexit.unregister(self._close_at_exit)
+            with suppress(ValueError):
+                members.before_close.remove(self._close_with_session)
             for dispatcher, pair in self._pairs.values():
                 dispatcher.close()
                 dispatcher.halt()
                 dispatcher.lost()
-                self._session.members.remove(pair)
-            for part in (self._placer, self._own_instruments, self._journal):
+                members.remove(pair)
+            if self._placer is not None:
+                self._placer.close(reason)
+                level = logging.WARNING if abruptly or is_cut_short else logging.INFO
+                _name(level, "These orders may still stand", self._placer.may_stand())
+            _name(logging.WARNING, "These cancels were not confirmed, so their orders may stand", unconfirmed)
+            for part in (self._own_instruments, self._journal):
                 if part is not None:
                     part.close()
-        if threading.current_thread() not in serving and not self._session.members.lock_is_held:
-            self._session.members.callbacks.flush()
+        if may_wait and not members.lock_is_held:
+            members.callbacks.flush()
 
-    def _prepare(self, command: str, fields: dict[str, Any]) -> tuple[Dispatcher, Encoder, Command, bytes]:
-        dispatcher = self._passwords() if command.lower() == "changepassword" else self._commands
-        encoder = dispatcher.encoder(command)
-        client = fields.get("client_code") or fields.get("code")
-        if type(client) is str and len(client) == 7 and encoder.message.name in TRADING_COMMANDS:
-            fields = _with_broker_apart(fields, client)
-        return dispatcher, encoder, *self._drafts.prepare(encoder, fields)
+    def _drain(
+        self, wait: float | None, halt: Waitable[None] | None, others: list[Dispatcher] | None
+    ) -> None:
+        """Wait for the cancels. With `others`, also for their other commands and for the whole `halt`."""
+        policy, started = self._policy, time.monotonic()
+        longest = max(policy.reply_timeout, self._session.gateway.longest_delay if halt else 0)
+        deadline = started + (policy.max_wait + longest if wait is None else wait)
+        left, progressed_at = self._cancels_left(), started
+        while True:
+            now, before, left = time.monotonic(), left, self._cancels_left()
+            progressed_at = now if left < before else progressed_at
+            is_halting = halt is not None and not halt.done()
+            is_busy = is_halting or (self._placer is not None and self._placer.has_unsent)
+            waits_for_all = others is not None and (is_busy or not all(one.idle for one in others))
+            waits_for_cancels = (left or is_halting) and now < progressed_at + CANCEL_SECONDS
+            if not (
+                (waits_for_all or waits_for_cancels) if now < deadline else wait is None and waits_for_cancels
+            ):
+                return
+            try:
+                self._session.poll()
+            except Plaza2Error:
+                return
+
+    def _cancels_left(self) -> int:
+        count = sum(len(dispatcher.cancels) for dispatcher, _ in self._pairs.values())
+        return count + (0 if self._placer is None else self._placer.cancelling)
+
+    def _placer_for(self, method: str) -> Placer:
+        if self._placer is None:
+            raise InputError(f"To follow orders, `{method}` needs Trader(session, account=Account(session))")
+        return self._placer
+
+    def _prepare(
+        self, command: str, fields: Mapping[str, Any], dispatcher: Dispatcher | None = None
+    ) -> tuple[Encoder, Command, bytes]:
+        encoder = (dispatcher or self._commands).encoder(command)
+        return encoder, *self._drafts.prepare(encoder, fields)
 
     def _open(self, kind: str, policy: Policy, settings: dict[str, object]) -> Dispatcher:
         if kind not in self._pairs:
-            dispatcher = Dispatcher(policy, self._journal, self._on_unknown)
+            dispatcher = Dispatcher(policy, self._journal, self._on_unknown, self._session.members)
             settings = {"timeout": round(policy.reply_timeout * 1000), **settings}
             pair = PublisherPair(kind, settings, dispatcher, self._session.gateway.retry_delay)
             self._pairs = {**self._pairs, kind: (dispatcher, pair)}
@@ -280,7 +388,7 @@ class Trader(Orders[Pending]):
         return self
 
     def __exit__(self, error_type: type | None, *_: object) -> None:
-        self.close(None if error_type is None else 0)
+        self._close(None, abruptly=error_type is not None)
 
     async def __aenter__(self) -> Self:
         return self
@@ -290,10 +398,7 @@ class Trader(Orders[Pending]):
         await asyncio.to_thread(self.__exit__, error_type)
 
 
-def _with_broker_apart(fields: dict[str, Any], client: str) -> dict[str, Any]:
-    """The streams name a client by seven characters. Commands take the broker's four separately."""
-    broker = client[:4]
-    if fields.get("broker_code") not in (None, "", broker):
-        raise InputError(f"Client {client!r} does not belong to broker {fields['broker_code']!r}")
-    name = "client_code" if fields.get("client_code") else "code"
-    return fields | {name: client[4:], "broker_code": broker}
+def _name(level: int, heading: str, items: list[str]) -> None:
+    if items:
+        more = f"; and {len(items) - MAX_ORDERS_NAMED:,} more" if len(items) > MAX_ORDERS_NAMED else ""
+        log.log(level, "%s: %s%s", heading, "; ".join(items[:MAX_ORDERS_NAMED]), more)

@@ -21,6 +21,8 @@ class Waitable(Future[T]):
         super().__init__()
         self._members = members
         self._served_by = served_by
+        # Those of the coroutines that wait now. A future keeps its done-callbacks for good.
+        self._wakers: set[Callable[[], None]] | None = None
 
     def result(self, timeout: float | None = None) -> T:
         """Block until the outcome, and return it or raise it.
@@ -55,21 +57,36 @@ class Waitable(Future[T]):
             self._refuse_deadlock(None)
             loop, arrived = asyncio.get_running_loop(), asyncio.Event()
 
-            def wake(_: object) -> None:
+            def wake() -> None:
                 # The loop may have closed since.
                 with suppress(RuntimeError):
                     loop.call_soon_threadsafe(arrived.set)
 
-            # Directly, so that a slow callback delays no coroutine.
-            super().add_done_callback(wake)
+            wakers = self._join_wakers(wake)
             try:
-                await arrived.wait()
+                if not self.done():
+                    await arrived.wait()
             except asyncio.CancelledError:
-                self.cancel()
+                self._give_up()
                 raise
+            finally:
+                wakers.discard(wake)
         if self.cancelled():
             raise asyncio.CancelledError
         return self.result()
+
+    def _join_wakers(self, wake: Callable[[], None]) -> set[Callable[[], None]]:
+        with self._condition:
+            if (wakers := self._wakers) is None:
+                wakers = self._wakers = set()
+                # Directly, so that a slow callback delays no coroutine.
+                super().add_done_callback(lambda _: [one() for one in tuple(wakers)])
+            wakers.add(wake)
+        return wakers
+
+    def _give_up(self) -> None:
+        """The coroutine that was waiting has been cancelled."""
+        self.cancel()
 
     def _refuse_deadlock(self, timeout: float | None) -> None:
         if timeout == 0 or self.done():

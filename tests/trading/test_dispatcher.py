@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from plaza2 import Command, OutcomeUnknown, Pending, Reply
+from plaza2 import Command, OutcomeUnknown, Reply
 from plaza2.cgate import State, events
 from plaza2.scheme import catalogue
 from plaza2.scheme.model import Scheme, lay_out
@@ -34,9 +34,8 @@ class Rig:
         self.posts.append(data)
 
     def add_order(self):
-        pending, encoder = Pending(Command.of("AddOrder", ORDER), ()), self.dispatcher.encoder("AddOrder")
-        self.dispatcher.submit(pending, encoder, encoder.encode(pending.command))
-        return pending
+        command, encoder = Command.of("AddOrder", ORDER), self.dispatcher.encoder("AddOrder")
+        return self.dispatcher.submit(encoder, command, encoder.encode(command))
 
 
 @pytest.fixture

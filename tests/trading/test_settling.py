@@ -92,9 +92,9 @@ def test_a_heartbeat_from_a_clock_that_is_ahead_does_not_vouch_for_a_silent_log(
     for change in (Started(scheme, 1, frozenset()), Rows(scheme, beat, np.zeros(1, np.uint16), {}, [1])):
         coverage.hear(change)
     coverage.hear(WentOnline())
-    expected = ExpectedOrder(77, datetime.now(UTC), reply_timeout=0.01)
+    posted_at = datetime.now(UTC)
     time.sleep(0.02)
-    assert "silent" in coverage.missing(expected)
+    assert "silent" in coverage.clock.missing(posted_at, 0.01)
 
 
 @pytest.mark.parametrize("loss", [Simulator.clean_up, lambda sim: sim.new_life(TRADE)])

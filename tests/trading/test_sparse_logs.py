@@ -98,6 +98,8 @@ def test_a_move_whose_rows_bear_no_flags_does_not_lose_the_order(sim):
         eventually(lambda: len(sim.commands()) == 2)
 
         log(sim, 1, DELETE)
-        eventually(lambda: order.state is OrderState.CANCELLED and order._driver._moves[0].sent.outcome)
+        eventually(
+            lambda: order.state is OrderState.CANCELLED and order._driver._moves.posted[0].sent.outcome
+        )
         log(sim, 2, ADD, ext_id=sim.commands()[1]["fields"]["ext_id1"], price=101)
         assert (moving.result(PATIENCE).order_id, order.state) == (2, OrderState.ACTIVE)

@@ -298,7 +298,7 @@ def _moment(text: str) -> datetime:
     "--timeout",
     type=SECONDS,
     metavar="S",
-    help="How long to look. By default, until a minute after the reply timeout.",
+    help="How long to look. By default, until a minute after the order could last arrive.",
 )
 @partition_option
 @journal_option
@@ -342,5 +342,5 @@ def check(
         print_json({"ext_id": ext_id, "found": bool(rows), "orders": rows})
     else:
         print_records(
-            rows, f"No order with ext_id {ext_id} was placed: the log is complete past the reply timeout."
+            rows, f"No order with ext_id {ext_id} was placed: the log is complete past its last chance."
         )
