@@ -8,7 +8,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from plaza2.backoffice.notices import count_notices
+from plaza2.replication.proof import COMMIT_SECONDS, PING_SECONDS
 from plaza2.replication.stream import Stream
+from plaza2.scheme import catalogue
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.engines import MAP, further_parts, listed_engines
@@ -156,6 +158,10 @@ def why_stale(backend: Backend, row: sa.Row[Any], present: datetime, max_age: fl
     if lag > max_age:
         if (row.lag_seconds or 0) > max_age:
             late = "Its sync was running then, so the data come late, or the clock of its machine is fast."
+            if (row.lag_seconds or 0) < PING_SECONDS + COMMIT_SECONDS and not catalogue.stream_facts(
+                name
+            ).log:
+                late = "Pings prove no more. Give `plaza2 sync` the same --max-age, or allow 40 s here."
             problem = problem or late
         return f"{name} was last proven complete {lag:.1f} s ago, and --max-age is {max_age:g} s. " + (
             problem or "Check that `plaza2 sync` runs, and see its log."

@@ -178,16 +178,19 @@ def _stream(
 ) -> Generator[Finding, None, Scheme | None]:
     """Returns the server's scheme, if the stream opens."""
     heard: list[events.Event] = []
-    with Listener(connection, stream.url, heard.append, on_row=lambda *_: None) as listener:
-        listener.open({"mode": "online"})
-        _await(connection, lambda: listener.state is not State.OPENING, timeout)
-        scheme = listener.scheme if listener.state is State.ACTIVE else None
+    for form in dict.fromkeys((stream, stream.on_engine(1))):
+        with Listener(connection, form.url, heard.append, on_row=lambda *_: None) as listener:
+            listener.open({"mode": "online"})
+            _await(connection, lambda: listener.state is not State.OPENING, timeout)
+            if (scheme := listener.scheme if listener.state is State.ACTIVE else None) is not None:
+                break
     if scheme is None:
         remedy = "Check its name and tables, and that this login may receive it. CGate's log has the reason."
         yield Finding(stream.name, "failed", "it does not open", remedy)
         return None
     lives = [event.number for event in heard if isinstance(event, events.LifeNum)]
-    yield Finding(stream.name, "ok", f"opens, with life number {lives[-1] if lives else 'not told'}")
+    alias = "" if form is stream else f" as {form.name}"
+    yield Finding(stream.name, "ok", f"opens{alias}, with life number {lives[-1] if lives else 'not told'}")
     return scheme
 
 

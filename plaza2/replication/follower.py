@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -14,6 +13,7 @@ from plaza2.cgate.collector import Collector
 from plaza2.errors import Plaza2Error
 from plaza2.problems import Problem, ProblemKind
 from plaza2.replication.changes import Change, Interrupted, Proven
+from plaza2.replication.forms import Forms
 from plaza2.replication.proof import Prover, proof_at
 from plaza2.replication.rules import Replicator
 from plaza2.replication.stream import Checkpoint, Stream
@@ -83,8 +83,7 @@ class Follower:
     With `max_age` it also delivers `Proven` changes, and opens the stream again when the `Prover` asks. The
     old listener is closed only once the new one is open, so a `Started` then comes with no `Interrupted`.
 
-    While the stream is refused, its other forms are tried in turn: `fallback`, which has other tables, and
-    the first matching engine's name for it, since the exchange is going to remove the plain names.
+    A refused stream is asked for in its other `Forms` at once. `fallback` is one with other tables.
     """
 
     def __init__(
@@ -100,10 +99,7 @@ class Follower:
         self.problem: Problem | None = None
         self._prover = None if max_age is None else Prover(stream.name, max_age)
         beats = max_age is not None and catalogue.has_heartbeat(stream.name)
-        choices = (stream.with_table(HEARTBEAT) if beats else stream, fallback or stream)
-        self._forms = deque(dict.fromkeys(form for one in choices for form in (one, one.on_engine(1))))
-        # The form that worked last, and another that has opened once since then.
-        self._trusted = [self._forms[0]]
+        self._forms = Forms([stream.with_table(HEARTBEAT) if beats else stream, fallback or stream])
         self._make_rules = rules
         self._destination = destination
         self._retry_delay = retry_delay
@@ -132,7 +128,7 @@ class Follower:
     def _open(self, connection: Connection) -> _Opening | None:
         if (stored := self._destination.checkpoint()) is None:
             return None
-        asked = self._forms[0]
+        asked = self._forms.current
         wanted = {name: last for name, last in stored.revisions.items() if last and asked.wants(name)}
         held = Checkpoint(stored.life, wanted)
         resumable = not (held.life is None or self._needs_everything)
@@ -167,7 +163,8 @@ class Follower:
             self._adopt(new)
         elif (failure := self._failure_of(new)) is not None:
             new.listener.destroy()
-            self._report(failure)
+            if not self._has_other_form(failure):
+                self._report(failure)
         elif old.listener.state is not State.ACTIVE or (old.undelivered and waited > HANDOVER_SECONDS):
             new.listener.destroy()
             self._backoff.failed()
@@ -183,11 +180,8 @@ class Follower:
             self._close(None)
             self._life_confirmed, self._failures = True, FAILURES_BEFORE_PROBE - 1
         elif self._may_be_luck(opening):
-            # The refusals may have ended just now, so the usual form is tried once more.
             self._close(None)
-            self._trusted.append(self._forms[0])
-            self._forms.remove(self._trusted[0])
-            self._forms.appendleft(self._trusted[0])
+            self._forms.doubt()
         elif not self._deliver(opening, connection.drained_at if connection and is_active else None):
             self._close(None)
         elif rules.needs_everything:
@@ -229,7 +223,7 @@ class Follower:
         return opening.probe and unchanged and not opening.delivered and not self._life_confirmed
 
     def _may_be_luck(self, opening: _Opening) -> bool:
-        return opening.rules.scheme is not None and self._forms[0] not in self._trusted
+        return opening.rules.scheme is not None and self._forms.may_be_luck
 
     def _refusal(self, what: str) -> str:
         tables = " and that it has the chosen tables" if self.stream.tables else ""
@@ -246,8 +240,8 @@ class Follower:
         if changes:
             if not opening.progressed and (opening.delivered or len(changes) > 1):
                 opening.progressed = True
-                self.problem, self._failures, self._trusted = None, 0, [self._forms[0]]
-                self._life_confirmed = False
+                self.problem, self._failures, self._life_confirmed = None, 0, False
+                self._forms.worked()
                 self._backoff.succeeded()
             # Within one life, the old checkpoint stands until the reload is whole, and must not be used.
             if opening.rules.online or opening.rules.life != opening.held.life:
@@ -261,15 +255,20 @@ class Follower:
         return self._destination.accept(proven)
 
     def _fail(self, opening: _Opening, problem: Problem) -> None:
+        if not (opening.progressed or opening.delivered) and self._has_other_form(problem):
+            self._opening = None
+            opening.listener.destroy()
+            return
         self._close(problem)
         if opening.probe and not opening.progressed:
             self._life_confirmed, self._failures = False, FAILURES_BEFORE_PROBE - 1
         elif not opening.progressed:
             self._failures += 1
-        # An opening that claimed nothing can have failed only for the name or the tables.
-        if not (opening.progressed or opening.rules.claimed):
-            self._forms.rotate(-1)
         self._report(problem)
+
+    def _has_other_form(self, problem: Problem) -> bool:
+        """Whether the next form is to be tried at once, with nothing reported."""
+        return self._forms.refused() and problem.kind is ProblemKind.REFUSED
 
     def _report(self, problem: Problem) -> None:
         log.log(logging.DEBUG if problem == self.problem else logging.WARNING, "%s Trying again.", problem)

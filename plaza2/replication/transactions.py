@@ -72,7 +72,8 @@ class _Backlog:
 class Transactions(Live):
     """The iterator that `transactions` makes of `session`, `stream`, `until_online` and `timeout`.
 
-    `async for` goes through it too, and starts the session's thread. Closing it ends the iteration.
+    `async for` goes through it too, and starts the session's thread. The stream is opened at the first
+    wait. Closing it ends the iteration, and so does an exception.
     """
 
     def __init__(
@@ -81,36 +82,55 @@ class Transactions(Live):
         chosen = Stream.parse(stream)
         self._session, self._until_online = session, until_online
         self._waiting = timeout, f"data from {chosen.name}"
-        self._backlog = backlog = _Backlog()
+        self._backlog = _Backlog()
         self._splitter = Splitter(chosen.name, chosen.wants)
         self._splitting: Iterator[Transaction] = iter(())
         self._next: Transaction | None = None
-        self._subscription = Subscription(
-            session, chosen, backlog.add, is_full=backlog.is_full, max_age=DEFAULT_MAX_AGE
-        )
-        # A loop that is left with `break` must not keep one of the login's 20 subscriptions.
-        weakref.finalize(self, self._subscription.close).atexit = False
+        self._stream = chosen
+        self._subscription: Subscription | None = None
 
-    def _parts(self) -> list[Subscription]:
+    def _parts(self) -> list[Subscription | None]:
         return [self._subscription]
+
+    def _is_ready(self) -> bool:
+        self._subscribe()
+        return super()._is_ready()
+
+    def _subscribe(self) -> None:
+        if self._subscription is None and not self.closed:
+            add, is_full = self._backlog.add, self._backlog.is_full
+            self._subscription = Subscription(
+                self._session, self._stream, add, is_full=is_full, max_age=DEFAULT_MAX_AGE
+            )
+            # A loop that is left with `break` must not keep one of the login's 20 subscriptions.
+            weakref.finalize(self, self._subscription.close).atexit = False
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> Transaction:
-        self._session.wait(self._has_answer, *self._waiting)
+        try:
+            self._session.wait(self._has_answer, *self._waiting)
+        except BaseException:
+            self.close()
+            raise
         return self._answer(StopIteration)
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Transaction:
-        if not self._has_answer():
-            await self._session.until(self._has_answer, *self._waiting)
+        try:
+            if not self._has_answer():
+                await self._session.until(self._has_answer, *self._waiting)
+        except Exception:
+            self.close()
+            raise
         return self._answer(StopAsyncIteration)
 
     def _has_answer(self) -> bool:
         with self._session.lock:
+            self._subscribe()
             while self._next is None and not self.closed:
                 if (found := next(self._splitting, None)) is not None:
                     self._next = found

@@ -5,6 +5,9 @@ from contextlib import closing
 import pytest
 
 import plaza2
+from plaza2.operations.doctor import examine
+from plaza2.replication.forms import Forms
+from plaza2.replication.stream import Stream
 from plaza2.sim import Simulator
 from tests.faults.parts import stored_deals
 from tests.mirror import TRADE, column, connect, eventually, plaza2_in_process, query, sync_once, syncing
@@ -114,5 +117,38 @@ def test_a_refusal_that_ends_leaves_the_stream_under_its_own_name_and_with_its_h
         session.wait(lambda: tables.problem, 30)
         sim.refuse(TRADE, False)
         tables.wait_valid(30)
-    assert len(sim.opens(f"{TRADE}_MATCH1")) == 1
-    assert ["heartbeat" in text for text in sim.opens(TRADE)] == [True, True]
+    assert len(sim.opens(f"{TRADE}_MATCH1")) == 2
+    assert ["heartbeat" in text for text in sim.opens(TRADE)] == [True, False, True]
+
+
+@pytest.mark.parametrize("refusals", range(1, 9))
+def test_the_form_with_heartbeats_is_kept_whenever_the_refusals_end(refusals):
+    chosen = Stream.parse("trade:user_deal")
+    forms = Forms([chosen.with_table("heartbeat"), chosen])
+    for tries in range(20):
+        if tries < refusals or forms.current.name == TRADE:
+            forms.refused()
+        elif forms.may_be_luck:
+            forms.doubt()
+        else:
+            forms.worked()
+    assert forms.current == chosen.with_table("heartbeat").on_engine(1)
+
+
+def test_a_start_after_the_plain_names_have_gone_is_no_failure(relay, sim, db_url, caplog):
+    trade(sim, TRADE, 1)
+    sync_once(relay, sim, db_url, "trade")
+    sim.remove_plain_names()
+    trade(sim, TRADE, 2)
+    sync_once(relay, sim, db_url, "trade")
+    assert trades(db_url) == [1, 2]
+    assert [record.message for record in caplog.records if record.levelname != "INFO"] == []
+    found = {item.check: item for item in examine(plaza2.Gateway(relay, sim.url), ["trade"], db_url, 30)}
+    assert f"opens as {TRADE}_MATCH1" in found[TRADE].detail
+
+
+def test_a_further_engine_takes_the_archives_that_the_database_remembers(relay, sim, db_url):
+    sync_once(relay, sim, db_url, "deals", "refdata", archive={"deals_deal": True})
+    list_engines(sim, 1, 2)
+    sync_once(relay, sim, db_url, "deals", "refdata")
+    assert column(db_url, "SELECT archived FROM plaza2_tables WHERE source = 'deal'") == [True, True]

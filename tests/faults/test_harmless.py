@@ -1,6 +1,7 @@
 """What an ordinary day costs the database, and the troubles that must stop no stream."""
 
 import re
+import time
 from contextlib import closing
 from datetime import datetime
 from decimal import Decimal
@@ -79,6 +80,7 @@ def test_a_trades_commit_changes_the_streams_row_and_its_own_tables(relay, sim, 
 @pytest.mark.parametrize("table", ["trade_user_multileg_deal", "trade_orders_log_archive", "plaza2_notices"])
 def test_a_lock_on_a_table_that_gets_no_rows_stops_no_trade_and_no_check(relay, sim, pg_url, table, caplog):
     sim.commit(POS, [("position", {})])
+    sim.commit(TRADE, [("user_multileg_deal", {"id_deal": 9})])
     with syncing(relay, sim, pg_url, "trade", "pos", max_age=1), closing(connect(pg_url)) as other:
         other.execute(f"BEGIN; LOCK {table}")
         opens = len(sim.opens(TRADE))
@@ -89,12 +91,30 @@ def test_a_lock_on_a_table_that_gets_no_rows_stops_no_trade_and_no_check(relay, 
 
 
 def test_a_sync_starts_while_a_table_that_gets_no_rows_is_locked(relay, sim, pg_url):
+    sim.commit(TRADE, [("user_multileg_deal", {"id_deal": 9})])
     sync_once(relay, sim, pg_url, "trade")
     sim.commit(TRADE, deals(1))
     with closing(connect(pg_url)) as other:
         other.execute("BEGIN; LOCK trade_user_multileg_deal, trade_user_deal_archive")
         sync_once(relay, sim, pg_url, "trade")
     assert stored_deals(pg_url) == [1]
+
+
+def test_a_locked_row_of_one_stream_freezes_no_other_streams_proof(relay, sim, pg_url):
+    alive = "SELECT alive_at FROM plaza2_streams WHERE stream <> 'FORTS_FEE_REPL' ORDER BY stream"
+    with syncing(relay, sim, pg_url, "fee", "pos", "part", "vm"), closing(connect(pg_url)) as other:
+        other.execute("BEGIN; SELECT FROM plaza2_streams WHERE stream = 'FORTS_FEE_REPL' FOR UPDATE")
+        for _ in range(2):
+            before = column(pg_url, alive)
+            eventually(lambda before=before: all(map(datetime.__gt__, column(pg_url, alive), before)))
+
+
+def test_one_stream_holds_one_connection_between_inspections(relay, sim, pg_url):
+    others = "SELECT count(*) FROM pg_stat_activity WHERE usename = '%s'"
+    role, url = own_role(pg_url)
+    with syncing(relay, sim, url, "trade"):
+        time.sleep(1)
+        eventually(lambda: column(pg_url, others % role) == [1])
 
 
 def test_a_slow_commit_is_cut_neither_on_a_replicas_word_nor_by_a_standby(

@@ -11,7 +11,7 @@ import plaza2
 from plaza2 import ProblemKind, Session, WaitTimeout
 from plaza2.replication import proof
 from tests.faults.parts import deals
-from tests.mirror import POS, TRADE, gateway
+from tests.mirror import POS, TRADE, eventually, gateway
 
 # How each is made, and a stream that it cannot do without.
 OBJECTS = {
@@ -77,13 +77,11 @@ def test_the_reopening_of_a_quiet_log_and_its_heartbeats_do_not_show(relay, sim,
     sim.commit(TRADE, deals(1))
     with Session(gateway(relay, sim)) as session:
         tables = plaza2.LiveTables(session, "trade:user_deal").wait_valid(30)
-        found = plaza2.transactions(session, "trade:user_deal", timeout=1.5)
+        found = plaza2.transactions(session, "trade:user_deal", timeout=30)
         while not next(found).online:
             pass
         sim.heartbeat()
-        with pytest.raises(WaitTimeout):
-            next(found)
-        assert len(sim.opens(TRADE)) > 4
+        session.wait(lambda: len(sim.opens(TRADE)) > 6, 30)
         assert (list(tables), tables.valid) == (["user_deal"], True)
         sim.silence(TRADE, fail_after=None)
         sim.commit(TRADE, deals(2))
@@ -113,3 +111,14 @@ def test_a_loop_that_is_left_gives_its_subscription_back_and_the_21st_is_refused
         assert extra.problem.kind is ProblemKind.REFUSED
         held.pop().close()
         extra.wait_valid(30)
+
+
+def test_transactions_hold_a_subscription_only_from_the_first_wait_to_an_exception(relay, sim):
+    with Session(gateway(relay, sim)).start() as session:
+        plaza2.LiveTables(session, "pos").wait_valid(10)
+        found = plaza2.transactions(session, "trade", timeout=0.5)
+        time.sleep(0.2)
+        assert sim.opens(TRADE) == []
+        with pytest.raises(WaitTimeout):
+            list(found)
+        eventually(lambda: sim.opens(TRADE) and not sim.listeners(TRADE))

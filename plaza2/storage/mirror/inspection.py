@@ -35,8 +35,8 @@ def require_types(backend: Backend, table: TableState, layouts: Layouts) -> None
             if column in table.columns and not backend.holds(found, table.columns[column]):
                 zone = f" USING {quote(column)} AT TIME ZONE 'Europe/Moscow'" if " with time" in found else ""
                 raise SchemeConflict(
-                    f"The column {column} of {name} was altered to {found}, which would not keep the "
-                    f"exchange's values as they are. Run `ALTER TABLE {backend.sql_name(name)} ALTER COLUMN "
+                    f"The column {column} of {name} was altered to {found}, a type that plaza2 cannot "
+                    f"fill exactly. Run `ALTER TABLE {backend.sql_name(name)} ALTER COLUMN "
                     f"{quote(column)} TYPE {type_name(table.columns[column])}{zone}`, and convert in a view "
                     "instead. Then `plaza2 verify` shows whether the earlier rows are right."
                 )

@@ -32,6 +32,8 @@ class Opening:
         self._witnessed = witnessed
         self._online = False
         self._writers: dict[str, TableWriter | StagedReload] = {}
+        # The revision of each resumed table's last row, which the server may send a second time.
+        self._held: dict[str, int] = {}
         self._gaps = GapFinder(backend, state.stream.name, notices)
         self._taken_back = TakenBack(backend, notices, life)
         self._clearings: Clearings | None = None
@@ -67,7 +69,7 @@ class Opening:
         for name, message in chosen.items():
             table = state.tables[name]
             if name in resumed:
-                table.revision = max(table.revision, skipped)
+                self._held[name], table.revision = table.revision, max(table.revision, skipped)
             elif not staged:
                 table.revision = 0
             kind = StagedReload if staged and name not in resumed else TableWriter
@@ -83,8 +85,11 @@ class Opening:
             state.seen.follow(parts, is_log=state.facts.log, online=self._online)
         news = self._clearings.news(parts) if self._clearings else []
         for part in parts:
-            if writer := self._writers.get(part.table.name.lower()):
-                for detail in writer.write(part):
+            if writer := self._writers.get(name := part.table.name.lower()):
+                # A table that gets no other row is not touched, so a lock on it holds up nothing.
+                held = self._held.pop(name, None)
+                is_held = len(part) == 1 and not self._online and part.column("replrev")[0] == held
+                for detail in () if is_held else writer.write(part):
                     self._notices.add(writer.state.name, UNREADABLE, detail)
                 self._taken_back.follow(writer.state, part)
                 count += len(part)
@@ -96,6 +101,8 @@ class Opening:
         state = self._state
         if change.everything and change.table == HEARTBEAT:
             state.seen.restart_revisions()
+        if change.everything:
+            self._held.pop(change.table, None)
         if writer := self._writers.get(change.table):
             if not (self._online or self._witnessed) and state.life == self._life:
                 self._gaps.judge_clean_up(writer.state, change, state.seen, state.complete_to)

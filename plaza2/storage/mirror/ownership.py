@@ -9,6 +9,7 @@ token has stood still for the length of a lease.
 import logging
 import time
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 import sqlalchemy as sa
 
@@ -70,6 +71,16 @@ class Ownership:
 
     def committed(self) -> None:
         self.token = self._next_token()
+
+    def is_lost(self) -> bool:
+        """Whether the stream's row shows another writer."""
+        backend, streams = self._backend, self._backend.ledger.streams
+        with suppress(sa.exc.DBAPIError), backend.transaction():
+            token = backend.connection.scalar(
+                sa.select(streams.c.writer).where(streams.c.stream == self._stream)
+            )
+            return token is not None and token >> COUNT_BITS != self.token >> COUNT_BITS
+        return False
 
     def release(self) -> None:
         if self._locked is not None:

@@ -7,8 +7,10 @@ from itertools import groupby
 
 from plaza2.replication.changes import Change, Cleared, Interrupted, Proven, Rows, Started, WentOnline
 from plaza2.replication.stream import Checkpoint, Stream
+from plaza2.scheme import catalogue
 from plaza2.scheme.model import Message
 from plaza2.storage.backend import Backend, Entry
+from plaza2.storage.columns import table_name
 from plaza2.storage.history.clearings import catch_up
 from plaza2.storage.migrations import definitions
 from plaza2.storage.mirror import inspection
@@ -228,9 +230,18 @@ class Mirror:
         known = [state.tables[name] for name in tables if name in state.tables]
         unarchived = [table for table in known if not table.archived]
         unarchived += inspection.dropped_archives(backend, known, self._notices)
-        definitions.define(backend, self._stream, state.tables, tables, self._options.archive)
+        definitions.define(backend, self._stream, state.tables, tables, self._archive_choices())
         for table in unarchived:
             catch_up(backend, table, state.life or 0, state.clearing)
         for name in tables:
             state.forget_saved(state.tables[name].name)
             self._intact.add(state.tables[name].name)
+
+    def _archive_choices(self) -> Mapping[str, bool]:
+        """A new table of a further matching engine is archived if the plain stream's is."""
+        backend, name = self._backend, self._stream.name
+        if (catalogue.engine_of(name) or 1) == 1:
+            return self._options.archive
+        plain = backend.ledger.load_tables(backend.connection, catalogue.base_name(name))
+        new = [table for table in plain if table.source.lower() not in self._state.tables]
+        return {table_name(name, table.source): table.archived for table in new} | dict(self._options.archive)

@@ -77,8 +77,11 @@ class SqliteBackend(Backend):
         """SQLite cannot alter a column's type. A view whose table is gone counts as gone itself."""
         found = {}
         for name in names:
-            with suppress(sa.exc.OperationalError):
+            try:
                 found[name] = dict.fromkeys(self.column_names(name), "")
+            except sa.exc.OperationalError as error:
+                if getattr(error.orig, "sqlite_errorcode", None) != sqlite3.SQLITE_ERROR:
+                    raise
         return {name: columns for name, columns in found.items() if columns}
 
     def keeping_views(self) -> AbstractContextManager[object]:

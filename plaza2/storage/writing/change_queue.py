@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from plaza2.replication.changes import Change, Proven, Rows, Started, WentOnline, size_of
+from plaza2.replication.changes import Change, Interrupted, Proven, Rows, Started, WentOnline, size_of
 from plaza2.replication.stream import Checkpoint
 from plaza2.scheme import catalogue
 
@@ -57,6 +57,8 @@ class ChangeQueue:
         self._checkpoint: Checkpoint | None = None
         self._accepting = False
         self._delivering = False
+        # After a reset, a listener that was open before it must not go on as if nothing had been dropped.
+        self._awaits_start = False
         self._asked_at = self._called_at = -ABSENCE_SECONDS
         self._is_loading = False
         # What does not count towards the limit: the largest transaction, or a load that cannot be resumed.
@@ -80,7 +82,8 @@ class ChangeQueue:
         if not changes:
             return self._accepting
         with self._changed:
-            if not self._accepting:
+            self._awaits_start &= not isinstance(changes[0], Started)
+            if not self._accepting or (self._awaits_start and not isinstance(changes[0], Interrupted)):
                 return False
             was_full, self._delivering = self._is_full(), True
             if all(isinstance(change, Proven) for change in changes):
@@ -169,6 +172,7 @@ class ChangeQueue:
     def reset(self) -> None:
         with self._changed:
             self._checkpoint, self._accepting, self._delivering = None, False, False
+            self._awaits_start = True
             self._waiting.clear()
             self.size = self._taken = self._allowance = 0
             self._changed.notify_all()

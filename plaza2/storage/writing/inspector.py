@@ -11,10 +11,15 @@ from plaza2.storage.database import Database
 from plaza2.storage.errors import SchemeConflict, StorageError
 from plaza2.storage.failures import Cause, classify
 from plaza2.storage.mirror import inspection, tally
+from plaza2.storage.mirror.stream import Mirror
 from plaza2.storage.views.columns import VIEW_COLUMNS
+from plaza2.storage.writing.stream_writer import StreamWriter
 from plaza2.storage.writing.writer_thread import WriterThread
 
 log = logging.getLogger("plaza2.storage")
+
+# By a table's name, who fills it.
+Owners = dict[str, tuple[StreamWriter, Mirror]]
 
 
 class Inspector:
@@ -40,38 +45,37 @@ class Inspector:
 
     def _run(self) -> None:
         while not self._stopping.wait(tally.SHORTEST_PAUSE_SECONDS):
-            # A pooler's last place must go to a writer.
-            keep = all(thread.is_connected for thread in self._threads)
-            try:
-                if keep:
-                    self._backend = backend = self._backend or self._database.connect(writing=False)
-                    with backend.transaction():
-                        self._inspect(backend)
-            except Exception as error:
-                keep, failure = False, classify(error)
-                is_lasting = failure is not None and (failure.cause is Cause.REFUSED or self._backend is None)
-                level = logging.WARNING if is_lasting and not self._has_warned else logging.DEBUG
-                log.log(level, "The tables are not checked for others' changes now: %s", failure or error)
-                self._has_warned |= is_lasting
-            if not keep or len(self._threads) >= self._database.writers:
-                self._disconnect()
-        self._disconnect()
+            # A connection is held only for a moment, since a writer or its watchdog may need the last place.
+            if all(thread.is_connected for thread in self._threads) and (owners := self._owners()):
+                self._visit(owners)
 
-    def _disconnect(self) -> None:
-        backend, self._backend = self._backend, None
-        if backend is not None:
-            backend.close()
-
-    def _inspect(self, backend: Backend) -> None:
-        """The tables and what we stored about them are read in one snapshot, so a commit cannot part them."""
-        ledger, started = backend.ledger, time.monotonic()
-        owners = {
+    def _owners(self) -> Owners:
+        return {
             name: (writer, mirror)
             for thread in self._threads
             for writer in thread.writers
             if (mirror := writer.mirror) is not None and writer.phase == "online"
             for name in mirror.tables
         }
+
+    def _visit(self, owners: Owners) -> None:
+        try:
+            self._backend = self._database.connect(writing=False)
+            with self._backend.transaction():
+                self._inspect(self._backend, owners)
+        except Exception as error:
+            failure = classify(error)
+            is_lasting = failure is not None and (failure.cause is Cause.REFUSED or self._backend is None)
+            level = logging.WARNING if is_lasting and not self._has_warned else logging.DEBUG
+            log.log(level, "The tables are not checked for others' changes now: %s", failure or error)
+            self._has_warned |= is_lasting
+        backend, self._backend = self._backend, None
+        if backend is not None:
+            backend.close()
+
+    def _inspect(self, backend: Backend, owners: Owners) -> None:
+        """The tables and what we stored about them are read in one snapshot, so a commit cannot part them."""
+        ledger, started = backend.ledger, time.monotonic()
         backend.impatient()
         own = [table.name for table in ledger.metadata.tables.values()]
         found = dict.fromkeys(owners, "One of plaza2's own tables")
@@ -85,7 +89,7 @@ class Inspector:
                 found = self._changed(backend, list(owners), started)
         for name, what in found.items():
             writer, mirror = owners[name]
-            if writer.mirror is mirror:
+            if writer.mirror is mirror and not self._stopping.is_set():
                 writer.suspicion = what
 
     def _changed(self, backend: Backend, names: list[str], started: float) -> dict[str, str]:

@@ -155,6 +155,9 @@ class StreamWriter:
         cause = failure.cause if failure else None
         if cause is Cause.CONNECTION:
             raise error
+        if cause is Cause.CHANGED and self.mirror is not None and self.mirror.ownership.is_lost():
+            # The rows that were in the way are the new writer's.
+            error, failure, cause = Superseded([self.stream.name]), None, None
         text = f"Cannot write {self.stream.name} to {self._database}: {failure or f'{error}.'}"
         if surprise := cause is Cause.CHANGED or isinstance(error, Tampered):
             was_quiet = self.phase == "online" and time.monotonic() - self.online_at > QUIET_SECONDS

@@ -7,6 +7,8 @@ import threading
 import time
 from collections.abc import Sequence
 
+import sqlalchemy as sa
+
 from plaza2.backoff import Backoff
 from plaza2.problems import Problem, ProblemKind
 from plaza2.storage.backend import Backend
@@ -40,7 +42,7 @@ class WriterThread:
         self._survey = survey
         self._backoff = Backoff(retry_delay)
         self._finishing = False
-        self._has_worked = False
+        self._has_worked = self._met_lock = False
         self._missing_since: float | None = None
         self._backend: Backend | None = None
         self._thread = threading.Thread(target=self._run, name="plaza2-writer", daemon=True)
@@ -163,7 +165,7 @@ class WriterThread:
                         self._prepare(backend)
                     writer.step(backend, standby_pause)
             if time.monotonic() >= renew_at:
-                self._renew()
+                self._renew(backend)
                 renew_at = time.monotonic() + RENEWAL_SECONDS
             self._survey.run_if_due(backend)
             with self.changed:
@@ -171,15 +173,15 @@ class WriterThread:
                 if not self._finishing and (pause := min([*delays, renew_at - time.monotonic()])) > 0:
                     self.changed.wait(pause)
         for writer in self.writers:
+            # A step that fails empties the queue.
             while writer.queue.size:
                 if not writer.step(backend, standby_pause):
-                    self._warn_of_leaving()
-                    return
+                    log.warning("%s goes on from its checkpoint next time.", writer.stream.name)
 
-    def _renew(self) -> None:
+    def _renew(self, backend: Backend) -> None:
         """Commit the proofs of the quiet streams that are being read, and let go of those that are not."""
         owners, proofs = {}, {}
-        for writer in self.writers:
+        for writer in self._unlocked(backend) if self._met_lock else self.writers:
             if writer.mirror is not None and writer.queue.is_read:
                 if (changes := writer.queue.take_proofs()) is not None:
                     owners[writer.stream.name], proofs[writer.mirror] = writer, changes
@@ -189,9 +191,22 @@ class WriterThread:
             if proofs:
                 Mirror.renew(proofs)
         except Exception as error:
-            if (failure := classify(error)) is None or failure.cause is not Cause.BUSY:
+            self._met_lock = (failure := classify(error)) is not None and failure.cause is Cause.BUSY
+            if not self._met_lock:
                 for name in error.streams if isinstance(error, Superseded) else owners:
                     owners[name].recover(error)
         else:
             for writer in owners.values():
                 writer.note_proof()
+
+    def _unlocked(self, backend: Backend) -> list[StreamWriter]:
+        """Those whose rows nobody else holds, so that one locked row freezes no other stream's proof."""
+        streams = backend.ledger.streams
+        with backend.transaction():
+            free = set()
+            if backend.readable([streams.name]):
+                names = streams.c.stream.in_([writer.stream.name for writer in self.writers])
+                query = sa.select(streams.c.stream).where(names).with_for_update(skip_locked=True)
+                free = set(backend.connection.scalars(query))
+        self._met_lock = len(free) < len(self.writers)
+        return [writer for writer in self.writers if writer.stream.name in free]
