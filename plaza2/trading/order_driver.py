@@ -301,9 +301,17 @@ class OrderDriver:
             if self.live is not None and move.sent.order_number in self.live._entries:
                 is_unseen = False
             elif isinstance(outcome, OutcomeUnknown):
-                is_unseen = self.state is OrderState.CANCELLED and self._cancelling is None
+                is_ours = self._cancelling is not None or self._is_swept_after(move.sent)
+                is_unseen = self.state is OrderState.CANCELLED and not is_ours
             awaits |= is_unseen and not self._log.has_passed(move.sent)
         return awaits
+
+    def _is_swept_after(self, move: Sent) -> bool:
+        """Whether a mass cancel has removed what the move made, or else the order that it names."""
+        sweep = self.swept_by
+        if sweep is None or sweep.at < move.at or not isinstance(sweep.look(), Reply):
+            return False
+        return move.pending.command.is_cancelled_by(sweep.pending.command) is not False
 
     def _follow_move(self, sent: Sent, price: Price) -> bool:
         """The log's rows of our move were missed, so the account takes what it made for another order."""

@@ -173,7 +173,7 @@ def test_a_right_that_is_granted_later_brings_the_stream_back(relay, sim, pg_url
         query(pg_url, f"REVOKE INSERT ON trade_user_deal FROM {name}")
         sim.commit(TRADE, deals(1))
         eventually(lambda: "Grant the right" in str(query(pg_url, TRADE_ROW)))
-        assert sync.progress[0].problem.kind is ProblemKind.DATABASE
+        assert eventually(lambda: sync.progress[0].problem).kind is ProblemKind.DATABASE
         query(pg_url, f"GRANT INSERT ON trade_user_deal TO {name}")
         eventually(lambda: query(pg_url, TRADE_ROW) == [{"phase": "online", "problem": None}])
     assert stored_deals(pg_url) == [1]

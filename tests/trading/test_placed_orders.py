@@ -1,49 +1,13 @@
 import asyncio
 import threading
-from contextlib import contextmanager
-from types import SimpleNamespace
 
 import pytest
 
 import plaza2
-from plaza2 import Account, InputError, NotSent, OrderState, Plaza2Error, Rejected, Session, Side, Trader
+from plaza2 import InputError, NotSent, OrderState, Plaza2Error, Rejected, Session, Side, Trader
 from plaza2.sim import Simulator, process
-from tests.mirror import PATIENCE, TRADE, eventually, gateway
-
-# The seeded book of 4242 has bids at 101240 and below, and asks at 101280 and above.
-BID = {"isin_id": 4242, "client": "A01", "side": Side.BUY, "qty": 5, "price": 101250}
-LOW = BID | {"price": 99000}
-
-
-@pytest.fixture
-def exchange():
-    with Simulator() as sim:
-        yield sim
-
-
-@contextmanager
-def trading(sim, **options):
-    with Session(gateway(sim.library, sim)) as session:
-        account = Account(session).wait_valid(PATIENCE)
-        with Trader(session, account=account, **options) as trader:
-
-            def sell(qty, price=101250):
-                return trader.add_order(
-                    **BID | {"client": "A02", "side": Side.SELL, "qty": qty, "price": price}
-                )
-
-            def place(*symbol, **terms):
-                return trader.place(*symbol, **terms).result(PATIENCE)
-
-            yield SimpleNamespace(session=session, account=account, trader=trader, sell=sell, place=place)
-
-
-def story(order):
-    return [event.what for event in order.events(PATIENCE)]
-
-
-def posted(sim, name):
-    return [command for command in sim.commands() if command["name"] == name]
+from tests.mirror import PATIENCE, TRADE, eventually
+from tests.trading.desk import BID, LOW, posted, story, trading
 
 
 def test_the_first_program_of_a_strategy_runs_word_for_word(monkeypatch, capsys):

@@ -10,7 +10,7 @@ from plaza2 import NotSent, OrderState, Session, Side, check_order
 from plaza2.scheme.enums import Status
 from plaza2.trading.settling import ExpectedOrder
 from tests.mirror import PATIENCE, TRADE, eventually, gateway, plaza2_in_process
-from tests.trading.test_placed_orders import story, trading
+from tests.trading.desk import story, trading
 
 BID = {"isin_id": 1, "client": "123", "side": Side.BUY, "qty": 5, "price": 100}
 DELETE, ADD = 0, 1

@@ -19,7 +19,7 @@ from plaza2.callbacks import Callback, CallbackThread
 from plaza2.cgate.connection import Connection
 from plaza2.sim import Simulator
 from tests.mirror import PATIENCE, eventually, gateway
-from tests.trading.test_placed_orders import BID, LOW, posted, trading
+from tests.trading.desk import BID, LOW, posted, trading
 
 
 @pytest.fixture

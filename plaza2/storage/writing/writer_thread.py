@@ -26,6 +26,8 @@ log = logging.getLogger("plaza2.storage")
 STANDBY_SECONDS = 0.25
 LONGEST_STANDBY_SECONDS = 2.0
 RENEWAL_SECONDS = 2.0
+# A thread that is finishing gives up once its commits have failed for this long.
+LEAVING_SECONDS = 0.5
 # How long our tables may be gone, as they are for a moment during a restore, before they are made anew.
 RESTORE_SECONDS = 10.0
 
@@ -172,11 +174,16 @@ class WriterThread:
                 delays = [delay for writer in self.writers if (delay := writer.delay()) is not None]
                 if not self._finishing and (pause := min([*delays, renew_at - time.monotonic()])) > 0:
                     self.changed.wait(pause)
+        wasted = 0.0
         for writer in self.writers:
-            # A step that fails empties the queue.
-            while writer.queue.size:
+            # A step that fails empties its queue.
+            while writer.queue.size and wasted < LEAVING_SECONDS:
+                started = time.monotonic()
                 if not writer.step(backend, standby_pause):
+                    wasted += time.monotonic() - started
                     log.warning("%s goes on from its checkpoint next time.", writer.stream.name)
+        if any(writer.queue.size for writer in self.writers):
+            self._warn_of_leaving()
 
     def _renew(self, backend: Backend) -> None:
         """Commit the proofs of the quiet streams that are being read, and let go of those that are not."""
