@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SECTIONS = ("sync", "upkeep", "orders", "books", "feeds", "fast", "history")
+SECTIONS = ("sync", "upkeep", "orders", "evening", "books", "feeds", "fast", "history")
 
 
 def main(chosen: list[str]) -> None:

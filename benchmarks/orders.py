@@ -1,9 +1,10 @@
 """Order entry, through the C relay."""
 
+import random
 import socket
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from multiprocessing.connection import Connection
@@ -14,7 +15,7 @@ import numpy as np
 
 from benchmarks.feeder import Load, feeding, sample_rows
 from benchmarks.harness import PROCESSES, compiled_relay, implementations, in_new_process, using
-from plaza2 import Account, Gateway, OrderType, Session, Side, Sync, Trader
+from plaza2 import Account, Gateway, Limits, OrderType, Session, Side, Sync, Trader
 from plaza2.cgate import Library, load_library
 from plaza2.cgate.abi import KEY_NAME, ffi
 from plaza2.scheme import catalogue
@@ -28,6 +29,9 @@ SECONDS = 10
 BUSY_SECONDS = 5
 BUSY = Load("FORTS_ORDLOG_REPL", "orders_log", 6_000_000, rate=100_000)
 ORDER = {"isin_id": 4242, "client": "A01", "side": Side.BUY, "qty": 3, "price": Decimal("101250.5")}
+EVERY_LIMIT = Limits(
+    max_position=1000, max_open_orders=1000, max_order_value=10**9, max_distance="0.05", check_price_step=True
+)
 
 
 def _answer(pipe: Connection) -> None:
@@ -72,22 +76,39 @@ def _percentiles(called: list[float], reached: list[float]) -> tuple[float, floa
     return float(median), float(p99)
 
 
-def _place_beside_add_order(library: Library, reached: list[float]) -> str:
-    """`place` needs an account, so both go to the simulator, in turns. No order rests."""
-    called, order = [], ORDER | {"price": Decimal(99000), "type": OrderType.IOC}
+def _in_turns(
+    ways: list[Callable[[Decimal], object]], reached: list[float], turns: int, pause: float
+) -> list[tuple[float, float]]:
+    """The median and p99 from call to post of each way to send an order at a price."""
+    called, chance = [], random.Random(1)
+    reached.clear()
+    for send in ways * turns:
+        price = Decimal(f"{chance.randrange(99_000, 100_000, 10)}.00000")
+        time.sleep(pause)
+        called.append(time.perf_counter())
+        send(price)
+    return [_percentiles(called[n :: len(ways)], reached[n :: len(ways)]) for n in range(len(ways))]
+
+
+def _with_account(library: Library, reached: list[float]) -> Iterator[str]:
+    """`place` and limits need an account, so these go to the simulator. No order rests."""
+    order = {"isin_id": 4242, "client": "A01", "side": Side.BUY, "qty": 3, "type": OrderType.IOC}
     with Simulator() as sim, Session(Gateway(library, sim.url)) as session:
         account = Account(session).wait_valid(30)
-        with Trader(session, rate=RATE, account=account) as trader:
-            reached.clear()
-            for send in (trader.add_order, trader.place) * 500:
-                time.sleep(0.003)
-                called.append(time.perf_counter())
-                send(**order).result()
-    plain, placed = (_percentiles(called[n::2], reached[n::2]) for n in (0, 1))
-    return (
-        f"Call to cg_pub_post with an account: place median {placed[0]:.0f} µs, p99 {placed[1]:.0f} µs, "
-        f"beside add_order at {plain[0]:.0f} and {plain[1]:.0f}"
-    )
+        with (
+            Trader(session, rate=RATE // 2, account=account) as free,
+            Trader(session, rate=RATE // 2, account=account, limits=EVERY_LIMIT) as limited,
+        ):
+            ways = [
+                lambda price, send=send: send(**order, price=price).result()
+                for send in (free.add_order, free.place, limited.add_order, limited.place)
+            ]
+            times = _in_turns(ways, reached, 500, 0.005)
+    for name, plain, checked in zip(("add_order", "place"), times[:2], times[2:], strict=True):
+        yield (
+            f"{name} with an account: median {plain[0]:.0f} µs, p99 {plain[1]:.0f} µs; with all five limits "
+            f"{checked[0]:.0f} and {checked[1]:.0f}, or {checked[0] / plain[0]:.2f} of that (target 1.2)"
+        )
 
 
 def _post_beside_sync(relay: str, orders_url: str, rows_url: str, db: str) -> tuple[float, float, float]:
@@ -136,25 +157,26 @@ def figures() -> Iterator[str]:
     with compiled_relay() as relay:
         library = _timed(load_library(relay), reached)
         with Session(Gateway(library, pipe.recv())) as session, Trader(session, rate=RATE) as trader:
-            called = []
-            for _ in range(3000):
-                time.sleep(0.001)
-                called.append(time.perf_counter())
-                trader.add_order(**ORDER, comment="bench")
-            ours = _percentiles(called, reached)
-
-            called.clear()
-            reached.clear()
             calls, publisher, body = library.calls, trader._commands._publisher.pointer, bytes(128)
-            for _ in range(2000):
-                time.sleep(0.001)
-                called.append(time.perf_counter())
+
+            def post_bare(_: Decimal) -> None:
                 out = ffi.new("cg_msg_data_t **")
                 calls.cg_pub_msgnew(publisher, KEY_NAME, b"AddOrder", out)
                 ffi.memmove(out[0].data, body, len(body))
                 calls.cg_pub_post(publisher, out[0], 0)
                 calls.cg_pub_msgfree(publisher, out[0])
-            bare = _percentiles(called, reached)
+
+            def add_order(price: Decimal) -> None:
+                trader.add_order(
+                    isin_id=4242, client="A01", side=Side.BUY, qty=3, price=price, comment="bench"
+                )
+
+            # Each way runs alone, as it would in a program, and the rounds take turns.
+            rounds = [
+                [_in_turns([way], reached, 500, 0.001)[0] for way in (add_order, post_bare)] for _ in range(7)
+            ]
+            rounds.sort(key=lambda times: times[0][0] / times[1][0])
+            (ours, bare), ratios = rounds[3], [times[0][0] / times[1][0] for times in rounds]
 
             time.sleep(1.1)
             reached.clear()
@@ -168,12 +190,13 @@ def figures() -> Iterator[str]:
             for order in orders:
                 order.result()
         held = (len(reached) - 1) / (reached[-1] - reached[0])
-        placing = _place_beside_add_order(library, reached)
+        placing = list(_with_account(library, reached))
     yield (
         f"Call to cg_pub_post: median {ours[0]:.0f} µs, p99 {ours[1]:.0f} µs, beside a bare cffi post at "
-        f"{bare[0]:.0f} and {bare[1]:.0f} (target 150 and 1,000)"
+        f"{bare[0]:.0f} and {bare[1]:.0f}: {ratios[3]:.1f} times "
+        f"(rounds {ratios[0]:.1f} to {ratios[-1]:.1f}; target 4, aim 3)"
     )
-    yield placing
+    yield from placing
     yield f"{SECONDS} s at a limit of {RATE:,}/s: {held:,.0f} commands/s, reply 99 came {pipe.recv()} times"
     with compiled_relay() as relay, Postgres() as postgres:
         for name in implementations():

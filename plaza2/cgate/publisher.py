@@ -12,6 +12,8 @@ from plaza2.cgate.settings import Url
 from plaza2.errors import InputError
 from plaza2.scheme.model import Scheme
 
+_ACTIVE = int(State.ACTIVE)
+
 
 class Publisher(Handle):
     """Posts messages to `url` over `connection`. It starts closed.
@@ -26,12 +28,21 @@ class Publisher(Handle):
     def __init__(self, connection: Connection, url: str | Url) -> None:
         super().__init__(connection.calls, Url.parse(url), connection.children)
         self._lock = threading.RLock()
+        # Made once, since a post is in a hurry. The lock guards them.
+        self._state_out: Any = ffi.new("uint32_t *")
+        self._message_out: Any = ffi.new("cg_msg_data_t **")
         self._create((connection.pointer,))
 
     @property
     def state(self) -> State:
         with self._lock:
             return super().state
+
+    def _is_active(self) -> bool:
+        with self._lock:
+            if code := self._get_state(self.pointer, self._state_out):
+                check("cg_pub_getstate", code)
+            return bool(self._state_out[0] == _ACTIVE)
 
     def read_scheme(self) -> Scheme:
         """Returns the scheme of the present opening. Raises CGateError unless the publisher is ACTIVE."""
@@ -49,10 +60,10 @@ class Publisher(Handle):
         """
         if not 0 <= user_id <= 0xFFFFFFFF:
             raise InputError(f"A user_id must be from 0 to {0xFFFFFFFF}, not {user_id}")
-        out: Any = ffi.new("cg_msg_data_t **")
         with self._lock:
-            calls, pointer = self.calls, self.pointer
-            check("cg_pub_msgnew", calls.cg_pub_msgnew(pointer, KEY_NAME, name.encode(), out))
+            calls, pointer, out = self.calls, self.pointer, self._message_out
+            if code := calls.cg_pub_msgnew(pointer, KEY_NAME, name.encode(), out):
+                check("cg_pub_msgnew", code)
             message = out[0]
             try:
                 if message.data_size != len(data):

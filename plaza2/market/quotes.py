@@ -21,6 +21,7 @@ class Quotes(Live):
     def __init__(self, session: Session, partition: int | None) -> None:
         self._session = session
         self._rows: dict[int, Row] = {}
+        self._changed: set[int] = set()
         stream = Stream(partitioned("FORTS_COMMON_REPL", partition), ("common",))
         self._subscription = Subscription(session, stream, self._hear, needs=NEEDS, max_age=DEFAULT_MAX_AGE)
 
@@ -34,12 +35,19 @@ class Quotes(Live):
         best: list[Decimal] = [row[f"best_{side}"] for side in ("buy", "sell") if row[f"xamount_{side}"]]
         return (best[0] + best[-1]) / 2 if best else row["price"] or None
 
+    def take_changed(self) -> set[int]:
+        """The instruments whose rows have changed since the last call."""
+        changed, self._changed = self._changed, set()
+        return changed
+
     def _hear(self, change: Change) -> None:
         if isinstance(change, Started):
+            self._changed.update(self._rows)
             self._rows = {}
         elif isinstance(change, Rows):
             for rows in change.by_table():
                 if rows.table.name.lower() == "common":
                     live = np.flatnonzero(rows.column("replact") == 0)
                     last = dict(zip(rows.column("isin_id")[live].tolist(), live.tolist(), strict=True))
+                    self._changed.update(last)
                     self._rows.update((isin_id, rows.row(line)) for isin_id, line in last.items())

@@ -85,9 +85,10 @@ class Encoder:
         known = _catalogue().get(message.name.lower())
         defaults = {}
         self._required: set[str] = set()
-        self._writers: dict[str, tuple[int, int, Callable[[Any], bytes]]] = {}
+        # By a field's name: where it begins and ends, and what checks and writes it.
+        self.writers: dict[str, tuple[int, int, Callable[[Any], bytes]]] = {}
         for name, field in message.by_name.items():
-            self._writers[name] = field.offset, field.end, _writer(message.name, name, field)
+            self.writers[name] = field.offset, field.end, _writer(message.name, name, field)
             # A run-time scheme cannot tell an empty default from none, so the catalogue decides. A field
             # that is newer than the catalogue is left at zero.
             if field.default is None and known and name in known.by_name.keys() - known.blank_defaults:
@@ -99,7 +100,7 @@ class Encoder:
         self._blank = pack(message, defaults)
 
     def encode(self, command: Command) -> bytes:
-        data, fields, writers = bytearray(self._blank), command.fields, self._writers
+        data, fields, writers = bytearray(self._blank), command.fields, self.writers
         for name, value in fields.items():
             if name not in writers:
                 near = get_close_matches(name[:100], writers, 1, 0)

@@ -3,9 +3,9 @@
 import itertools
 import os
 import secrets
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,20 @@ _SECRET_FIELDS = ("old_pwd", "new_pwd")
 OUR_EXT_IDS = 1 << 30
 
 
-@cache
-def _ext_ids(process: int) -> Iterator[int]:
+def _count_anew() -> None:
     """Each process, a forked one too, counts from a random start of its own."""
-    return itertools.count(secrets.randbelow(OUR_EXT_IDS))
+    global _count
+    _count = itertools.count(secrets.randbelow(OUR_EXT_IDS))
+
+
+def new_ext_id() -> int:
+    return OUR_EXT_IDS + next(_count) % OUR_EXT_IDS
+
+
+_count: Iterator[int]
+_count_anew()
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_count_anew)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -53,7 +63,7 @@ class Command:
         }
         for key, condition in _NEW_ORDERS.get(name, ()):
             if given.get(key, 0) == 0 and (condition is None or given.get(condition)):
-                given[key] = OUR_EXT_IDS + next(_ext_ids(os.getpid())) % OUR_EXT_IDS
+                given[key] = new_ext_id()
         return cls(name, given)
 
     @property

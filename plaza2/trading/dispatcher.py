@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from plaza2.cgate import CGateError, Publisher, State, events
+from plaza2.cgate import CGateError, Publisher, events
 from plaza2.cgate.members import Members
 from plaza2.errors import InputError
 from plaza2.scheme.catalogue import TRADING_COMMANDS
@@ -134,7 +134,8 @@ class Dispatcher:
     def encoder(self, name: str) -> Encoder:
         encoders = self._encoders
         if name not in encoders:
-            encoders[name] = Encoder(find_command(name, self.scheme))
+            message = find_command(name, self.scheme)
+            encoders[name] = encoders[message.name] = encoders.get(message.name) or Encoder(message)
         return encoders[name]
 
     def submit(
@@ -147,15 +148,13 @@ class Dispatcher:
         may_repeat: bool = False,
     ) -> Pending:
         """Raises InputError, with nothing sent, if the journal has the command's ext_id unsettled."""
-        now, patience = time.monotonic(), self.policy.max_wait
-        send_by = (called_at or now) + (
-            patience if command.places_orders else max(patience, OTHER_WAIT_SECONDS)
-        )
+        now, patience, is_order = time.monotonic(), self.policy.max_wait, command.places_orders
+        send_by = (called_at or now) + (patience if is_order else max(patience, OTHER_WAIT_SECONDS))
         with self._lock:
             request = _Request(command, encoder, data, send_by, next(self._numbers), may_repeat)
             if command.name == "DelUserOrders":
                 request.follows = self._recall(command)
-            queue, limiter = self._lane(request)
+            queue, limiter = self._lanes[2] if is_order else self._lane(request)
             if self._refusals and (reason := self._refusal(command)):
                 self._end(request, NotSent(command, reason))
             elif len(queue) >= MAX_WAITING:
@@ -167,7 +166,8 @@ class Dispatcher:
                 or self._cancels
                 or (self._following and not command.cancels)
                 or request.follows
-                or self._ready_at(limiter, now) > now
+                or self._hold_until > now
+                or limiter.ready_at(now) > now
                 or not self._post(request, limiter)
             ):
                 if self._journal is not None and not may_repeat:
@@ -303,7 +303,7 @@ class Dispatcher:
     def _post(self, request: _Request, limiter: Limiter) -> bool:
         """False if the request must go on waiting, because the publisher has failed. Raises Unsettled."""
         pending, publisher, command = request.pending, self._publisher, request.command
-        if publisher is None or publisher.state is not State.ACTIVE:
+        if publisher is None or not publisher._is_active():
             self._publisher = None
             return False
         if pending is not None and not pending.running() and not pending.set_running_or_notify_cancel():
@@ -313,8 +313,9 @@ class Dispatcher:
             return True
         try:
             # The scheme may have changed while it waited.
-            if (encoder := self.encoder(command.name)).message is not request.encoder.message:
-                request.encoder, request.data = encoder, encoder.encode(command)
+            if self._encoders.get(command.name) is not request.encoder:
+                request.encoder = self.encoder(command.name)
+                request.data = request.encoder.encode(command)
             if self._journal is None:
                 request.posted_at = time.time()
             else:

@@ -1,24 +1,22 @@
 """Judging each order against a desk's limits."""
 
 from collections.abc import Callable, Iterable
-from decimal import Decimal
 from typing import NamedTuple
 
 from plaza2.cgate.session import Session
 from plaza2.market.account import Account
-from plaza2.market.instruments import Instrument, Instruments, Listing
+from plaza2.market.instruments import Instruments, Listing
 from plaza2.market.orders import Order, OrderState
 from plaza2.market.positions import Position
-from plaza2.market.quotes import Quotes
 from plaza2.scheme.enums import Side
 from plaza2.trading.command import Command
 from plaza2.trading.exposure import Exposure, Key
 from plaza2.trading.limits import LimitBreached, Limits
 from plaza2.trading.orders import MoveRegime
 from plaza2.trading.outcomes import NotSent, Rejected
+from plaza2.trading.price_rules import PriceRules
 
 _BUY = int(Side.BUY)
-_UNLISTED = "it cannot be judged, since the reference data do not give the instrument's terms"
 
 
 class Growth(NamedTuple):
@@ -46,13 +44,14 @@ class LimitGuard:
         entry_of: Callable[[int], Command | None],
     ) -> None:
         self.exposure = Exposure()
-        self.quotes = None if limits.max_distance is None else Quotes(session, account.partition)
+        self._prices = PriceRules(limits, session, account.partition)
+        self.quotes = self._prices.quotes
         self._limits, self._account, self._instruments = limits, account, instruments
         self._entry_of = entry_of
         self._checks_prices = self.quotes is not None or limits.max_order_value is not None
         self._checks_prices |= limits.check_price_step
-        self._knows_account = self._knows_quotes = False
-        self._listing = Listing(-1, [], set())
+        self._knows_account = False
+        self._read_listing(Listing(-1, [], set()))
         self._moved: list[Position] = []
         account.positions.observers.append(self._note_position)
 
@@ -63,14 +62,15 @@ class LimitGuard:
             self.quotes.close()
 
     def lose_sight(self) -> None:
-        self._knows_account = self._knows_quotes = False
+        self._knows_account = False
+        self._prices.lose_sight()
 
     def refresh(self, *, thoroughly: bool) -> None:
         exposure, account, was_known = self.exposure, self._account, self._knows_account
         self._knows_account = account.valid
-        self._knows_quotes = self.quotes is not None and self.quotes.valid
-        if self._instruments.valid:
-            self._listing = self._instruments.listing()
+        if self._instruments.valid and (listing := self._instruments.listing()) is not self._listing:
+            self._read_listing(listing)
+        self._prices.refresh(self._listing)
         moved, self._moved = self._moved, []
         if self._knows_account and not was_known:
             exposure.positions.clear()
@@ -97,16 +97,17 @@ class LimitGuard:
     def check_order(self, command: Command) -> None:
         """Raises LimitBreached."""
         fields, limits = command.fields, self._limits
-        qty = fields.get("amount") or fields["iceberg_amount"]
+        isin_id, qty = fields["isin_id"], fields.get("amount") or fields["iceberg_amount"]
         if limits.max_open_orders is not None:
-            self._require_account("max_open_orders", fields["isin_id"])
+            if not self._knows_account or isin_id in self._foreign:
+                raise self._why_unjudged("max_open_orders", isin_id)
             if (count := self.exposure.open_orders) >= limits.max_open_orders:
                 raise LimitBreached("max_open_orders", f"{count} orders stand, wait or are unknown already")
         if limits.max_position is not None:
-            key = fields["client_code"], fields["isin_id"]
+            key = fields["client_code"], isin_id
             self._check_position(key, fields.get("broker_code"), fields["dir"], qty, limits.max_position)
         if self._checks_prices:
-            self._check_price(fields["isin_id"], Decimal(fields["price"]), qty)
+            self._prices.check(isin_id, fields["price"], qty)
 
     def check_move(self, command: Command) -> list[Growth]:
         """Raises LimitBreached."""
@@ -124,7 +125,7 @@ class LimitGuard:
                     growths += [terms._replace(qty=more)] if more > 0 else []
                 if self._checks_prices:
                     size = qty if sets_qty else terms and terms.qty
-                    self._check_price(fields["isin_id"], Decimal(fields[f"price{n}"]), size)
+                    self._prices.check(fields["isin_id"], fields[f"price{n}"], size)
         for growth in growths if most is not None else ():
             total = sum(other.qty for other in growths if other.side == growth.side)
             self._check_position(growth.key, fields.get("broker_code"), growth.side, total, most or 0)
@@ -144,20 +145,17 @@ class LimitGuard:
         qty = fields.get("amount") or fields["iceberg_amount"]
         return Growth(number, (fields["client_code"], fields["isin_id"]), fields["dir"], qty)
 
-    def _require_account(self, limit: str, isin_id: int) -> Instrument | None:
+    def _why_unjudged(self, limit: str, isin_id: int) -> LimitBreached:
         if not self._knows_account:
-            raise LimitBreached(limit, "it cannot be judged while the account is not valid")
-        instrument = self._listing.by_id.get(isin_id)
-        if instrument is not None and (instrument.partition or 1) != (self._account.partition or 1):
-            raise LimitBreached(
-                limit, f"the account does not follow the matching engine of {instrument.code}"
-            )
-        return instrument
+            return LimitBreached(limit, "it cannot be judged while the account is not valid")
+        if isin_id in self._foreign:
+            code = self._listing.by_id[isin_id].code
+            return LimitBreached(limit, f"the account does not follow the matching engine of {code}")
+        return LimitBreached(limit, "it cannot be judged for a spread, which trades in its legs")
 
     def _check_position(self, key: Key, broker: str | None, side: int, qty: int, most: int) -> None:
-        instrument = self._require_account("max_position", key[1])
-        if instrument is not None and instrument.kind == "spread":
-            raise LimitBreached("max_position", "it cannot be judged for a spread, which trades in its legs")
+        if not self._knows_account or key[1] in self._foreign_or_spreads:
+            raise self._why_unjudged("max_position", key[1])
         exposure, held = self.exposure, 0
         if found := exposure.positions.get(key):
             if broker:
@@ -172,21 +170,7 @@ class LimitGuard:
                 f"with its open orders, client {key[0]} could be {reach} {way} in {key[1]}, over {most}",
             )
 
-    def _check_price(self, isin_id: int, price: Decimal, qty: int | None) -> None:
-        limits, instrument = self._limits, self._listing.by_id.get(isin_id)
-        step = instrument and instrument.price_step
-        if limits.check_price_step and (not step or price % step):
-            text = f"{price} is not a multiple of {step.normalize():f}" if step else _UNLISTED
-            raise LimitBreached("check_price_step", text)
-        if isinstance(most := limits.max_order_value, Decimal):
-            if instrument is None or not step or not instrument.step_value or not qty:
-                raise LimitBreached("max_order_value", _UNLISTED if qty else "the order's size is not known")
-            if (value := abs(price) * qty * instrument.step_value / step) > most:
-                raise LimitBreached("max_order_value", f"it is worth {value:.2f} roubles, over {most}")
-        if self.quotes is not None and isinstance(share := limits.max_distance, Decimal):
-            if not self._knows_quotes or (market := self.quotes.price(isin_id)) is None:
-                text = "it cannot be judged while FORTS_COMMON_REPL gives no current price for the instrument"
-                raise LimitBreached("max_distance", text)
-            if abs(price - market) > abs(market) * share:
-                text = f"{price} is more than {share:%} away from the market, {market.normalize():f}"
-                raise LimitBreached("max_distance", text)
+    def _read_listing(self, listing: Listing) -> None:
+        self._listing, engine, items = listing, self._account.partition or 1, listing.by_id.values()
+        self._foreign = {item.isin_id for item in items if (item.partition or 1) != engine}
+        self._foreign_or_spreads = self._foreign | {item.isin_id for item in items if item.kind == "spread"}

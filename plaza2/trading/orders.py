@@ -13,6 +13,9 @@ from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.enums import OrderType, Side
 from plaza2.trading.checks import Caps, Encoder, find_command
 from plaza2.trading.command import Command
+from plaza2.trading.order_template import OrderTemplate
+
+MOST_TEMPLATES = 500
 
 T = TypeVar("T")
 Price: TypeAlias = Decimal | int | str
@@ -257,7 +260,9 @@ class Drafts(Orders[Command]):
     def __init__(self, caps: Caps | None = None, **defaults: Any) -> None:
         self.caps = caps or Caps()
         self._defaults = {name: value for name, value in defaults.items() if value is not None}
+        self._has_caps = self.caps != Caps()
         self._encoders: dict[str, Encoder] = {}
+        self._templates: dict[tuple[object, ...], OrderTemplate] = {}
 
     def send(self, command: str, /, **fields: Any) -> Command:
         if command not in self._encoders:
@@ -265,6 +270,27 @@ class Drafts(Orders[Command]):
         return self.prepare(self._encoders[command], fields)[0]
 
     def prepare(self, encoder: Encoder, fields: Mapping[str, Any]) -> tuple[Command, bytes]:
+        if encoder.message.name != "AddOrder":
+            return self._prepare_whole(encoder, fields)
+        rest = {**fields}
+        terms = rest.pop("price", None), rest.pop("amount", None), rest.pop("ext_id", None)
+        key = encoder, *rest, *rest.values(), *map(type, rest.values())
+        try:
+            prepared = self._templates[key].fill(*terms)
+        except (KeyError, TypeError, InputError):
+            pass
+        else:
+            if self._has_caps:
+                self.caps.check(prepared[0])
+            return prepared
+        prepared = self._prepare_whole(encoder, fields)
+        if OrderTemplate.suits(rest):
+            if len(self._templates) >= MOST_TEMPLATES:
+                self._templates.clear()
+            self._templates[key] = OrderTemplate(encoder, *prepared)
+        return prepared
+
+    def _prepare_whole(self, encoder: Encoder, fields: Mapping[str, Any]) -> tuple[Command, bytes]:
         message = encoder.message
         client = fields.get("client_code") or fields.get("code")
         if type(client) is str and len(client) == 7 and message.name in TRADING_COMMANDS:

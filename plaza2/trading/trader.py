@@ -240,7 +240,8 @@ class Trader(Orders[Pending]):
         if command.lower() == "changepassword":
             dispatcher = self._passwords()
             return dispatcher.submit(*self._prepare(command, fields, dispatcher))
-        encoder, draft, data = self._prepare(command, fields)
+        encoder = self._commands.encoder(command)
+        draft, data = self._drafts.prepare(encoder, fields)
         if self._placer is not None and draft.name in TRADING_COMMANDS:
             return self._placer.submit(encoder, draft, data)
         return self._commands.submit(encoder, draft, data)

@@ -1,8 +1,10 @@
+import random
 import subprocess
 import sys
 from datetime import date
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
 from plaza2 import InputError, Move, OrderType, Side
@@ -139,3 +141,27 @@ def test_a_scheme_that_reports_no_defaults_gets_the_catalogues_and_a_new_field_i
 
 def test_a_password_is_never_printed():
     assert "hunter2" not in repr(Drafts().send("ChangePassword", old_pwd="hunter2", new_pwd="hunter2"))
+
+
+def test_an_order_after_a_like_one_is_checked_and_written_as_if_it_were_the_first():
+    chance, encoder, warm = random.Random(1), Encoder(find_command("AddOrder")), Drafts(Caps(max_qty=7))
+    choices = {
+        "isin_id": [1, 1, 1, True, np.int32(1), 1.0],
+        "client_code": ["A01", "PZ01A01"],
+        "dir": [Side.BUY, 1, 1, True],
+        "type": [1],
+        "price": [1, True, 1.0, "1", Decimal("1.00"), Decimal("sNaN"), np.int8(1), "x", None, []],
+        "amount": [1, 7, 8, True, 0, np.int64(2), None],
+        "ext_id": [5, 6, True, 1 << 40, np.int64(9)],
+    }
+
+    def outcome(drafts, fields):
+        try:
+            return drafts.prepare(encoder, fields)
+        except InputError as error:
+            return str(error)
+
+    for _ in range(5000):
+        fields = {name: chance.choice(values) for name, values in choices.items()}
+        assert outcome(warm, fields) == outcome(Drafts(Caps(max_qty=7)), fields)
+    assert warm._templates

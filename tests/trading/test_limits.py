@@ -128,3 +128,13 @@ def test_an_account_that_is_not_valid_refuses_orders_and_no_cancel(exchange):
 def test_a_senseless_limit_is_refused(wrong):
     with pytest.raises(InputError, match=next(iter(wrong))):
         Limits(**wrong)
+
+
+def test_the_distance_is_from_the_market_as_it_is_now(exchange):
+    with trading(exchange, limits=Limits(max_distance="0.01")) as scene:
+        scene.place(**ONE | {"price": 100500})
+        (row,) = (row for row in exchange.rows("FORTS_COMMON_REPL", "common") if row["isin_id"] == 4242)
+        exchange.commit("FORTS_COMMON_REPL", [("common", row | {"best_buy": 102990, "best_sell": 103010})])
+        eventually(lambda: scene.trader._placer._guard.quotes.price(4242) == 103000)
+        with scene.session.lock:
+            assert refused_by(scene.trader.place, **ONE | {"price": 100500}) == "max_distance"
