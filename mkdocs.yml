@@ -91,6 +91,7 @@ nav:
           - trading-shell.md
           - trading.md
           - strategies.md
+          - desk.md
           - late-join.md
       - Market data:
           - feeds.md

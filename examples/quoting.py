@@ -74,7 +74,9 @@ async def main(sim):
         account = await plaza2.Account(session).until_valid(30)
         books = await plaza2.AggregatedBooks(session, 5).until_valid(30)
         instruments = await plaza2.Instruments(session).until_valid(30)
-        trader = plaza2.Trader(session, account=account, instruments=instruments, heartbeat=5, watchdog=10)
+        trader = plaza2.Trader(
+            session, account=account, instruments=instruments, heartbeat=5, watchdog=10, cancel_on_close=True
+        )
         async with trader:
             quoter = Quoter(trader, account, books, instruments[SYMBOL])
             # The second order reaches the exchange, and the link is cut before its reply.
@@ -88,7 +90,7 @@ async def main(sim):
                     await asyncio.sleep(0.2)
                 for task in tasks:
                     task.cancel()
-            await asyncio.gather(*(order.cancel() for order in trader.open_orders))
+            await trader.halt()
             left = [order for order in account.active_orders if order.client_code == CLIENT]
             print(f"Stopped with {len(left)} orders left")
 

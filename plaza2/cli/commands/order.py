@@ -342,5 +342,5 @@ def check(
         print_json({"ext_id": ext_id, "found": bool(rows), "orders": rows})
     else:
         print_records(
-            rows, f"No order with ext_id {ext_id} was placed: the log is complete past its last chance."
+            rows, f"No order with ext_id {ext_id} was placed: the log is complete past the reply timeout."
         )
