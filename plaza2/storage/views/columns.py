@@ -34,6 +34,11 @@ VIEW_COLUMNS: Mapping[str, Columns] = {
         "id_deal_multileg": _LONG,
         "login": _TEXT,
         "xstatus": _LONG,
+        "date_clr": _TIME,
+        "value_rub": _AMOUNT,
+        "penalty": _AMOUNT,
+        "broker_fee": _AMOUNT,
+        "source": _TEXT,
     },
     POSITIONS: {
         "sess_id": _INTEGER,
@@ -53,6 +58,8 @@ VIEW_COLUMNS: Mapping[str, Columns] = {
         "negotiated_fee": _AMOUNT,
         "execution_fee": _AMOUNT,
         "settlement_price": _PRICE,
+        "premium_in_settl_currency": _AMOUNT,
+        "pay_enforcement_exec": _AMOUNT,
     },
     MONEY: {
         "sess_id": _INTEGER,
@@ -78,6 +85,8 @@ VIEW_COLUMNS: Mapping[str, Columns] = {
         "fee_fut_mtm": _AMOUNT,
         "fee_opt_mtm": _AMOUNT,
         "charges_mtm": _AMOUNT,
+        "fee_mtm": _AMOUNT,
+        "amount_end_mtm": _AMOUNT,
     },
     INSTRUMENTS: {
         "isin_id": _INTEGER,
