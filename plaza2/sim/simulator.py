@@ -246,7 +246,7 @@ class Simulator:
         self._order("clear_deleted", stream, table, below, in_transaction)
 
     def clean_up(self) -> None:
-        """The night: resting orders expire, and the TRADE, ORDLOG, DEALS and FEE streams are cleared."""
+        """The night: resting orders expire, and TRADE, ORDLOG, DEALS, FEE and BROKER_FEE are cleared."""
         self._order("clean_up")
 
     def clearing(self) -> None:
@@ -256,6 +256,22 @@ class Simulator:
         """
         self._order("clearing")
 
+    def settlement(self) -> None:
+        """Play the settlement session that pays the last clearing, and publish `money_clearing` again.
+
+        The clock is first put forward, if need be, to 20:00 on the first weekday evening after that clearing.
+        A clearing is paid only once. Raises InputError under SPECTRA 9.0, or if there has been no clearing.
+        """
+        self._order("settlement")
+
+    def force_close(self, client: str, isin_id: int) -> None:
+        """Close the position of `client` in `isin_id` at the last price, as after an unmet margin call.
+
+        The client's code has 3 or 7 characters. The deal has reason 7, and a penalty of five fees in place of
+        its fee. Raises InputError if there is no such position.
+        """
+        self._order("force_close", client, isin_id)
+
     def clearing_style(
         self, *, replace: str = "updates", event_session: str = "ending", negative_fees: bool = False
     ) -> None:
@@ -263,7 +279,7 @@ class Simulator:
 
         `replace` says how a clearing replaces the last: by "updates", a "clean_up" or a "new_life".
         `event_session` gives event 3 the sess_id of the "ending" session or of the "coming" one. Any other
-        word raises InputError. With `negative_fees`, fees are negative sums.
+        word raises InputError. With `negative_fees`, fees are negative sums. `charges` always is.
         """
         self._order("clearing_style", replace, event_session, negative_fees)
 
@@ -279,7 +295,8 @@ class Simulator:
         """The last 20,000 own sides of deals, as the clearing house has them. A spread is its two legs.
 
         Each has `sess_id`, `id_deal`, `client_code`, `isin_id`, `symbol`, `side` ("buy" or "sell"), `qty`,
-        `price`, and `fee`, which is the adjusted one if there is one.
+        `price`, and `fee`, which is the adjusted one if there is one. A forced close has a `fee` of 0, and
+        also a `penalty`.
         """
         return cast(list[dict[str, Any]], self._order("trades"))
 

@@ -41,6 +41,7 @@ class Accounts:
         self._writer = writer
         self._positions: defaultdict[str, dict[Instrument, Position]] = defaultdict(dict)
         self.fees: defaultdict[str, Decimal] = defaultdict(Decimal)
+        self.penalties: defaultdict[str, Decimal] = defaultdict(Decimal)
 
     def held(self, account: str, instrument: Instrument) -> int:
         position = self._positions[account].get(instrument)
@@ -58,7 +59,8 @@ class Accounts:
             for account in (order.account, BROKER_ACCOUNT) if own else (order.account,):
                 self._positions[account].setdefault(deal.instrument, Position()).take(deal, change)
                 if own:
-                    self.fees[account] += deal.fee
+                    self.fees[account] += 0 if deal.defaulter else deal.fee
+                    self.penalties[account] += deal.penalty
                     self._write_position(account, deal.instrument)
 
     def of_clients(self) -> dict[tuple[str, int], int]:
@@ -80,6 +82,7 @@ class Accounts:
         if log_position is not None:
             self._writer.write(POS, "info", {**log_position, "server_time": self._writer.now}, key=1)
         self.fees.clear()
+        self.penalties.clear()
         for positions in self._positions.values():
             for instrument, old in positions.items():
                 positions[instrument] = Position(

@@ -13,7 +13,7 @@ from plaza2.sim.market.listing import CLIENT_MONEY, CLIENTS, Instrument
 from plaza2.sim.market.matching import Deal
 
 _TRADES_KEPT = 20_000
-# The last client pays this in during every session.
+# The last client pays this in during every session, half of it before the settlement session.
 _DEPOSIT = Decimal("1000.10")
 _NONE = Decimal(0)
 
@@ -29,17 +29,22 @@ class Holding:
     exchange_fee: Decimal = _NONE
     clearing_fee: Decimal = _NONE
     execution_fee: Decimal = _NONE
+    penalty: Decimal = _NONE
 
     def vm(self, item: Instrument, old_price: Decimal, price: Decimal) -> Decimal:
         return self.closing * item.roubles(price) - self.opening * item.roubles(old_price) - self.paid
 
 
 class Obligations(NamedTuple):
-    """What a clearing finds that a client has gained and owes. Fees are positive."""
+    """What a clearing finds that a client has gained and owes. Fees are positive.
+
+    `charges` is all that it owes in fees and penalties, with `fee_fut` and `fee_opt`.
+    """
 
     vm: Decimal = _NONE
     fee_fut: Decimal = _NONE
     fee_opt: Decimal = _NONE
+    charges: Decimal = _NONE
 
 
 class Money(NamedTuple):
@@ -51,47 +56,62 @@ class Money(NamedTuple):
 
     @property
     def closing(self) -> Decimal:
-        return self.opening + self.deposit + self.paid.vm - self.paid.fee_fut - self.paid.fee_opt
+        return self.opening + self.deposit + self.paid.vm - self.paid.charges
 
 
 @dataclass
 class Clearing:
-    """One session's results. With `pays_later`, a session pays what the clearing before it found."""
+    """One session's results. With `due`, they are paid only in the settlement session of that time."""
 
     sess_id: int
     moment: datetime
-    pays_later: bool
+    due: datetime | None
     old_prices: Mapping[Instrument, Decimal]
     prices: dict[Instrument, Decimal]
     holdings: Mapping[tuple[str, Instrument], Holding] = field(default_factory=dict)
     old_money: Mapping[str, Money] = field(default_factory=dict)
+    settled: datetime | None = None
 
     def vm(self, client: str, item: Instrument) -> Decimal:
         return self.holdings[client, item].vm(item, self.old_prices[item], self.prices[item])
 
     def money(self, client: str) -> Money:
-        vm = margin = _NONE
+        vm = margin = charges = _NONE
         fees = {False: _NONE, True: _NONE}
         for (owner, item), held in self.holdings.items():
             if owner == client:
                 vm += self.vm(client, item)
                 margin += abs(held.closing) * item.margin
-                fees[item.future is not None] += held.exchange_fee + held.clearing_fee + held.execution_fee
-        found, old = Obligations(vm, fees[False], fees[True]), self.old_money.get(client)
-        due = old.found if old else Obligations()
+                trading = held.exchange_fee + held.clearing_fee
+                whole = trading + held.execution_fee + held.penalty
+                charges += whole
+                # Before T+1 there is no `charges`, so the two fees must hold everything.
+                fees[item.future is not None] += trading if self.due else whole
+        found, old = Obligations(vm, fees[False], fees[True], charges), self.old_money.get(client)
+        owed = old.found if old else Obligations()
         return Money(
             opening=old.closing if old else CLIENT_MONEY,
             deposit=_DEPOSIT if client == list(CLIENTS)[-1] else _NONE,
-            paid=due if self.pays_later else found,
+            paid=owed if self.due else found,
             found=found,
             margin=margin,
         )
 
+    def settled_money(self, client: str) -> Money:
+        """The account in the next day's settlement session, which pays what this clearing found."""
+        cleared = self.money(client)
+        return Money(
+            opening=cleared.closing,
+            deposit=cleared.deposit / 2,
+            paid=cleared.found,
+            found=Obligations(),
+            margin=cleared.margin,
+        )
+
 
 class ClearingHouse:
-    def __init__(self, instruments: Collection[Instrument], pays_later: bool) -> None:
+    def __init__(self, instruments: Collection[Instrument]) -> None:
         self._first_prices = {item: item.price for item in instruments}
-        self._pays_later = pays_later
         self.holdings: defaultdict[tuple[str, Instrument], Holding] = defaultdict(Holding)
         self.trades: deque[dict[str, Any]] = deque(maxlen=_TRADES_KEPT)
         self.last: Clearing | None = None
@@ -113,6 +133,7 @@ class ClearingHouse:
                 held.paid += change * item.roubles(deal.price)
                 held.exchange_fee += fee.exchange
                 held.clearing_fee += fee.clearing
+                held.penalty += deal.penalty
                 self.trades.append(
                     {
                         "sess_id": sess_id,
@@ -125,6 +146,7 @@ class ClearingHouse:
                         "price": deal.price,
                         "fee": deal.fee if deal.clearing_flags else fee.total,
                     }
+                    | ({"fee": _NONE, "penalty": deal.penalty} if deal.defaulter else {})
                 )
 
     def close(self, client: str, item: Instrument, price: Decimal, executed: int) -> None:
@@ -133,12 +155,14 @@ class ClearingHouse:
         held.paid -= held.closing * item.roubles(price)
         held.closing, held.executed, held.execution_fee = 0, executed, executed * item.fee
 
-    def clear(self, sess_id: int, moment: datetime, prices: dict[Instrument, Decimal]) -> Clearing:
+    def clear(
+        self, sess_id: int, moment: datetime, due: datetime | None, prices: dict[Instrument, Decimal]
+    ) -> Clearing:
         last, holdings = self.last, dict(self.holdings)
         self.last = Clearing(
             sess_id=sess_id,
             moment=moment,
-            pays_later=self._pays_later,
+            due=due,
             old_prices=self._old_prices,
             prices=prices,
             holdings=holdings,

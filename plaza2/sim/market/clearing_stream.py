@@ -1,11 +1,12 @@
 """FORTS_CLR_REPL: a clearing's results as rows, and the ways in which they replace the last one's."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from plaza2.errors import InputError
-from plaza2.sim.market.clearing_house import Clearing
+from plaza2.sim.market.clearing_house import Clearing, Money
 from plaza2.sim.market.listing import BROKER_ACCOUNT, CLEARING_FIRM_ACCOUNT, CLIENTS, SETTLEMENT_ACCOUNT
 from plaza2.sim.market.row_writer import CLR
 from plaza2.sim.server.streams import Streams
@@ -33,6 +34,10 @@ class Style:
             if (value := getattr(self, name)) not in allowed:
                 raise InputError(f"A clearing's {name} is one of {', '.join(allowed)}, not {value!r}")
 
+    @property
+    def fee_sign(self) -> int:
+        return -1 if self.negative_fees else 1
+
 
 class ClearingStream:
     def __init__(self, streams: Streams) -> None:
@@ -44,16 +49,28 @@ class ClearingStream:
 
     def publish(self, clearing: Clearing) -> None:
         """A transaction for each table, in the scheme's order. So money comes before any sess_id does."""
-        stream, sign = self._streams[CLR], -1 if self.style.negative_fees else 1
-        rows = [*_money(clearing, sign), *_positions(clearing, sign), *_prices(clearing)]
+        sign = self.style.fee_sign
+        money = _money(clearing, clearing.money, clearing.moment, sign)
         if self.style.replace == "new_life":
             self._streams.new_life(CLR, keep_rows=False, number=None, flags=0, online=True)
-        tables = {name: table for name, table in stream.tables.items() if name != "sys_events"}
+        names = self._streams[CLR].tables.keys() - {"sys_events"}
+        self._replace(names, [*money, *_positions(clearing, sign), *_prices(clearing)])
+
+    def publish_settlement(self, clearing: Clearing) -> None:
+        """Only the money, if it has been paid. No event in this stream tells of it."""
+        if clearing.settled:
+            money = _money(clearing, clearing.settled_money, clearing.settled, self.style.fee_sign)
+            self._replace({"money_clearing", "money_clearing_sa"}, list(money))
+
+    def _replace(self, names: Container[str], rows: list[_Row]) -> None:
+        stream = self._streams[CLR]
+        tables = {name: table for name, table in stream.tables.items() if name in names}
+        if stream.life != self._life:
+            self._ids, self._life = {}, stream.life
         if self.style.replace == "clean_up":
             for name, table in tables.items():
                 stream.clear(name, stream.reached(table) + 1)
-        if self.style.replace == "clean_up" or stream.life != self._life:
-            self._ids, self._life = {}, stream.life
+                self._ids.pop(name, None)
         for name, table in tables.items():
             old, new = self._ids.get(name, {}), {key: values for to, key, values in rows if to == name}
             ids = self._ids[name] = {key: old.pop(key, 0) or table.new_id() for key in new}
@@ -72,14 +89,16 @@ def _with_totals(table: str, key: Hashable, same: _Values, amounts: Mapping[str,
     yield f"{table}_sa", key, same | {"settlement_account": SETTLEMENT_ACCOUNT} | total
 
 
-def _money(clearing: Clearing, sign: int) -> Iterator[_Row]:
+def _money(
+    clearing: Clearing, money_of: Callable[[str], Money], moment: datetime, sign: int
+) -> Iterator[_Row]:
     amounts = {}
     for client in CLIENTS:
-        money = clearing.money(client)
+        money = money_of(client)
         amounts[client] = {
             "amount_beg": money.opening,
             "amount_end": money.closing,
-            "in_out_netto" if clearing.pays_later else "pay": money.deposit,
+            "in_out_netto" if clearing.due else "pay": money.deposit,
             "go": money.margin,
             "free": money.closing - money.margin,
         }
@@ -87,7 +106,10 @@ def _money(clearing: Clearing, sign: int) -> Iterator[_Row]:
             amounts[client][f"vm{suffix}"] = part.vm
             amounts[client][f"fee_fut{suffix}"] = sign * part.fee_fut
             amounts[client][f"fee_opt{suffix}"] = sign * part.fee_opt
-    return _with_totals("money_clearing", None, {"date_money_clearing": clearing.moment}, amounts)
+            # The manual adds it to the balance, so it is negative whatever the sign of the fees in it.
+            amounts[client][f"charges{suffix}"] = -part.charges
+    times = {"date_money_clearing": moment, "settl_datetime": clearing.due}
+    return _with_totals("money_clearing", None, times, amounts)
 
 
 def _positions(clearing: Clearing, sign: int) -> Iterator[_Row]:

@@ -30,9 +30,13 @@ class Clock:
         return self.read()[0]
 
     def advance_to(self, moment: datetime) -> None:
+        """As `skip_to`, and from now on it follows the schedule."""
+        self.skip_to(moment)
+        self.is_set = True
+
+    def skip_to(self, moment: datetime) -> None:
         """It never goes back."""
         self._ahead_ns = max(self._ahead_ns, _nanoseconds(moment) - time.time_ns())
-        self.is_set = True
 
 
 def _nanoseconds(moment: datetime) -> int:

@@ -1,13 +1,15 @@
-"""FORTS_FEE_REPL: a deal's own row has only an estimate of its fee, and this stream has what is charged."""
+"""The streams of fees. A deal's own row has only an estimate, and these have what is charged."""
 
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from plaza2.sim.market.listing import CLIENTS
 from plaza2.sim.market.matching import Deal, Order
-from plaza2.sim.market.row_writer import FEE, RowWriter
+from plaza2.sim.market.row_writer import BROKER_FEE, FEE, RowWriter
 
 _CLEARING_SHARE = Decimal("0.425")
+# The broker takes this share of the exchange's fee, and these roubles for each contract.
+_BROKER_MULTIPLIER, _BROKER_ADDITIVE = Decimal("0.5"), Decimal("0.25")
 
 
 class Fee(NamedTuple):
@@ -27,7 +29,8 @@ def adjusted_fee(deal: Deal, order: Order, is_leg: bool) -> Fee:
     return Fee(total - clearing, clearing)
 
 
-def write_adjusted_fee(writer: RowWriter, deal: Deal, spread: Deal | None) -> None:
+def write_fees(writer: RowWriter, deal: Deal, spread: Deal | None) -> None:
+    """A forced deal has only a penalty, and the clearing's own deals have no row at all."""
     own: dict[str, Any] = {}
     for side, order in (("buy", deal.buyer), ("sell", deal.seller)):
         if order.account in CLIENTS:
@@ -37,7 +40,17 @@ def write_adjusted_fee(writer: RowWriter, deal: Deal, spread: Deal | None) -> No
             own[f"adjusted_fee_{side}"] = fee.total
             own[f"adjusted_fee_trade_{side}"] = fee.exchange
             own[f"adjusted_fee_clearing_{side}"] = fee.clearing
-    if own and not deal.clearing_flags:
-        ids = {"id_deal": deal.id, "id_deal_multileg": spread.id if spread else 0}
-        # The table has no isin_id. It only takes the row to the deal's matching engine.
-        writer.write(FEE, "adjusted_fee", {**writer.moment, **ids, **own, "isin_id": deal.instrument.isin_id})
+            own[f"penalty_{side}"] = deal.penalty
+            own[f"broker_fee_{side}"] = round(
+                fee.total * _BROKER_MULTIPLIER + deal.amount * _BROKER_ADDITIVE, 2
+            )
+    if not own:
+        return
+    ids = {"sess_id": writer.sess_id, "id_deal": deal.id, "id_deal_multileg": spread.id if spread else 0}
+    # The tables have no isin_id. It only takes the row to the deal's matching engine.
+    values = {**writer.moment, **ids, **own, "isin_id": deal.instrument.isin_id}
+    if deal.defaulter:
+        writer.write(FEE, "penalty", values)
+    elif not deal.clearing_flags:
+        writer.write(FEE, "adjusted_fee", values)
+        writer.write(BROKER_FEE, "broker_fee", values)

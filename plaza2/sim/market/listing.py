@@ -5,6 +5,7 @@ from datetime import datetime, time, timedelta
 from decimal import Decimal
 from functools import cached_property
 
+from plaza2.errors import InputError
 from plaza2.scheme.values import EXCHANGE_ZONE
 
 FIRST_SESSION_ID = 7001
@@ -22,6 +23,14 @@ CLIENTS = {
 }
 CLIENT_MONEY = Decimal(25_000_000)
 OUTSIDERS = ("XX99001", "XX99002", "XX99003", "XX99004")
+
+
+def client_code(client: str) -> str:
+    """The seven characters of a client that is named by three or by seven."""
+    code = client if client in CLIENTS else f"{BROKER}{client}"
+    if code not in CLIENTS:
+        raise InputError(f"The simulator has no client {client!r}; it has {', '.join(CLIENTS)}")
+    return code
 
 
 @dataclass(frozen=True, eq=False)

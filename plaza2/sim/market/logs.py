@@ -13,6 +13,7 @@ _TYPE_FLAGS = {
     OrderType.FOK: Status.OPPOSITE | Status.FOK,
     OrderType.BOC: Status.AUCTION | Status.BOC,
 }
+_UNMET_MARGIN_CALL = 7
 
 
 def order_values(writer: RowWriter, order: Order, flags: int = 0) -> dict[str, Any]:
@@ -130,4 +131,6 @@ def _deal_values(writer: RowWriter, deal: Deal, flags: int) -> dict[str, Any]:
             values[f"ext_id_{side}"] = order.ext_id
             values[f"comment_{side}"] = order.comment
             values[f"fee_{side}"] = deal.fee
+            if order.account == deal.defaulter:
+                values[f"reason_{side}"] = _UNMET_MARGIN_CALL
     return values

@@ -62,13 +62,20 @@ class Deal(NamedTuple):
     legs: tuple["Deal", ...] = ()
     # The `xstatus` of a deal that the clearing house made.
     clearing_flags: int = 0
+    # The account whose position was closed by force.
+    defaulter: str = ""
 
     @property
     def fee(self) -> Decimal:
         """The estimate for each side that goes with the deal. The clearing charges only for an execution."""
         execution = Status.EXEC if self.instrument.future else Status.FUTURES_EXECUTION
-        is_free = self.clearing_flags and not self.clearing_flags & execution
+        is_free = self.clearing_flags and not self.clearing_flags & execution and not self.defaulter
         return Decimal(0) if is_free else self.instrument.fee * self.amount
+
+    @property
+    def penalty(self) -> Decimal:
+        """What the defaulter pays in place of the fee: five times as much."""
+        return 5 * self.fee if self.defaulter else Decimal(0)
 
 
 class Shown(NamedTuple):
@@ -235,6 +242,11 @@ class Engine:
         )
         deal = Deal(next(self._deal_ids), instrument, price, abs(change), buyer, seller, buyer, (0, 0))
         return deal._replace(clearing_flags=Status.NON_QUOTE | Status.CLEARING_TRADE | kind)
+
+    def forced_deal(self, instrument: Instrument, account: str, change: int) -> Deal:
+        """The clearing house closes a defaulter's position at the last price, outside any clearing."""
+        deal = self.clearing_deal(instrument, account, change, self.books[instrument].last_price, 0)
+        return deal._replace(clearing_flags=Status.NON_QUOTE, defaulter=account)
 
     def band(self, instrument: Instrument) -> tuple[Decimal, Decimal]:
         """The lowest and the highest price that an order may have."""

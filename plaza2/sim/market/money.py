@@ -8,7 +8,7 @@ from plaza2.errors import InputError
 from plaza2.scheme.enums import Side
 from plaza2.sim.market.accounts import Accounts
 from plaza2.sim.market.clearing_house import ClearingHouse
-from plaza2.sim.market.listing import BROKER, BROKER_ACCOUNT, CLIENT_MONEY, CLIENTS, Instrument
+from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENT_MONEY, CLIENTS, Instrument, client_code
 from plaza2.sim.market.matching import Engine, Order
 from plaza2.sim.market.row_writer import PART, VM, RowWriter
 
@@ -26,9 +26,7 @@ class MoneyDesk:
         self._written_vm: dict[tuple[str, Instrument], _Values] = {}
 
     def set_limit(self, client: str, amount: Decimal | None) -> None:
-        code = client if client in CLIENTS else f"{BROKER}{client}"
-        if code not in CLIENTS:
-            raise InputError(f"The simulator has no client {client!r}; it has {', '.join(CLIENTS)}")
+        code = client_code(client)
         if amount is None:
             self._limits.pop(code, None)
         elif amount.is_finite() and 0 <= amount < 10**15 and amount == round(amount, 2):
@@ -72,12 +70,14 @@ class MoneyDesk:
     def _figures(self, client: str) -> _Values:
         money, fee = self._limits.get(client, CLIENT_MONEY), self._accounts.fees[client]
         blocked = sum(self._margin(client, item) for item in self._engine.books)
+        penalty = self._accounts.penalties[client]
         return {
             "money_old": CLIENT_MONEY,
             "money_amount": money,
             "money_blocked": blocked,
             "fee": fee,
-            "money_free": money - blocked - fee,
+            "penalty": penalty,
+            "money_free": money - blocked - fee - penalty,
         }
 
     def _write_vm(self) -> None:

@@ -14,6 +14,10 @@ class Act(Enum):
     HALT = auto()
     FIX_PRICES = auto()
     END_SESSION = auto()
+    # Contracts that have ended are closed by deals, some minutes into the clearing.
+    EXPIRE = auto()
+    # What the last clearing found is paid.
+    SETTLE = auto()
     NEW_SESSION = auto()
     CARRY_ORDERS = auto()
     # The logs are cleared, and a calendar day starts, with event 36.
@@ -39,8 +43,8 @@ class Schedule(NamedTuple):
     clearing: Acts
     # Whether an event that comes again in a session has a new row, or takes the place of the last.
     events_repeat: bool
-    # Whether what a clearing finds is paid only in the next day's settlement session.
-    pays_later: bool
+    # A whole settlement session. Where there is none, a clearing pays at once what it finds.
+    settlement: Acts
 
 
 # The events that a real server sends and no manual lists.
@@ -67,12 +71,13 @@ _WITH_TWO_CLEARINGS = Schedule(
         Entry("14:00", _WEEKDAYS, (Act.HALT, 4), ("inter_cl_begin",)),
         Entry("14:05", _WEEKDAYS, (2, Act.OPEN), ("inter_cl_end",)),
         Entry("18:50", _WEEKDAYS, (Act.FIX_PRICES, *_CLOSE), ("end",)),
+        Entry("18:58", _WEEKDAYS, (Act.EXPIRE,)),
         Entry("19:05", _WEEKDAYS, _NEXT_EVENING, ("eve_begin",)),
         Entry("23:50", _WEEKDAYS, (Act.HALT,), ("eve_end",)),
     ),
-    clearing=(*_CLOSE, *_NEXT_EVENING),
+    clearing=(*_CLOSE, Act.EXPIRE, *_NEXT_EVENING),
     events_repeat=False,
-    pays_later=False,
+    settlement=(),
 )
 
 _LIMITS: Acts = (18, 6, 13, 8)
@@ -87,13 +92,14 @@ _WITH_ONE_SESSION = Schedule(
         Entry("14:00", _WEEKDAYS, (), ("margin_call_fix_schedule",)),
         Entry("19:00", _WEEKEND, (Act.HALT,)),
         Entry("19:00", _WEEKDAYS, (Act.FIX_PRICES, 47), ("settl_price_calc_time",)),
-        Entry("20:00", _WEEKDAYS, (37,), ("settl_sess_begin",)),
+        Entry("20:00", _WEEKDAYS, (37, Act.SETTLE), ("settl_sess_begin",)),
         Entry("20:09", _WEEKDAYS, (38,)),
         Entry("23:50", _WEEKDAYS, _CLOSE, ("end", "clr_sess_begin")),
+        Entry("23:58", _WEEKDAYS, (Act.EXPIRE,)),
     ),
-    clearing=(Act.FIX_PRICES, *_CLOSE, *_NEXT_DAY, Act.OPEN),
+    clearing=(Act.FIX_PRICES, *_CLOSE, Act.EXPIRE, *_NEXT_DAY, Act.OPEN),
     events_repeat=True,
-    pays_later=True,
+    settlement=(37, Act.SETTLE, 38),
 )
 
 SCHEDULES = {"9.0": _WITH_TWO_CLEARINGS, "9.3": _WITH_ONE_SESSION, "9.9": _WITH_ONE_SESSION}
@@ -110,6 +116,12 @@ def entries_after(schedule: Schedule, moment: datetime) -> Iterator[tuple[dateti
             due = datetime.combine(day, time.fromisoformat(entry.at), EXCHANGE_ZONE)
             if day.weekday() in entry.weekdays and due > moment:
                 yield due, entry
+
+
+def next_settlement(schedule: Schedule, moment: datetime) -> datetime | None:
+    if not schedule.settlement:
+        return None
+    return next(due for due, entry in entries_after(schedule, moment) if Act.SETTLE in entry.acts)
 
 
 def trading_hours(schedule: Schedule, since: datetime, until: datetime) -> list[tuple[datetime, datetime]]:
@@ -135,9 +147,8 @@ def session_times(schedule: Schedule, moment: datetime) -> dict[str, datetime]:
                 break
             times = {}
         times = dict.fromkeys(entry.fields, due) | times
-    if "settl_sess_begin" in times:
-        later = entries_after(schedule, times["end"])
-        times["settl_sess_t1_begin"] = next(due for due, entry in later if "settl_sess_begin" in entry.fields)
+    if "settl_sess_begin" in times and (later := next_settlement(schedule, times["end"])):
+        times["settl_sess_t1_begin"] = later
     return times
 
 

@@ -15,14 +15,34 @@ from plaza2.sim.market.accounts import Accounts
 from plaza2.sim.market.clearing_house import Clearing, ClearingHouse
 from plaza2.sim.market.clearing_stream import ClearingStream
 from plaza2.sim.market.clock import Clock
-from plaza2.sim.market.fees import write_adjusted_fee
-from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS, Instrument, short_lived
+from plaza2.sim.market.fees import write_fees
+from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS, Instrument, client_code, short_lived
 from plaza2.sim.market.matching import Deal, Engine, Event, Order
 from plaza2.sim.market.money import MoneyDesk
 from plaza2.sim.market.quotes import Quotes
 from plaza2.sim.market.reference import write_reference
-from plaza2.sim.market.row_writer import AGGR, CLR, COMMON, FEE, GROUPS, PART, POS, REFDATA, TRADE, RowWriter
-from plaza2.sim.market.schedule import SCHEDULES, UNDOCUMENTED_EVENTS, Act, Acts, acts_by_step, session_times
+from plaza2.sim.market.row_writer import (
+    AGGR,
+    BROKER_FEE,
+    CLR,
+    COMMON,
+    FEE,
+    GROUPS,
+    PART,
+    POS,
+    REFDATA,
+    TRADE,
+    RowWriter,
+)
+from plaza2.sim.market.schedule import (
+    SCHEDULES,
+    UNDOCUMENTED_EVENTS,
+    Act,
+    Acts,
+    acts_by_step,
+    next_settlement,
+    session_times,
+)
 from plaza2.sim.market.snapshots import Snapshots
 from plaza2.sim.market.traders import Traders
 from plaza2.sim.server.streams import Streams
@@ -33,7 +53,7 @@ _HISTORY_STEPS = 120
 _HEARTBEAT_STEPS = 100
 # Two minutes at the default rate.
 _SNAPSHOT_STEPS = 2400
-_FED_STREAMS = (*LOG_STREAMS, *AGGR.values(), COMMON, POS, PART, REFDATA, GROUPS, FEE)
+_FED_STREAMS = (*LOG_STREAMS, *AGGR.values(), COMMON, POS, PART, REFDATA, GROUPS, FEE, BROKER_FEE)
 
 
 class Market:
@@ -54,7 +74,7 @@ class Market:
         self._announced: Counter[int] = Counter()
         self._streams = streams
         self._writer = RowWriter(streams, self.clock, self.engine.books)
-        self.house = ClearingHouse(self.engine.books, self.schedule.pays_later)
+        self.house = ClearingHouse(self.engine.books)
         self.results = ClearingStream(streams)
         # The session in which each expired instrument was last listed.
         self._last_sessions: dict[Instrument, int] = {}
@@ -124,7 +144,7 @@ class Market:
     def _settle(self, deal: Deal, spread: Deal | None) -> None:
         self._accounts.settle(deal)
         self.house.register(deal, self._writer.sess_id, is_leg=spread is not None)
-        write_adjusted_fee(self._writer, deal, spread)
+        write_fees(self._writer, deal, spread)
         if not deal.clearing_flags:
             self._quotes[deal.instrument].count(deal, sets_price=spread is None)
         logs.write_deal(self._writer, deal, self._accounts.open_interest(deal.instrument), spread)
@@ -136,11 +156,23 @@ class Market:
         self._carried = []
         self.perform((Act.NIGHT,))
 
-    def expire(self, isin_id: int, closing_deals: bool) -> None:
+    def _instrument(self, isin_id: int) -> Instrument:
         instrument = next((item for item in self.engine.books if item.isin_id == isin_id), None)
         if instrument is None:
             raise InputError(f"The simulator has no instrument {isin_id}; `plaza2 instruments` lists them")
-        self._expire(instrument, closing_deals)
+        return instrument
+
+    def force_close(self, client: str, isin_id: int) -> None:
+        code, item = client_code(client), self._instrument(isin_id)
+        if not (held := self._accounts.held(code, item)):
+            raise InputError(f"{code} has no position in {isin_id} to close; standing() lists the positions")
+        self._writer.read_clock()
+        self._settle(self.engine.forced_deal(item, code, -held), None)
+        self._quotes[item].write(self._accounts.open_interest(item))
+        self.publish_money()
+
+    def expire(self, isin_id: int, closing_deals: bool) -> None:
+        self._expire(self._instrument(isin_id), closing_deals)
 
     def _expire(self, item: Instrument, closing_deals: bool = True, exercised: bool = False) -> None:
         """A future is closed at its price. An option is closed at 0, and if `exercised` becomes a future."""
@@ -172,6 +204,7 @@ class Market:
                 future = item.future if item.future not in self.engine.expired else None
                 gain = self.engine.books[future].clearing_price - item.strike if future else 0
                 self._expire(item, exercised=gain < 0 if item.put else gain > 0)
+                self._write_quotes()
 
     def _clear(self) -> None:
         sess_id = self._writer.sess_id
@@ -180,7 +213,23 @@ class Market:
             for item, book in self.engine.books.items()
             if not item.legs and self._last_sessions.get(item, sess_id) == sess_id
         }
-        self._publish_clearing(self.house.clear(sess_id, self._writer.now, prices))
+        now = self._writer.now
+        self._publish_clearing(self.house.clear(sess_id, now, next_settlement(self.schedule, now), prices))
+
+    def settlement(self) -> None:
+        if not self.schedule.settlement:
+            raise InputError('SPECTRA 9.0 has no settlement session; start the simulator with spectra="9.9"')
+        if self.house.last is None or self.house.last.due is None:
+            raise InputError("There has been no clearing to settle; call clearing() or play a day first")
+        self.clock.skip_to(self.house.last.due)
+        self.perform(self.schedule.settlement)
+
+    def _pay_what_is_due(self) -> None:
+        """A day of steps reaches its settlement session early by the clock, and then publishes no money."""
+        last = self.house.last
+        if last and last.due and last.due <= self._writer.now and not last.settled:
+            last.settled = self._writer.now
+            self.results.publish_settlement(last)
 
     def correct_clearing(self, isin_id: int, price: Decimal) -> None:
         self._writer.read_clock()
@@ -190,6 +239,8 @@ class Market:
         self.results.publish(clearing)
         is_coming = self.results.style.event_session == "coming"
         self._announce(SysEvent.CLEARING_DATA_READY, clearing.sess_id + is_coming)
+        # A clearing may be corrected after it has been paid.
+        self.results.publish_settlement(clearing)
 
     def standing(self) -> dict[str, Any]:
         orders = [
@@ -232,6 +283,10 @@ class Market:
                     self._write_reference({"fut_sess_contents", "opt_sess_contents"})
                 case Act.END_SESSION:
                     self._end_session()
+                case Act.EXPIRE:
+                    self._expire_those_due()
+                case Act.SETTLE:
+                    self._pay_what_is_due()
                 case Act.NEW_SESSION:
                     self._new_session()
                 case Act.CARRY_ORDERS:
@@ -248,7 +303,6 @@ class Market:
     def _end_session(self) -> None:
         """The logs say nothing of the orders that end with it."""
         self._carried += self.engine.end_session()
-        self._expire_those_due()
         self._write_quotes()
         if self.clock.is_set:
             self._write_reference({"session"}, SessionState.ENDED)

@@ -273,6 +273,12 @@ class Server:
     def clearing(self) -> None:
         self._running_market().clearing()
 
+    def settlement(self) -> None:
+        self._running_market().settlement()
+
+    def force_close(self, client: str, isin_id: int) -> None:
+        self._running_market().force_close(client, isin_id)
+
     def clearing_style(self, replace: str, event_session: str, negative_fees: bool) -> None:
         self._running_market().results.style = Style(replace, event_session, negative_fees)
 

@@ -243,7 +243,7 @@ class Streams:
     def clear_logs(self) -> None:
         """Drop every row of the order and deal logs and of their fees, as the exchange does at night."""
         for stream in self._streams.values():
-            if stream.name.startswith((*catalogue.LOG_STREAMS, "FORTS_FEE_REPL")):
+            if stream.name.startswith((*catalogue.LOG_STREAMS, "FORTS_FEE_REPL", "FORTS_BROKER_FEE_REPL")):
                 for name, table in stream.tables.items():
                     stream.clear(name, stream.reached(table) + 1)
 

@@ -73,12 +73,16 @@ def test_money_adds_up_and_a_firms_rows_are_the_sum_of_its_clients(days):
     for day in days:
         for row in day["money_clearing"]:
             code, mtm = row["client_code"], "_mtm" * ("vm_mtm" in row)
-            moved = row["in_out_netto" if mtm else "pay"] + row["vm"] - row["fee_fut"] - row["fee_opt"]
-            assert row["amount_end"] == row["amount_beg"] + moved
+            moved = (
+                row["in_out_netto"] + row["charges"] if mtm else row["pay"] - row["fee_fut"] - row["fee_opt"]
+            )
+            assert row["amount_end"] == row["amount_beg"] + row["vm"] + moved
             own = [item for item in day["fut_pos"] + day["opt_pos"] if item["client_code"] == code]
             assert row[f"vm{mtm}"] == sum(item["vm"] for item in own)
             fees = sum(item["fee"] + item["charge_exec"] for item in own)
-            assert row[f"fee_fut{mtm}"] + row[f"fee_opt{mtm}"] == fees
+            trading = sum(item["fee"] for item in own)
+            assert row[f"fee_fut{mtm}"] + row[f"fee_opt{mtm}"] == (trading if mtm else fees)
+            assert not mtm or row["charges_mtm"] == -fees
             if old := before.get(code):
                 assert row["amount_beg"] == old["amount_end"]
                 assert not mtm or row["vm"] == old["vm_mtm"]
