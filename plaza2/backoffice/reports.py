@@ -18,8 +18,9 @@ from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.reader import reading
+from plaza2.storage.views.clearing import MONEY_TABLE
 from plaza2.storage.views.columns import MONEY, POSITIONS, TRADES, VIEW_COLUMNS
-from plaza2.storage.views.sources import Sources
+from plaza2.storage.views.sources import TEXT, Sources
 
 
 @dataclass(frozen=True)
@@ -33,22 +34,26 @@ class _Subject:
 
 
 _FEES = ("fee", "exchange_fee", "clearing_fee")
+_PLANNED = ("vm_mtm", "premium_mtm", "fee_mtm", "fee_fut_mtm", "fee_opt_mtm", "charges_mtm")
 _SUBJECTS = {
     "trades": _Subject(
-        TRADES, "moment", ("sess_id", "moment", "id_deal", "side"), ("qty", "initial_fee", *_FEES)
+        TRADES,
+        "moment",
+        ("sess_id", "moment", "id_deal", "side"),
+        ("qty", "initial_fee", *_FEES, "value_rub", "penalty", "broker_fee"),
     ),
     "positions": _Subject(
         POSITIONS,
         "date_clr",
         ("sess_id", "client_code", "isin_id"),
-        ("vm", "premium", *_FEES, "negotiated_fee", "execution_fee"),
+        ("vm", "premium", *_FEES, "negotiated_fee", "execution_fee", "pay_enforcement_exec"),
     ),
     "money": _Subject(
         MONEY,
         "date_clr",
         ("sess_id", "client_code"),
-        ("pay", "vm", "premium", "fee", "other", "fee_fut", "fee_opt", "charges"),
-        ("amount_beg", "amount_end", "go", "free", "collateral_beg", "collateral_end"),
+        ("pay", "vm", "premium", "fee", "other", "fee_fut", "fee_opt", "charges", *_PLANNED),
+        ("amount_beg", "amount_end", "go", "free", "collateral_beg", "collateral_end", "amount_end_mtm"),
     ),
 }
 # A firm's money includes its clients', so each level has a total of its own.
@@ -69,7 +74,7 @@ class Report:
     ) -> None:
         self.subject = subject
         self._backend, self._kind = backend, _SUBJECTS[subject]
-        self.columns = tuple(VIEW_COLUMNS[self._kind.view])
+        self.columns: tuple[str, ...] = tuple(VIEW_COLUMNS[self._kind.view])
         self._totals: dict[str, dict[str, int | Decimal]] | None = None
         sources = Sources(backend)
         self._view = view = view_table(sources, self._kind.view)
@@ -80,6 +85,8 @@ class Report:
                 (code == client) | (sa.func.substr(code, 5) == client) if len(client) == 3 else code == client
             )
         dated = self._dated(span)
+        if client is not None and len(client) == 3:
+            self._require_one_account(sources, client, *chosen, *dated)
         named = [] if symbol is None else [view.c.symbol == symbol]
         self._chosen = [*chosen, *dated, *named]
         self.count = self._count(*self._chosen)
@@ -101,6 +108,19 @@ class Report:
         column, stored = self._view.c[self._kind.dated_by], self._backend.parameter
         found = [] if span.since is None else [column >= stored(span.since.replace(tzinfo=None))]
         return found + ([] if span.until is None else [column < stored(span.until.replace(tzinfo=None))])
+
+    def _require_one_account(self, sources: Sources, client: str, *chosen: sa.ColumnElement[bool]) -> None:
+        """Each firm numbers its own clients. The clearings name even an account that has no row here."""
+        queries = [sa.select(self._view.c.client_code).where(*chosen)]
+        for money in sources.find(MONEY_TABLE):
+            if money.has("client_code", TEXT):
+                code = sa.table(money.relation, sa.column("client_code"), schema=self._backend.schema).c[0]
+                queries.append(sa.select(code).where(sa.func.substr(code, 5) == client))
+        found = {code for query in queries for code in self._backend.connection.scalars(query.distinct())}
+        if len(codes := sorted(found - {client})) > 1:
+            raise InputError(
+                f"More than one client's code ends in {client}: {', '.join(codes)}. Give all 7 characters."
+            )
 
     def _count(self, *conditions: sa.ColumnElement[bool]) -> int:
         query = sa.select(sa.func.count()).select_from(self._view).where(*conditions)
@@ -134,16 +154,19 @@ class Report:
                 pass
         return self._totals or {}
 
-    def write_csv(self, file: TextIO) -> None:
-        """Write the rows for Russian Excel, to a `file` opened with `encoding="utf-8", newline=""`."""
-        report_files.write_csv(self, file)
+    def write_csv(self, file: TextIO, *, plain: bool = False, language: str = "en") -> None:
+        """Write the rows to a `file` opened with `encoding="utf-8", newline=""`.
 
-    def write_xlsx(self, path: str | os.PathLike[str]) -> None:
-        """Write a workbook at `path` with the rows, totals and doubts.
+        They are for Russian Excel, or if `plain` for a program. The headings' `language` is en or ru.
+        """
+        report_files.write_csv(self, file, language, plain=plain)
+
+    def write_xlsx(self, path: str | os.PathLike[str], *, language: str = "en") -> None:
+        """Write a workbook at `path` with the rows, totals and doubts. The headings' `language` is en or ru.
 
         Raises InputError if there are more than 1,048,575 rows.
         """
-        report_files.write_xlsx(self, path)
+        report_files.write_xlsx(self, path, language)
 
 
 def _has_estimated_fee(view: sa.Subquery) -> sa.ColumnElement[bool]:
@@ -169,7 +192,8 @@ def report(
 
     `sess_id` chooses one trading session. `since` and `until` are the first and the last day, in Moscow time.
     `client` is a code of 3 or 7 characters, `symbol` is an instrument's long code, and `db_schema` is the
-    PostgreSQL schema. Raises InputError for a bad choice, and StorageError if the database cannot be read.
+    PostgreSQL schema. Raises InputError for a bad choice, such as 3 characters that end several clients'
+    codes, and StorageError if the database cannot be read.
     """
     if subject not in _SUBJECTS:
         raise InputError(f"A report is of trades, positions or money, not of {subject!r}")

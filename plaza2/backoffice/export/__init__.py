@@ -8,7 +8,7 @@ import os
 from plaza2.backoffice.export.folder import locked_folder
 from plaza2.backoffice.export.results import ExportResult, OnProgress, TrimResult
 from plaza2.errors import InputError
-from plaza2.parquet import require_pyarrow
+from plaza2.output.parquet import require_pyarrow
 from plaza2.storage.database import DEFAULT_URL, Database
 
 
@@ -22,8 +22,9 @@ def export_history(
 ) -> ExportResult:
     """Make `folder` hold each finished session of every history and view as Parquet.
 
-    Returns what was done. `db` is the database's URL, and `db_schema` its PostgreSQL schema. Sessions before
-    `since` are left as they are. `on_progress` takes what is being done, the steps done and the steps in all.
+    Returns what was done. `db` is the database's URL, and `db_schema` its PostgreSQL schema. The rows of
+    sessions before `since` are left as they are. `on_progress` takes what is being done, the steps done and
+    the steps in all. An exported row that the database merely lacks stays, with a warning.
 
     Raises InputError if the folder is of another database, StorageError if the database cannot be read or is
     loading a snapshot, and Plaza2Error if pyarrow is missing or the folder is in use.
@@ -48,7 +49,7 @@ def trim_history(
 ) -> TrimResult:
     """Delete from the archives the sessions `before` this one, or all but the last `keep` finished ones.
 
-    A session goes, in one transaction, only if the export in `folder` equals it value by value. The first
+    A session goes, in one transaction, only if the export in `folder` holds it value by value. The first
     that does not is in the result's `refused`, with all later ones. `dry_run` compares and changes nothing.
     Raises what `export_history` does.
 

@@ -8,14 +8,18 @@ import json
 import os
 import re
 import secrets
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from datetime import datetime
+from itertools import chain, count
 from pathlib import Path
+from urllib.parse import unquote
 
 import filelock
 
 from plaza2.backoffice.write_access import write_access
 from plaza2.errors import InputError, Plaza2Error
+from plaza2.output.files import put_in_place, replacing
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.reader import reading
@@ -31,14 +35,42 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._label = path / _OWN / "export.json"
+        self._clearings = path / _OWN / "clearings.json"
 
     def file(self, name: str, sess_id: int | None) -> Path:
         """None stands for the whole of a table or view that has no sessions."""
         return self._home(name) / ("" if sess_id is None else f"sess_id={sess_id}") / _DATA
 
-    def archive_file(self, name: str, sess_id: int) -> Path:
-        """Its ending keeps it out of any `*.parquet`, since it repeats the history's rows."""
-        return self.path / _OWN / "archives" / self._home(name).name / f"{sess_id}.pq"
+    def files(self, name: str) -> dict[int | None, Path]:
+        """Those that a table or view has now, by session."""
+        parts: list[int | None] = [None, *sorted(self.sessions(name))]
+        return {part: path for part in parts if (path := self.file(name, part)).exists()}
+
+    def names(self) -> set[str]:
+        """The tables and views that have files."""
+        return {name for home in self.path.iterdir() if self.files(name := unquote(home.name))}
+
+    def spare_file(self, purpose: str, name: str, sess_id: int | None) -> Path:
+        """A name that no file has. Its ending keeps it out of any `*.parquet`, since it repeats rows."""
+        home = self.path / _OWN / purpose / self._home(name).name
+        stem = "data" if sess_id is None else sess_id
+        names = chain([f"{stem}.pq"], (f"{stem}-{number}.pq" for number in count(2)))
+        return next(home / free for free in names if not (home / free).exists())
+
+    def clearings(self) -> dict[int, datetime]:
+        """When the exported clearing of each session had been filed. Older folders do not say."""
+        try:
+            noted = json.loads(self._clearings.read_bytes())
+            return {int(sess_id): datetime.fromisoformat(moment) for sess_id, moment in noted.items()}
+        except (FileNotFoundError, ValueError, TypeError, AttributeError):
+            return {}
+
+    def note_clearings(self, filed: Mapping[int, datetime]) -> None:
+        before = self.clearings()
+        latest = before | {n: max(moment, before.get(n, moment)) for n, moment in filed.items()}
+        if latest != before:
+            with self.replacing(self._clearings) as draft:
+                draft.write_text(json.dumps({n: at.isoformat() for n, at in latest.items()}) + "\n", "utf-8")
 
     def _home(self, name: str) -> Path:
         """A table's name comes from the server, and must not lead out of the folder."""
@@ -50,32 +82,15 @@ class Folder:
             int(found[1]) for file in files if (found := re.fullmatch(r"sess_id=(-?\d+)", file.parent.name))
         }
 
-    @contextmanager
-    def replacing(self, target: Path) -> Iterator[Path]:
+    def replacing(self, target: Path) -> AbstractContextManager[Path]:
         """Gives a path to write, which becomes `target`, durably, if the block ends well."""
-        draft = self.path / _OWN / "draft.tmp"
-        try:
-            yield draft
-            with open(draft, "r+b") as file:
-                os.fsync(file.fileno())
-            target.parent.mkdir(parents=True, exist_ok=True)
-            os.replace(draft, target)
-            self.flush(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        return replacing(target, self.path / _OWN / "draft.tmp", root=self.path)
 
-    def flush(self, target: Path) -> None:
-        """Make the file's name outlive a power cut. Windows cannot open a folder, and needs no such step."""
-        if os.name == "posix":
-            for parent in target.relative_to(self.path).parents:
-                descriptor = os.open(self.path / parent, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+    def move(self, path: Path, target: Path) -> None:
+        put_in_place({path: target}, root=self.path)
 
     def remove(self, target: Path) -> None:
-        target.unlink()
+        target.unlink(missing_ok=True)
         with suppress(OSError):
             target.parent.rmdir()
 

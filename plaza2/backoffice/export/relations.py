@@ -7,7 +7,7 @@ from functools import cached_property
 from plaza2.backoffice.export.arrow_rows import Rows
 from plaza2.backoffice.status import stream_rows
 from plaza2.scheme import catalogue
-from plaza2.scheme.facts import DEAL_KEY
+from plaza2.scheme.facts import DEAL_KEY, Filing
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import Columns
 from plaza2.storage.errors import StorageError
@@ -26,8 +26,12 @@ class Relation:
     columns: Columns
     stream: str | None = None
     table: str = ""
-    # A filed history is its archive alone.
-    shows_mirror: bool = False
+    filing: Filing | None = None
+
+    @property
+    def shows_mirror(self) -> bool:
+        """A filed history is its archive alone."""
+        return not self.is_view and self.filing is None
 
     @property
     def is_view(self) -> bool:
@@ -80,7 +84,7 @@ class Contents:
         self.backend = backend
         self._streams = stream_rows(backend)
         self.histories = [
-            Relation(state.name, kept_columns(state), stream, state.source, filing_of(state) is None)
+            Relation(state.name, kept_columns(state), stream, state.source, filing_of(state))
             for stream in sorted(self._streams)
             for state in sorted(backend.ledger.load_tables(backend.connection, stream), key=lambda s: s.name)
             if "archive_ruling" in backend.column_names(f"{state.name}_archive")
@@ -160,7 +164,9 @@ class Contents:
         self, relation: Relation, sess_id: int | None, on_batch: Callable[[int], None] = lambda rows: None
     ) -> Rows:
         """The folder's name gives sess_id. Spark and Trino refuse a file that gives it again."""
-        columns = {name: kind for name, kind in relation.columns.items() if name != "sess_id"}
+        # A view lacks its newest columns until a sync of this version has run.
+        present = set(self.backend.column_names(relation.name) if relation.is_view else relation.columns)
+        columns = {name: kind for name, kind in relation.columns.items() if name in present - {"sess_id"}}
         return Rows(self.backend, relation.source, columns, self.condition(relation, sess_id), on_batch)
 
     def count(self, table: str, condition: str) -> int:

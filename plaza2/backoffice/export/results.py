@@ -12,7 +12,7 @@ OnProgress: TypeAlias = Callable[[str, int, int], None]
 class ExportedFile:
     """One session of a table or view. `sess_id` is None if it has no sessions.
 
-    `action` is `written`, `unchanged`, or `removed` because the session has no rows any more.
+    `action` is `written`, `unchanged`, or `removed` because all its rows were hidden or taken back.
     """
 
     table: str

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
+from plaza2.backoffice.export import parquet_files
 from plaza2.backoffice.export.arrow_rows import Rows
 from plaza2.backoffice.export.exporting import tell_progress
 from plaza2.backoffice.export.folder import Folder
+from plaza2.backoffice.export.merging import Merger, Schemas
 from plaza2.backoffice.export.relations import Contents, Relation
 from plaza2.backoffice.export.results import OnProgress, TrimmedSession, TrimResult
+from plaza2.backoffice.export.schemas import schema_of
 from plaza2.backoffice.trimmed import TrimRecord, record_trimmed, trimmed_sessions
 from plaza2.backoffice.write_access import write_access
 from plaza2.scheme.types import Kind, parse_type
@@ -35,7 +38,7 @@ def trim(
         held = sorted(contents.sessions - set(trimmed_sessions(backend)))
         finished = [sess_id for sess_id in held if sess_id <= contents.last_finished]
     chosen = finished[:-keep] if keep else [n for n in held if before is not None and n < before]
-    result = TrimResult()
+    result, schemas = TrimResult(), Schemas(folder)
     for done, sess_id in enumerate(chosen):
         tell = partial(tell_progress, on_progress, f"Comparing session {sess_id}", done, len(chosen))
         tell(0)
@@ -47,7 +50,7 @@ def trim(
                 raise _Refused(f"session {min(result.refused)} must go first")
             following = next((n for n in held if n > sess_id), sess_id)
             with reading(database) if dry_run else write_access(database) as backend:
-                session = _Session(folder, Contents(backend), sess_id, following, tell)
+                session = _Session(folder, Contents(backend), schemas, sess_id, following, tell)
                 outcome = session.rehearse() if dry_run else session.trim()
             result.trimmed.append(outcome)
         except _Refused as reason:
@@ -57,7 +60,13 @@ def trim(
 
 class _Session:
     def __init__(
-        self, folder: Folder, contents: Contents, sess_id: int, following: int, tell: Callable[[int], None]
+        self,
+        folder: Folder,
+        contents: Contents,
+        schemas: Schemas,
+        sess_id: int,
+        following: int,
+        tell: Callable[[int], None],
     ) -> None:
         self._folder = folder
         self._contents = contents
@@ -65,7 +74,10 @@ class _Session:
         self._sess_id = sess_id
         self._following = following
         self._tell = tell
+        self._merger = Merger(folder, contents, schemas)
         self._in_mirror: dict[str, int] = {}
+        # By table, the rows of its file that the database lacks.
+        self._kept: dict[str, int] = {}
         # Rows that are found by their deals must go while the deals are there.
         histories = (history for history in contents.histories if history.has_sessions)
         self._histories = sorted(histories, key=lambda history: not history.follows_deals)
@@ -107,7 +119,7 @@ class _Session:
         return self._contents.condition(relation, self._sess_id)
 
     def _compare(self) -> dict[str, int]:
-        """The rows of each table and view that has any, once the export is found to hold exactly those."""
+        """The rows of each table and view that has any, once no export would change their files."""
         self._contents.require_loaded()
         for history in self._histories:
             live = (
@@ -120,7 +132,9 @@ class _Session:
         files = {}
         for relation in (*self._histories, *(view for view in self._contents.views if view.has_sessions)):
             path = self._folder.file(relation.name, self._sess_id)
-            count = self._contents.rows(relation, self._sess_id, self._tell).found_in(path)
+            rows = self._contents.rows(relation, self._sess_id, self._tell)
+            plan = self._merger.plan(relation, self._sess_id, rows)
+            count, self._kept[relation.name] = plan.count, plan.kept
             if count is None:
                 problem = "differs from the database" if path.exists() else "is missing"
                 raise _Refused(f"{path} {problem}. Run `plaza2 export` first")
@@ -147,8 +161,9 @@ class _Session:
         found, count = {}, self._contents.count
         for history in self._histories:
             held = count(history.archive, self._of_session(history)) + self._in_mirror[history.name]
+            exported = files.get(history.name, 0) - self._kept[history.name]
             stays = history.is_reference and not count(history.archive, self._doomed(history))
-            found[history.name] = 0 if stays else max(0, held - files.get(history.name, 0))
+            found[history.name] = 0 if stays else max(0, held - exported)
         return found
 
     def _set_aside(self, history: Relation) -> None:
@@ -159,10 +174,10 @@ class _Session:
         }
         columns = {**marks, **history.columns}
         rows = Rows(self._backend, history.archive, columns, self._of_session(history), self._tell)
-        path = self._folder.archive_file(history.name, self._sess_id)
+        path, schema = self._folder.spare_file("archives", history.name, self._sess_id), schema_of(columns)
         with self._folder.replacing(path) as draft:
-            rows.write(draft)
-        if rows.found_in(path) is None:
+            parquet_files.write(draft, schema, rows.batches(schema))
+        if parquet_files.count_if_equal(path, schema, rows.batches(schema)) is None:
             raise _Refused(f"{path} does not read back as it was written. Check the disk")
 
     def _days(self) -> list[str]:

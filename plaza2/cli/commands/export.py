@@ -13,7 +13,7 @@ from plaza2.cli.progress_bar import progress_bar
     "--since",
     type=click.IntRange(0, 2**31 - 1),
     metavar="SESS_ID",
-    help="Leave earlier sessions as they are, without looking for changes in them.",
+    help="Leave the rows of earlier sessions as they are, without looking for changes.",
 )
 @database_options
 @json_option

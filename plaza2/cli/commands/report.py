@@ -1,7 +1,6 @@
 """`plaza2 report`."""
 
 import io
-import json
 import os
 import sys
 from collections.abc import Iterator
@@ -12,24 +11,18 @@ from typing import TYPE_CHECKING, TextIO
 import click
 
 from plaza2.cli.options import database_options, json_option
-from plaza2.cli.output import plain, printable, to_json
+from plaza2.cli.output import printable, to_json
 from plaza2.errors import InputError, Plaza2Error
 
 if TYPE_CHECKING:
     from plaza2.backoffice.reports import Report
 
 _DAY = click.DateTime(["%Y-%m-%d", "%d.%m.%Y"])
-_FORMATS = ("table", "json", "csv", "xlsx")
-# A table must fit a terminal. The other formats have every column.
-_SHOWN = {
-    "trades": "sess_id moment id_deal client_code symbol side qty price fee kind comment",
-    "positions": "sess_id client_code symbol qty_beg qty qty_executed settlement_price vm premium fee",
-    "money": "sess_id client_code amount_beg pay vm premium fee other amount_end",
-}
+_FORMATS = ("table", "json", "csv", "plain-csv", "xlsx")
 
 
 @click.command()
-@click.argument("subject", type=click.Choice(list(_SHOWN)))
+@click.argument("subject", type=click.Choice(["trades", "positions", "money"]))
 @click.option("--sess-id", type=int, metavar="N", help="One trading session.")
 @click.option("--date", "day", type=_DAY, metavar="DAY", help="One day, as 2026-03-17 or 17.03.2026.")
 @click.option("--from", "since", type=_DAY, metavar="DAY", help="The first day.")
@@ -37,6 +30,13 @@ _SHOWN = {
 @click.option("--client", metavar="CODE", help="A client's code of 3 or 7 characters.")
 @click.option("--symbol", metavar="CODE", help="An instrument's long code.")
 @click.option("--format", "form", type=click.Choice(_FORMATS), help="By default the file's suffix, or table.")
+@click.option(
+    "--lang",
+    "language",
+    type=click.Choice(["en", "ru"]),
+    default="en",
+    help="The language of the headings. JSON keeps the columns' names.",
+)
 @click.option("--output", "-o", metavar="FILE", help="Write to this file.")
 @click.option("--require-proof", is_flag=True, help="Exit with 1 if anything is not proven.")
 @database_options
@@ -50,17 +50,18 @@ def report(
     client: str | None,
     symbol: str | None,
     form: str | None,
+    language: str,
     output: str | None,
     require_proof: bool,
     db: str,
     db_schema: str | None,
     as_json: bool,
 ) -> None:
-    """Report trades, positions or money, on screen or for Excel.
+    """Report trades, positions or money, on screen, for Excel or for a loader.
 
     What is not proven is said on stderr. If there are no rows and that is not proven, the exit code is 1.
     """
-    from plaza2.backoffice import reports
+    from plaza2.backoffice import report_files, reports
 
     if day and (since or until):
         raise InputError("Give either --date, or --from and --to")
@@ -78,12 +79,15 @@ def report(
         db_schema=db_schema,
     ) as found:
         if form == "xlsx":
-            found.write_xlsx(str(output))
+            found.write_xlsx(str(output), language=language)
         else:
             with _opened(output, form) as file:
-                {"table": _write_table, "json": _write_json, "csv": reports.Report.write_csv}[form](
-                    found, file
-                )
+                if form == "table":
+                    report_files.write_table(found, file, language)
+                elif form == "json":
+                    _write_json(found, file)
+                else:
+                    found.write_csv(file, plain=form == "plain-csv", language=language)
     # A table on the screen has shown them already.
     if not (form == "table" and output is None and sys.stdout.isatty() and sys.stderr.isatty()):
         for doubt in found.doubts:
@@ -119,14 +123,14 @@ def _protect_database(output: str | None, db: str, db_schema: str | None) -> Non
 
 @contextmanager
 def _opened(output: str | None, form: str) -> Iterator[TextIO]:
-    from plaza2.backoffice.report_files import replacing
+    from plaza2.output.files import replacing_named
 
-    newline = "" if form == "csv" else None
+    newline = "" if form.endswith("csv") else None
     if output is not None:
-        with replacing(output) as draft, open(draft, "w", encoding="utf-8", newline=newline) as file:
+        with replacing_named(output) as draft, open(draft, "w", encoding="utf-8", newline=newline) as file:
             yield file
         return
-    if form == "csv" and isinstance(sys.stdout, io.TextIOWrapper):
+    if form.endswith("csv") and isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(newline="")
     yield sys.stdout
     sys.stdout.flush()
@@ -135,50 +139,5 @@ def _opened(output: str | None, form: str) -> Iterator[TextIO]:
 def _write_json(found: "Report", file: TextIO) -> None:
     file.write("[")
     for number, row in enumerate(found):
-        file.write(",\n" * bool(number) + to_json(row))
+        file.write((",\n" if number else "") + to_json(row))
     file.write("]\n")
-
-
-def _write_table(found: "Report", file: TextIO) -> None:
-    """The lines wait on disk until the widths of the columns are known."""
-    import tempfile
-
-    names = _SHOWN[found.subject].split()
-    widths, numeric = [len(name) for name in names], set[str]()
-    with tempfile.SpooledTemporaryFile(1 << 20, "w+", encoding="utf-8") as waiting:
-
-        def add(row: dict[str, object]) -> None:
-            cells = [_cell(row, name) for name in names]
-            widths[:] = map(max, widths, map(len, cells))
-            numeric.update(name for name in names if not isinstance(row.get(name), str | datetime | None))
-            waiting.write(json.dumps(cells) + "\n")
-
-        def write(cells: list[str]) -> None:
-            padded = (
-                cell.rjust(width) if name in numeric else cell.ljust(width)
-                for name, cell, width in zip(names, cells, widths, strict=True)
-            )
-            file.write("  ".join(padded).rstrip() + "\n")
-
-        for row in found:
-            add(row)
-        for label, total in found.totals.items():
-            add({"sess_id": label, **total})
-        waiting.seek(0)
-        write(names)
-        for number, line in enumerate(waiting):
-            if number in (0, found.count):
-                write(["-" * width for width in widths])
-            write(json.loads(line))
-    if not found.count:
-        file.write("No rows were found.\n")
-    file.writelines(f"Not proven: {printable(doubt)}\n" for doubt in found.doubts)
-
-
-def _cell(row: dict[str, object], name: str) -> str:
-    value = row.get(name)
-    if isinstance(value, datetime):
-        return value.replace(tzinfo=None).isoformat(" ", "milliseconds")
-    if name == "symbol" and value is None and "isin_id" in row:
-        return f"isin_id {row['isin_id']}"
-    return printable(plain(value))

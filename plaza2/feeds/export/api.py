@@ -9,7 +9,7 @@ from plaza2.errors import InputError
 from plaza2.feeds.captures.sources import OnProgress, Path
 from plaza2.feeds.protocol import Protocol
 from plaza2.feeds.selection import Selection
-from plaza2.parquet import require_pyarrow
+from plaza2.output.parquet import require_pyarrow
 
 MAX_LEVELS = 100
 MIN_INTERVAL, MAX_INTERVAL = 0.001, 86_400

@@ -1,7 +1,6 @@
 """An export's folder. Its files get their names only when all of them are whole."""
 
 import json
-import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,6 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from plaza2.errors import InputError, Plaza2Error
+from plaza2.output.files import put_in_place
+from plaza2.output.parquet import parquet_writer
 
 FORMAT = 1
 MANIFEST = "_export.json"
@@ -119,14 +120,11 @@ class _Files:
         manifest = json.dumps({"format": FORMAT, "rows": self.rows}, indent=1, sort_keys=True)
         self._partial(MANIFEST).write_text(manifest + "\n", "utf-8")
         names = [*(f"{name}.parquet" for name in self._writers), MANIFEST]
-        for name in names:
-            with self._partial(name).open("r+b") as file:
-                os.fsync(file.fileno())
         # The old files all go before a new one comes, and the manifest stands only beside a whole set.
-        for path in (self._folder / MANIFEST, *_earlier_files(self._folder)):
-            path.unlink(missing_ok=True)
-        for name in names:
-            self._partial(name).replace(self._folder / name)
+        put_in_place(
+            {self._partial(name): self._folder / name for name in names},
+            obsolete=[self._folder / MANIFEST, *_earlier_files(self._folder)],
+        )
 
     def abandon(self) -> None:
         self._thread.shutdown()
@@ -144,8 +142,8 @@ class _Files:
         del self._held_bytes[name]
         if name not in self._writers:
             schema = table.schema.with_metadata({**(table.schema.metadata or {}), _MARK: _mark(name)})
-            self._writers[name] = pq.ParquetWriter(
-                self._partial(f"{name}.parquet"), schema, compression="zstd", **_encodings(schema)
+            self._writers[name] = parquet_writer(
+                self._partial(f"{name}.parquet"), schema, **_encodings(schema)
             )
         self._wait()
         self._writing = self._thread.submit(self._writers[name].write_table, table)
