@@ -109,6 +109,13 @@ class Account(Live):
                 return is_passed_over or (heartbeat is not None and heartbeat.date() > order.expires)
             return order.state is not OrderState.ACTIVE
 
+    def open_orders(self) -> list[Order]:
+        """Those that stand, and those that may stand again in the next session."""
+        with self._session.lock:
+            store = self.tracker.store
+            store.carried = {order: None for order in store.carried if not self.has_ended(order)}
+            return [*store.active, *store.carried]
+
     def with_ext_id(self, ext_id: int) -> list[Order]:
         """Returns the orders that bear this `ext_id`, or did before a move.
 

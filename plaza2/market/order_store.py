@@ -31,6 +31,8 @@ class OrderStore:
     def __init__(self, todays_fills: Callable[[int], list[Fill]]) -> None:
         # Dictionaries serve as ordered sets.
         self.active: dict[Order, None] = {}
+        # Multi-day orders whose session has ended, and which the next may list again.
+        self.carried: dict[Order, None] = {}
         self._recent: dict[Order, None] = {}
         self._todays_fills = todays_fills
         self._by_id: dict[int, Order] = {}
@@ -82,6 +84,9 @@ class OrderStore:
         is_active = order.state is OrderState.ACTIVE
         (self._recent if is_active else self.active).pop(order, None)
         (self.active if is_active else self._recent)[order] = None
+        self.carried.pop(order, None)
+        if order.state is OrderState.EXPIRED and order.expires:
+            self.carried[order] = None
 
     def remove(self, order: Order) -> None:
         self.active.pop(order, None)
@@ -114,5 +119,6 @@ class OrderStore:
     def drop_before(self, sess_id: int) -> list[datetime]:
         """Forget the orders that ended in earlier sessions. Returns when the last of each was placed."""
         self.pack(keep=0)
+        self.carried = {one: None for one in self.carried if one._entries[one.order_id].sess_id >= sess_id}
         dropped = [self._sessions.pop(number) for number in list(self._sessions) if number < sess_id]
         return [session.last_moment for session in dropped if session.last_moment]

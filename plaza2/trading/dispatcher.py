@@ -48,7 +48,7 @@ class Policy:
     heartbeat: float | None
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Request:
     command: Command
     encoder: Encoder
@@ -103,6 +103,7 @@ class Dispatcher:
         ]
         self._cancels, self._following, self._orders, _ = (queue for queue, _ in self._lanes)
         self._numbers = itertools.count()
+        self._last_order: _Request | None = None
         self._posted: dict[int, _Request] = {}
         self._ended: list[tuple[Pending, Reply | Exception]] = []
         self._user_ids = itertools.count()
@@ -152,7 +153,9 @@ class Dispatcher:
         send_by = (called_at or now) + (patience if is_order else max(patience, OTHER_WAIT_SECONDS))
         with self._lock:
             request = _Request(command, encoder, data, send_by, next(self._numbers), may_repeat)
-            if command.name == "DelUserOrders":
+            if is_order:
+                self._last_order = request
+            elif command.name == "DelUserOrders":
                 request.follows = self._recall(command)
             queue, limiter = self._lanes[2] if is_order else self._lane(request)
             if self._refusals and (reason := self._refusal(command)):
@@ -181,6 +184,16 @@ class Dispatcher:
             pending = self._pending(request)
         self._announce()
         return pending
+
+    def interrupted(self, command: Command) -> Pending | None:
+        """The future of an order whose `submit` an exception has cut short, if it may go or have gone."""
+        with self._lock:
+            if (request := self._last_order) is None or request.command is not command:
+                return None
+            if request.pending is None and request not in (*self._posted.values(), *self._orders):
+                return None
+            self._wake.notify()
+            return self._pending(request, running=request.attempts > 0)
 
     def refuse(self, reason: str, which: Callable[[Command], bool]) -> None:
         """Fail those commands that wait, and all later ones. What has been posted is seen to its outcome."""

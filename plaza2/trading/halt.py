@@ -6,8 +6,6 @@ from typing import Any
 
 from plaza2.backoff import Backoff
 from plaza2.trading.order_driver import OrderDriver
-from plaza2.trading.outcomes import Pending, Reply
-from plaza2.trading.sent import Sent
 from plaza2.trading.waitable import Waitable
 
 log = logging.getLogger("plaza2.trading")
@@ -21,8 +19,6 @@ class Halt:
         self.everything = False
         self._backoff = Backoff(retry_delay)
         self._cancels: dict[OrderDriver, Waitable[Any]] = {}
-        # Mass cancels, for orders on a matching engine whose log is not read.
-        self._sweeps: list[Sent] = []
         self._error: BaseException | None = None
         self._has_warned = False
 
@@ -31,10 +27,12 @@ class Halt:
             if driver not in self._cancels:
                 self._cancels[driver] = driver.cancel()
 
-    def sweep(self, pending: Pending) -> None:
-        self._sweeps.append(Sent(pending))
+    @property
+    def may_retry(self) -> bool:
+        return not self._backoff.remaining
 
-    def advance(self, *, may_end: bool) -> None:
+    def advance(self, *, has_failed: bool, may_end: bool) -> None:
+        """`has_failed` says that a cancel has failed which is no driver's."""
         failed = []
         for driver, cancel in list(self._cancels.items()):
             if driver.is_over:
@@ -42,18 +40,15 @@ class Halt:
                 self._error = self._error or (None if driver.is_elsewhere else driver.error)
             elif cancel.done():
                 failed.append(driver)
-        if failed and not self._backoff.remaining:
+        if (failed or has_failed) and self.may_retry:
             self._backoff.failed()
             if not self._has_warned:
-                log.warning(
-                    "The halt has not cancelled an order: %s Trying again.",
-                    self._cancels[failed[0]].exception(),
-                )
+                cause = self._cancels[failed[0]].exception() if failed else "A mass cancel has failed."
+                log.warning("The halt has not cancelled an order: %s Trying again.", cause)
             self._has_warned = True
             self._cancels |= {driver: driver.cancel() for driver in failed}
-        outcomes = [sent.look() for sent in self._sweeps]
-        if may_end and not self._cancels and None not in outcomes:
-            self.end(next((one for one in outcomes if not isinstance(one, Reply)), None))
+        if may_end and not self._cancels:
+            self.end(None)
 
     def end(self, error: BaseException | None) -> None:
         if error := self._error or error:

@@ -1,5 +1,6 @@
 """Judging each order against a desk's limits."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ from plaza2.trading.command import Command
 from plaza2.trading.exposure import Exposure, Key
 from plaza2.trading.limits import LimitBreached, Limits
 from plaza2.trading.orders import MoveRegime
-from plaza2.trading.outcomes import NotSent, Rejected
+from plaza2.trading.outcomes import NotSent, Pending, Rejected
 from plaza2.trading.price_rules import PriceRules
+from plaza2.trading.sent import Sent
 
 _BUY = int(Side.BUY)
 
@@ -53,6 +55,8 @@ class LimitGuard:
         self._knows_account = False
         self._read_listing(Listing(-1, [], set()))
         self._moved: list[Position] = []
+        # A move's reply may give its number ahead of the log.
+        self._last_moves: deque[tuple[Sent, Growth]] = deque(maxlen=1000)
         account.positions.observers.append(self._note_position)
 
     def close(self) -> None:
@@ -65,7 +69,7 @@ class LimitGuard:
         self._knows_account = False
         self._prices.lose_sight()
 
-    def refresh(self, *, thoroughly: bool) -> None:
+    def refresh(self, has_passed: Callable[[Sent], bool], *, thoroughly: bool) -> None:
         exposure, account, was_known = self.exposure, self._account, self._knows_account
         self._knows_account = account.valid
         if self._instruments.valid and (listing := self._instruments.listing()) is not self._listing:
@@ -74,8 +78,7 @@ class LimitGuard:
         moved, self._moved = self._moved, []
         if self._knows_account and not was_known:
             exposure.positions.clear()
-            waiting = (order for order in exposure.standing.values() if order.state is OrderState.EXPIRED)
-            exposure.forget_all_but(orders := [*account.active_orders, *waiting])
+            exposure.forget_all_but(orders := account.open_orders())
             self.hear(orders)
             moved = list(account.positions)
         elif thoroughly:
@@ -83,7 +86,7 @@ class LimitGuard:
         for position in moved:
             exposure.hear_position(account.positions.position_of((position.client_code, position.isin_id)))
         for number, moves in list(exposure.moves.items()):
-            if all(isinstance(move.look(), Rejected | NotSent) for move in moves):
+            if all(isinstance(move.look(), Rejected | NotSent) or has_passed(move) for move in moves):
                 exposure.release_moves(number)
 
     def hear(self, orders: Iterable[Order]) -> None:
@@ -131,6 +134,13 @@ class LimitGuard:
             self._check_position(growth.key, fields.get("broker_code"), growth.side, total, most or 0)
         return growths
 
+    def note_move(self, pending: Pending, growths: list[Growth]) -> None:
+        for number, key, side, qty in growths:
+            self.exposure.count_move(Sent(pending, number), key, side, qty)
+        fields = pending.command.fields
+        if (terms := self._terms_of(fields.get("order_id1") or fields["order_id"])) is not None:
+            self._last_moves.append((Sent(pending), terms._replace(qty=fields.get("amount1") or terms.qty)))
+
     def _note_position(self, position: Position) -> None:
         self._moved.append(position)
 
@@ -140,7 +150,8 @@ class LimitGuard:
             key = order.client_code[-3:], order.isin_id
             return Growth(number, key, order.side, order._entries[number].placed)
         if (entry := self._entry_of(number)) is None:
-            return None
+            made = (terms for move, terms in reversed(self._last_moves) if move.order_number == number)
+            return next((terms._replace(number=number) for terms in made), None)
         fields = entry.fields
         qty = fields.get("amount") or fields["iceberg_amount"]
         return Growth(number, (fields["client_code"], fields["isin_id"]), fields["dir"], qty)

@@ -12,7 +12,7 @@ from plaza2.cgate.members import Members
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.market.orders import Order, OrderEvent, OrderState
 from plaza2.trading.account_log import AccountLog
-from plaza2.trading.command import Command
+from plaza2.trading.command import OUR_EXT_IDS, Command
 from plaza2.trading.move_queue import MoveQueue, Moving, WantedMove
 from plaza2.trading.orders import Drafts, MoveRegime, Price
 from plaza2.trading.outcomes import NotSent, OutcomeUnknown, Pending, Rejected, Reply
@@ -94,6 +94,7 @@ class OrderDriver:
         self._cancelling: Waitable[Any] | None = None
         self._cancel: Sent | None = None
         self._cancel_tries = 0
+        self._was_moving = False
 
     @property
     def busy(self) -> bool:
@@ -142,6 +143,8 @@ class OrderDriver:
     def cancel(self) -> Waitable[Any]:
         with self._desk.lock:
             if self.is_over:
+                if self.error is not None:
+                    self._cancel_unseen()
                 return self.ended
             if (future := self._cancelling) is None:
                 future = self._cancelling = self._desk.future()
@@ -387,6 +390,22 @@ class OrderDriver:
         except InputError as error:
             self._fail_cancel(error)
 
+    def _cancel_unseen(self) -> None:
+        """The log can no longer show the order's end, but a cancel can still go out."""
+        last = self._cancel and self._cancel.look()
+        if self._cancel is not None and not isinstance(last, NotSent | OutcomeUnknown):
+            return
+        number = self.number or (self.entry.order_number if self.entry else 0)
+        # An ext_id of ours means this order alone, whatever number a move or a late arrival has given it.
+        if (self.ext_id or 0) >= OUR_EXT_IDS and (self._was_moving or not number):
+            fields = self.command.fields
+            draft = self._desk.drafts.cancel_all(
+                ext_id=self.ext_id, client=fields["client_code"], broker_code=fields.get("broker_code")
+            )
+            self._cancel = Sent(self._desk.post(draft, time.monotonic()))
+        elif number:
+            self._send_cancel(number)
+
     def _draft_move(self, number: int, price: Price, qty: int | None, more: dict[str, Any]) -> Command:
         """The new order keeps the ext_id, so that it means this order to the exchange too."""
         kept = {"ext_id": self.ext_id, "compliance_id": self.command.fields.get("compliance_id")}
@@ -402,7 +421,7 @@ class OrderDriver:
         return where if self._is_iceberg else where | {"client": fields["client_code"]}
 
     def _end(self, error: BaseException | None) -> None:
-        self.is_over, self.error = True, error
+        self.is_over, self.error, self._was_moving = True, error, bool(self._moves.posted)
         self._desk.note(self)
         self._moves.end(error, is_end_known=self.state is not OrderState.UNKNOWN)
         for future in filter(None, (self._cancelling, self.ended)):

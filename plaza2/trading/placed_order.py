@@ -53,7 +53,7 @@ class PlacedOrder:
 
     `move`, `cancel` and `ended` give futures of the order itself: call `result()` on one, or await it.
 
-    `isin_id`, `side` and `ext_id` are those with which it was placed. A move keeps the `ext_id`.
+    `isin_id` and `side` are those with which it was placed.
     """
 
     def __init__(self, _driver: OrderDriver) -> None:
@@ -61,7 +61,11 @@ class PlacedOrder:
         fields = _driver.command.fields
         self.isin_id: int = fields["isin_id"]
         self.side = Side(fields["dir"])
-        self.ext_id: int = fields.get("ext_id", 0)
+
+    @property
+    def ext_id(self) -> int:
+        """The one that it bears now. A move keeps it, unless the move is given another."""
+        return self._driver.ext_id or 0
 
     @property
     def order_id(self) -> int | None:

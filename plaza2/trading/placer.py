@@ -21,7 +21,7 @@ from plaza2.trading.limit_guard import LimitGuard
 from plaza2.trading.limits import Limits
 from plaza2.trading.order_driver import Desk, OrderDriver
 from plaza2.trading.orders import Drafts
-from plaza2.trading.outcomes import Pending
+from plaza2.trading.outcomes import Pending, Reply
 from plaza2.trading.placed_order import PlacedOrder, Placing
 from plaza2.trading.sent import Sent
 from plaza2.trading.waitable import Waitable
@@ -73,10 +73,12 @@ class Placer:
         self._busy: dict[OrderDriver, None] = {}
         # The orders that could be followed no longer, and may still stand.
         self._abandoned: list[OrderDriver] = []
-        # The broker, client and instrument of orders on another matching engine than the account's.
-        self._elsewhere: set[tuple[str | None, str, int]] = set()
+        # The broker, client and instrument of orders on another matching engine than the account's, each
+        # with the mass cancel that a halt has sent for it.
+        self._elsewhere: dict[tuple[str | None, str, int], Sent | None] = {}
         self._guard: LimitGuard | None = None
         self._halt: Halt | None = None
+        self._is_halt_due = False
         self._next_sweep = 0.0
         self._why_closed: str | None = None
         with session.lock:
@@ -148,9 +150,8 @@ class Placer:
         with self._lock:
             growths = self._guard.check_move(command) if self._guard and not command.cancels else []
             pending = self._dispatcher.submit(encoder, command, data, called_at, may_repeat=own)
-            if self._guard is not None:
-                for number, key, side, qty in growths:
-                    self._guard.exposure.count_move(Sent(pending, number), key, side, qty)
+            if self._guard is not None and not command.cancels:
+                self._guard.note_move(pending, growths)
             if command.name == "DelUserOrders":
                 for driver in list(self._open):
                     if (covers := driver.command.is_cancelled_by(command)) is not False:
@@ -181,19 +182,29 @@ class Placer:
             return placed
 
     def halt(self, *, everything: bool) -> Waitable[None]:
+        # A signal's handler may have interrupted this very thread in the middle of a command.
+        is_inside = self._lock._is_owned()  # type: ignore[attr-defined]
         with self._lock:
-            self._dispatcher.refuse(HALTED, lambda command: command.places_orders)
-            if self._halt is None:
-                self._halt = Halt(self._desk.future(), self._session.gateway.retry_delay)
-            halt = self._halt
+            halt = self._halt = self._halt or Halt(self._desk.future(), self._session.gateway.retry_delay)
             halt.everything |= everything
-            halt.take([*self._open, *self._abandoned])
-            if self._why_closed is not None:
-                self.abandon(self._why_closed)
+            self._is_halt_due = True
+            if not is_inside:
+                self._begin_halt()
             return halt.future
+
+    def _begin_halt(self) -> None:
+        self._is_halt_due = False
+        self._dispatcher.refuse(HALTED, lambda command: command.places_orders)
+        if self._halt is not None:
+            self._halt.take([*self._open, *self._abandoned])
+        if self._why_closed is not None:
+            self._sweep_elsewhere(retry=True)
+            self.abandon(self._why_closed)
 
     def resume(self) -> None:
         with self._lock:
+            if self._is_halt_due:
+                self._begin_halt()
             self._dispatcher.allow(HALTED)
             if self._halt is not None:
                 self._halt.everything = False
@@ -211,7 +222,7 @@ class Placer:
                 f"{driver.command.fields['client_code']} in {driver.command.fields['isin_id']} "
                 f"(ext_id {driver.ext_id})"
                 for driver in (*self._abandoned, *self._open)
-            ]
+            ] + [f"those of client {client} in {isin_id}" for _, client, isin_id in self._elsewhere]
 
     def advance(self, connection: Connection | None) -> None:
         self._log.hear_time()
@@ -221,11 +232,13 @@ class Placer:
         if reason := self._why_blind:
             self.abandon(reason)
         with self._lock:
+            if self._is_halt_due:
+                self._begin_halt()
             self._is_valid = self._account.valid
             if is_sweep := time.monotonic() >= self._next_sweep:
                 self._next_sweep = time.monotonic() + SWEEP_SECONDS
             if self._guard is not None:
-                self._guard.refresh(thoroughly=is_sweep)
+                self._guard.refresh(self._log.has_passed, thoroughly=is_sweep)
             for driver in list(self._open if is_sweep else self._busy):
                 driver.advance()
             if self._halt is not None:
@@ -263,25 +276,36 @@ class Placer:
         self, encoder: Encoder, command: Command, data: bytes, called_at: float | None, *, listed: bool
     ) -> tuple[Pending, Placing | None]:
         with self._lock:
+            if self._is_halt_due:
+                self._begin_halt()
             if self._guard is not None:
                 self._guard.check_order(command)
-            pending = self._dispatcher.submit(encoder, command, data, called_at)
-            if self._why_closed is not None and not listed:
-                return pending, None
-            fields, placing = command.fields, None
-            driver = OrderDriver(self._desk, command, entry=Sent(pending))
-            driver.knows_others = self._is_valid or fields["ext_id"] >= OUR_EXT_IDS
-            if listed:
-                driver.placed = PlacedOrder(driver)
-                driver.placing = placing = Placing(driver, self._session.members, pending)
-            self._open[driver] = self._busy[driver] = None
-            if self._guard is not None:
-                self._guard.exposure.count(
-                    driver, (fields["client_code"], fields["isin_id"]), fields["dir"], driver.qty
-                )
-            if self._why_closed is not None:
-                driver.abandon(self._why_closed)
-            return pending, placing
+            try:
+                pending = self._dispatcher.submit(encoder, command, data, called_at)
+                return pending, self._follow(pending, listed=listed)
+            except BaseException:
+                # Ctrl-C may have come between the post and the following.
+                is_followed = any(driver.command is command for driver in self._open)
+                if not is_followed and (posted := self._dispatcher.interrupted(command)) is not None:
+                    self._follow(posted, listed=listed)
+                raise
+
+    def _follow(self, pending: Pending, *, listed: bool) -> Placing | None:
+        if self._why_closed is not None and not listed:
+            return None
+        fields, placing = pending.command.fields, None
+        driver = OrderDriver(self._desk, pending.command, entry=Sent(pending))
+        driver.knows_others = self._is_valid or fields["ext_id"] >= OUR_EXT_IDS
+        if listed:
+            driver.placed = PlacedOrder(driver)
+            driver.placing = placing = Placing(driver, self._session.members, pending)
+        self._open[driver] = self._busy[driver] = None
+        if self._guard is not None:
+            key = fields["client_code"], fields["isin_id"]
+            self._guard.exposure.count(driver, key, fields["dir"], driver.qty)
+        if self._why_closed is not None:
+            driver.abandon(self._why_closed)
+        return placing
 
     def _post(self, draft: Command, called_at: float) -> Pending:
         return self.submit(*self._prepare(draft.name, draft.fields), called_at, own=True)
@@ -322,7 +346,7 @@ class Placer:
             del self._open[driver]
             if driver.is_elsewhere:
                 fields = driver.command.fields
-                self._elsewhere.add((fields.get("broker_code"), fields["client_code"], fields["isin_id"]))
+                self._elsewhere[fields.get("broker_code"), fields["client_code"], fields["isin_id"]] = None
             if driver.error is not None and (driver.placed is not None or not driver.is_elsewhere):
                 self._abandoned.append(driver)
 
@@ -367,18 +391,26 @@ class Placer:
                 driver.advance()
 
     def _advance_halt(self, halt: Halt) -> None:
-        for order in self._account.active_orders if halt.everything else ():
+        for order in self._account.open_orders() if halt.everything else ():
             with suppress(InputError):
                 driver = self._owners.get(order) or self._driver_of(order)
                 driver.advance()
                 halt.take([driver])
-        while self._elsewhere:
-            broker, client, isin_id = self._elsewhere.pop()
-            draft = self._desk.drafts.cancel_all(client=client, isin_id=isin_id, broker_code=broker)
-            halt.sweep(self._post(draft, time.monotonic()))
-        halt.advance(may_end=self._is_valid or not halt.everything)
+        has_failed = any(sent and isinstance(sent.look(), Exception) for sent in self._elsewhere.values())
+        self._sweep_elsewhere(retry=halt.may_retry)
+        halt.advance(
+            has_failed=has_failed, may_end=not self._elsewhere and (self._is_valid or not halt.everything)
+        )
         if halt.future.done():
             self._halt = None
+
+    def _sweep_elsewhere(self, *, retry: bool) -> None:
+        for key, sent in list(self._elsewhere.items()):
+            if sent is not None and isinstance(sent.look(), Reply):
+                del self._elsewhere[key]
+            elif sent is None or (retry and sent.outcome is not None):
+                draft = self._desk.drafts.cancel_all(broker_code=key[0], client=key[1], isin_id=key[2])
+                self._elsewhere[key] = Sent(self._post(draft, time.monotonic()))
 
     def _require_sight(self) -> None:
         if reason := self._why_blind:

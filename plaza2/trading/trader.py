@@ -214,8 +214,8 @@ class Trader(Orders[Pending]):
     def halt(self, *, everything: bool = False) -> Waitable[None]:
         """Refuse new orders and moves, withdraw those that wait, and cancel the orders that stand.
 
-        Returns a future that completes when the log shows none of this trader's orders, those of `add_order`
-        and `adopt` included. Await it, or block on `result()`. A cancel that fails is tried again. With
+        Returns a future that completes when the log shows none of the orders that this trader has
+        placed, added or adopted. Await it, or block on `result()`. A cancel that fails is tried again. With
         `everything`, the account's other orders are cancelled too, as far as `clients` allows.
 
         The future raises Plaza2Error if the orders can no longer be followed. Without an account this raises
@@ -278,6 +278,7 @@ class Trader(Orders[Pending]):
             return
         members, dispatchers = self._session.members, [dispatcher for dispatcher, _ in self._pairs.values()]
         may_wait = threading.current_thread() not in (members.thread, *(one.thread for one in dispatchers))
+        halt = None
         try:
             if abruptly:
                 for dispatcher in dispatchers:
@@ -301,7 +302,7 @@ class Trader(Orders[Pending]):
                 members.remove(pair)
             if self._placer is not None:
                 self._placer.close(reason)
-                level = logging.WARNING if abruptly or is_cut_short else logging.INFO
+                level = logging.WARNING if abruptly or is_cut_short or halt else logging.INFO
                 _name(level, "These orders may still stand", self._placer.may_stand())
             _name(logging.WARNING, "These cancels were not confirmed, so their orders may stand", unconfirmed)
             for part in (self._own_instruments, self._journal):

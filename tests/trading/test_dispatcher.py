@@ -30,6 +30,9 @@ class Rig:
         self.dispatcher = Dispatcher(policy, journal, lambda _: None)
         self.dispatcher.opened(self, SCHEME)
 
+    def _is_active(self):
+        return self.state is State.ACTIVE
+
     def post(self, name, data, **options):
         self.posts.append(data)
 

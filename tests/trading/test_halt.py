@@ -5,7 +5,9 @@ from contextlib import suppress
 
 import pytest
 
-from plaza2 import InputError, NotSent, OrderState, Plaza2Error, Session, Trader
+from plaza2 import InputError, Instruments, NotSent, OrderState, Plaza2Error, Session, Trader
+from plaza2.cgate import Publisher
+from plaza2.sim import Simulator
 from tests.mirror import PATIENCE, TRADE, eventually, gateway
 from tests.trading.desk import BID, LOW, other_trader, posted, standing, story, trading
 
@@ -119,3 +121,48 @@ def test_only_an_order_of_the_traders_own_clients_is_adopted(exchange):
         for wrong in (scene.account.with_ext_id(7)[0], 7):
             with pytest.raises(InputError):
                 scene.trader.adopt(wrong)
+
+
+@pytest.mark.parametrize("send", ["place", "add_order"])
+def test_ctrl_c_just_after_a_post_does_not_hide_the_order(exchange, monkeypatch, send):
+    def post(publisher, name, *arguments, real=Publisher.post, **more):
+        real(publisher, name, *arguments, **more)
+        if name == "AddOrder":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Publisher, "post", post)
+    with pytest.raises(KeyboardInterrupt), trading(exchange, cancel_on_close=True) as scene:
+        getattr(scene.trader, send)(**LOW)
+    assert (len(posted(exchange, "AddOrder")), standing(exchange)) == (1, [])
+
+
+def test_a_halt_from_a_signals_handler_in_the_middle_of_a_post_goes_through(exchange, monkeypatch):
+    def post(publisher, name, *arguments, real=Publisher.post, **more):
+        halts.extend([scene.trader.halt()] if name == "AddOrder" else [])
+        real(publisher, name, *arguments, **more)
+
+    halts = []
+    monkeypatch.setattr(Publisher, "post", post)
+    with trading(exchange) as scene:
+        scene.trader.place(**LOW)
+        assert isinstance(scene.trader.place(**LOW).exception(PATIENCE), NotSent)
+        halts[0].result(PATIENCE)
+        assert (len(posted(exchange, "AddOrder")), standing(exchange)) == (1, [])
+
+
+def test_cancels_go_out_although_the_account_has_closed_first(exchange, caplog):
+    with trading(exchange, cancel_on_close=True) as scene:
+        scene.place(**LOW), scene.trader.add_order(**LOW).result(PATIENCE)
+        scene.account.close()
+    assert (standing(exchange), "may still stand" in caplog.text) == ([], True)
+
+
+def test_a_halt_retries_its_cancel_on_an_engine_that_the_account_does_not_see():
+    with Simulator(engines=2) as sim, trading(sim) as scene:
+        other = next(one for one in Instruments(scene.session).wait_valid(PATIENCE) if one.partition == 2)
+        price = other.lowest_price
+        scene.trader.add_order(**LOW | {"isin_id": other.isin_id, "price": price}).result(PATIENCE)
+        sim.spoil_commands(["error_before"])
+        scene.trader.halt().result(PATIENCE)
+        assert [one["processed"] for one in posted(sim, "DelUserOrders")] == [False, True]
+        assert standing(sim) == []

@@ -1,5 +1,6 @@
 """A desk's limits refuse what would pass them, and nothing else."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -138,3 +139,23 @@ def test_the_distance_is_from_the_market_as_it_is_now(exchange):
         eventually(lambda: scene.trader._placer._guard.quotes.price(4242) == 103000)
         with scene.session.lock:
             assert refused_by(scene.trader.place, **ONE | {"price": 100500}) == "max_distance"
+
+
+def test_moves_by_their_replies_numbers_are_judged_while_the_log_lags(exchange):
+    where = {"isin_id": 4242, "client": "A01"}
+    with trading(exchange, limits=Limits(max_order_value=10**7, max_position=5)) as scene:
+        exchange.lag(TRADE, 1)
+        number = scene.trader.add_order(**ONE).result(PATIENCE).order_id
+        for price, qty in ((99010, None), (99020, 2), (99030, None)):
+            number = scene.trader.move_order(number, **where, price=price, qty=qty).result(PATIENCE).order_id1
+        assert refused_by(scene.trader.move_order, order_id=number, **where, price=99040, qty=6)
+
+
+def test_a_lost_move_gives_its_room_back(exchange):
+    exchange.set_heartbeats(0.1)
+    with trading(exchange, reply_timeout=0.2, limits=Limits(max_position=5)) as scene:
+        order = scene.place(**ONE)
+        exchange.spoil_commands(["lose_request"])
+        assert "never took effect" in str(order.move(99010, qty=5).exception(PATIENCE))
+        time.sleep(0.3)
+        scene.place(**LOW | {"qty": 4})
