@@ -2,12 +2,13 @@
 
 from .backoffice.export import export_history as export_history, trim_history as trim_history
 from .backoffice.export.results import ExportResult as ExportResult, TrimResult as TrimResult
-from .backoffice.reconciliation import (
-    Discrepancy as Discrepancy,
-    Reconciliation as Reconciliation,
+from .backoffice.reconciliation.reconciling import (
+    accept_differences as accept_differences,
     reconcile as reconcile,
 )
+from .backoffice.reconciliation.result import Discrepancy as Discrepancy, Reconciliation as Reconciliation
 from .backoffice.reports import Report as Report, report as report
+from .backoffice.trade_files.loading import LoadedFile as LoadedFile, load_trades as load_trades
 from .backoffice.waiting import wait_in_mirror as wait_in_mirror
 from .cgate.gateway import Gateway as Gateway
 from .cgate.session import Session as Session

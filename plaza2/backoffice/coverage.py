@@ -8,16 +8,18 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from plaza2.backoffice.session_books import SessionBooks
+from plaza2.backoffice.session_calendar import CLEARING_TIME, SessionCalendar
 from plaza2.backoffice.status import present_time, stream_rows
 from plaza2.backoffice.trimmed import trimmed_sessions
 from plaza2.backoffice.view_reader import exchange_time
 from plaza2.scheme.catalogue import engine_of
+from plaza2.scheme.enums import SysEvent
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
 from plaza2.storage.engines import further_parts, listed_engines
 from plaza2.storage.history.continuity import Continuity, moment_of
 from plaza2.storage.own_tables import GAP, TableState
-from plaza2.storage.views.clearing import clearing_date
 from plaza2.storage.views.sources import TIME, Source, Sources
 from plaza2.storage.views.trades import DEALS, FEES
 
@@ -53,15 +55,18 @@ class Coverage:
         self._streams = stream_rows(backend)
         self._present = present_time(backend)
         self._trimmed = trimmed_sessions(backend)
-        # When each whole clearing was filed. An earlier format has no such record.
-        self._clearings: dict[int, datetime] = {}
-        if backend.column_names((table := backend.ledger.clearings).name):
-            self._clearings = {
-                row.sess_id: row.filed_at for row in backend.connection.execute(table.select())
-            }
+        self.calendar = SessionCalendar(backend, sources)
+        self._clearings = self.calendar.filed
+        self._clearing_day = self.calendar.clearing_day
+        self._books: SessionBooks | None = None
 
-    def has_clearing(self, sess_id: int) -> bool:
-        return sess_id in self._clearings
+    def books(self, sess_id: int) -> SessionBooks:
+        if self._books is None or self._books.sess_id != sess_id:
+            self._books = SessionBooks(self._backend, self._sources, sess_id)
+        return self._books
+
+    def is_trimmed(self, sess_id: int) -> bool:
+        return sess_id in self._trimmed
 
     def about_estimated_fees(self, count: int) -> str:
         cause = "is not synced"
@@ -79,6 +84,25 @@ class Coverage:
         ]
 
     def of_trades(self, span: Span) -> list[str]:
+        """The exchange's files stand in for the streams, for a session that they cover whole."""
+        doubts = self._of_streams(span)
+        if doubts and span.sess_id in self._clearings and self.books(span.sess_id or 0).is_whole_by_files:
+            doubts = []
+        return doubts + self._trimmings(span)
+
+    def of_cleared_days(self, span: Span) -> list[str]:
+        """The same for the trades of the sessions that are cleared in the span."""
+        days = self.calendar.days
+        inside = [n for n in days if span.sess_id in (None, n) and span.meets(*[self._clearing_day(n)] * 2)]
+        if span.sess_id is not None:
+            return self.of_trades(Span(span.sess_id) if span.sess_id in days else span)
+        ends = {*inside[:1] * bool(span.since), *inside[-1:] * bool(span.until)}
+        doubts = self.of_trades(span)
+        # The first session may have begun before the span, and the last one's clearing runs past it.
+        more = [doubt for sess_id in sorted(ends) for doubt in self.of_trades(Span(sess_id))]
+        return doubts or list(dict.fromkeys(more))
+
+    def _of_streams(self, span: Span) -> list[str]:
         engines = {
             deals.stream: deals for deals in self._sources.find(DEALS, "id_deal", "sess_id", "isin_id")
         }
@@ -97,7 +121,7 @@ class Coverage:
         joined_late = (name for name in late if Continuity.parse(self._streams[name].continuity).joined_late)
         doubts += filter(None, (late[name] for name in joined_late if name not in first))
         tables = [deals.name for deals in engines.values()]
-        return doubts + self._gaps(list(engines), tables, span) + self._trimmings(span)
+        return doubts + self._gaps(list(engines), tables, span)
 
     def of_clearings(self, span: Span, subject: str) -> list[str]:
         names = _CLEARING_TABLES[subject]
@@ -118,7 +142,21 @@ class Coverage:
                 f"The clearing of session {span.sess_id} has not arrived, or not whole. The exchange has "
                 f"it after the session, and only until the next one's: keep {CLR} synced."
             )
+        if subject == "money" and tables[0].has_history:
+            doubts += self._replaced_money(tables[0], span)
         return doubts + self._gaps([CLR], list(names), span) + self._trimmings(span)
+
+    def _replaced_money(self, table: Source, span: Span) -> list[str]:
+        return [
+            f"The balances of session {sess_id}'s clearing were missed. The next settlement replaces them "
+            "at 20:00, so take them from the exchange's reports."
+            for sess_id in sorted(self._clearings.keys() - self._trimmed.keys())
+            if span.sess_id in (None, sess_id)
+            and not self._backend.run(
+                f"SELECT 1 FROM {table.sql} t WHERE sess_id = {sess_id:d} LIMIT 1"
+            ).first()
+            and span.meets(*[self._clearing_day(sess_id)] * 2)
+        ]
 
     def _state(self, source: Source) -> TableState:
         states = self._backend.ledger.load_tables(self._backend.connection, source.stream)
@@ -145,18 +183,40 @@ class Coverage:
         )
 
     def _outlasts(self, deals: Source, proven: datetime, sess_id: int) -> bool:
-        """Whether the session was over at the moment `proven`."""
+        """Whether the session and its clearing, which makes deals too, were over at the moment `proven`."""
         if self._edge(deals, "max", "sess_id", f"sess_id > {sess_id:d}") is not None:
             return True
-        if (ended := self._session_times(sess_id).until) and proven >= ended:
+        if any(n > sess_id and proven >= one.start for n, one in self.calendar.schedules.items()):
             return True
-        # Trading stops many minutes before a clearing is ready, so a sync that ran then has seen it stop.
-        return self._saw_clearing(deals, proven, sess_id)
+        if self._saw_clearing(deals, proven, sess_id):
+            return True
+        # A clearing may be late, but not by a day.
+        return bool((ended := self._session_times(sess_id).until) and proven >= ended + _DAY)
 
     def _saw_clearing(self, source: Source, proven: datetime | None, sess_id: int) -> bool:
-        """Whether the table's stream was being synced, and was current, when the clearing was filed."""
+        """Whether the table is proven past the end of the clearing."""
         filed, alive = self._clearings.get(sess_id), self._streams[source.stream].alive_at
-        return bool(filed and alive and proven and proven >= filed - RECENT and alive >= filed - _TOGETHER)
+        if filed is None or proven is None:
+            return False
+        if proven >= filed:
+            return True
+        if (ready := self._announced_at(sess_id)) and ready <= filed:
+            return proven >= ready
+        # With no time from the exchange, the stream must have been current when the clearing was filed.
+        return bool(alive and proven >= filed - RECENT and alive >= filed - _TOGETHER)
+
+    def _announced_at(self, sess_id: int) -> datetime | None:
+        """The exchange's time of the last event 3, if that is this session's."""
+        for events in (
+            self._sources.find("clr_sys_events", "event_type") if sess_id == max(self._clearings) else ()
+        ):
+            moment, kind = events.get("t", "server_time", TIME), SysEvent.CLEARING_DATA_READY
+            stored = self._backend.run(
+                f"SELECT max({moment}) FROM {events.sql} t WHERE event_type = {kind:d}"
+            ).scalar()
+            if stored and (cleared := self.calendar.cleared_at(sess_id)) and exchange_time(stored) >= cleared:
+                return exchange_time(stored)
+        return None
 
     def _late_start(self, deals: Source, span: Span) -> str | None:
         """Whether the span begins before the first rows that the database has."""
@@ -201,16 +261,11 @@ class Coverage:
     def _session_times(self, sess_id: int) -> Span:
         """A time at or before the session's start, and one at or after its end, where any is known."""
         starts, ends = [], [self._clearings.get(sess_id)]
-        for table in self._sources.find("refdata_session", "sess_id"):
-            names = ("begin", "eve_begin", "mon_begin", "end", "eve_end", "mon_end")
-            listed = ", ".join(f'{table.get("t", name, TIME)} AS "{name}"' for name in names)
-            for row in self._backend.run(f"SELECT {listed} FROM {table.sql} t WHERE sess_id = {sess_id:d}"):
-                if row._mapping["begin"] and row._mapping["end"]:
-                    moments = [exchange_time(stored) for stored in row if stored]
-                    starts.append(min(moments))
-                    ends.append(max(moments))
+        if schedule := self.calendar.schedules.get(sess_id):
+            starts.append(schedule.start)
+            ends.append(schedule.end + CLEARING_TIME)
         if day := self._clearing_day(sess_id):
-            ends.append(day + _DAY)
+            ends.append(day + _DAY + CLEARING_TIME)
         for deals in self._sources.find(DEALS, "sess_id"):
             if deals.has("moment", TIME) and (
                 stored := self._edge(deals, "min", "moment", f"sess_id = {sess_id:d}")
@@ -220,10 +275,6 @@ class Coverage:
         if not starts and (before := self._clearing_day(sess_id - 1)):
             starts.append(before)
         return Span(sess_id, min(starts, default=None), end)
-
-    def _clearing_day(self, sess_id: int) -> datetime | None:
-        stored = self._backend.run(f"SELECT {clearing_date(self._sources, f'{sess_id:d}')}").scalar()
-        return datetime.combine(exchange_time(stored), time(), EXCHANGE_ZONE) if stored else None
 
     def _missing_clearings(self, table: Source, span: Span) -> list[str]:
         """Sessions are numbered in a row, so a number that is skipped is a clearing that was not filed."""

@@ -5,6 +5,7 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
+from plaza2.backoffice.status import stream_rows
 from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
 from plaza2.storage.backend import Backend
@@ -28,9 +29,7 @@ class StoredStream:
 
 
 def load_stream(backend: Backend, name: str) -> StoredStream:
-    streams = backend.ledger.readable(backend.ledger.streams)
-    row = backend.connection.execute(sa.select(streams).where(streams.c.stream == name)).first()
-    if row is None:
+    if (row := stream_rows(backend).get(name)) is None:
         raise StorageError(f"The database does not mirror {name}. Run `plaza2 sync` first.")
     return StoredStream(
         lifenum=row.lifenum,
@@ -55,8 +54,7 @@ def stored_streams(database: Database, source: str, chosen: list[Stream]) -> lis
     with reading(database) as backend:
         ledger, execute = backend.ledger, backend.connection.execute
         ledger.check(backend.connection, source)
-        streams = execute(sa.select(ledger.readable(ledger.streams)))
-        active = sorted(row.stream for row in streams if row.retired_at is None)
+        active = sorted(name for name, row in stream_rows(backend).items() if row.retired_at is None)
         tables: dict[str, list[str]] = {}
         for row in execute(sa.select(ledger.readable(ledger.tables))):
             tables.setdefault(row.stream, []).append(row.source)

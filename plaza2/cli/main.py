@@ -15,6 +15,7 @@ from plaza2.cli.commands.history import history
 from plaza2.cli.commands.init import init
 from plaza2.cli.commands.instruments import instruments
 from plaza2.cli.commands.journal import journal
+from plaza2.cli.commands.load import load
 from plaza2.cli.commands.notices import notices
 from plaza2.cli.commands.order import order
 from plaza2.cli.commands.password import password
@@ -28,6 +29,7 @@ from plaza2.cli.commands.retire import retire
 from plaza2.cli.commands.router import router
 from plaza2.cli.commands.scheme import scheme
 from plaza2.cli.commands.send import send
+from plaza2.cli.commands.sessions import sessions
 from plaza2.cli.commands.sim import sim
 from plaza2.cli.commands.status import status
 from plaza2.cli.commands.sync import sync
@@ -47,7 +49,7 @@ BAD_INPUT = 2
 _SECTIONS: dict[str, list[click.Command]] = {
     "Getting started": [demo, sim, init, doctor, scheme, completion],
     "Replication": [sync, status, notices, history, retire, verify, resync, wait, tail, record, replay],
-    "The back office": [report, reconcile, export, trim],
+    "The back office": [sessions, report, reconcile, load, export, trim],
     "Orders": [order, send, journal, password, router],
     "The market": [recover, book, instruments, feed],
 }

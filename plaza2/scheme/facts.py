@@ -131,7 +131,7 @@ STREAMS: Mapping[str, StreamFacts] = {
     "FORTS_DEALS_REPL": StreamFacts(log=True, partitioned=True, events=_ORDINARY | _AUCTION),
     "FORTS_FEE_REPL": StreamFacts(partitioned=True, filed=_FEE_TABLES),
     "FORTS_FEERATE_REPL": StreamFacts(),
-    "FORTS_BROKER_FEE_REPL": StreamFacts(),
+    "FORTS_BROKER_FEE_REPL": StreamFacts(filed={"broker_fee": Filing(("id_deal",), ("id_deal_multileg",))}),
     "FORTS_BROKER_FEE_PARAMS_REPL": StreamFacts(),
     "FORTS_USERORDERBOOK_REPL": StreamFacts(partitioned=True),
     "FORTS_ORDBOOK_REPL": StreamFacts(partitioned=True),

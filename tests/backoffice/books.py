@@ -16,11 +16,13 @@ from plaza2.storage.database import Database
 from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 
 TRADE, FEE, CLR, REFDATA = (f"FORTS_{name}_REPL" for name in ("TRADE", "FEE", "CLR", "REFDATA"))
+BROKER_FEE = "FORTS_BROKER_FEE_REPL"
 ANNA, BORIS = "A001007", "A001008"
 SI, CALL = 11, 21
 _TABLES = {
     TRADE: "user_deal user_multileg_deal",
-    FEE: "adjusted_fee",
+    FEE: "adjusted_fee penalty",
+    BROKER_FEE: "broker_fee",
     CLR: "money_clearing fut_pos opt_pos fut_sess_settl opt_sess_settl sys_events",
     REFDATA: "fut_sess_contents opt_sess_contents fut_instruments sess_option_series session",
 }
@@ -78,12 +80,12 @@ class Books:
         values |= {f"fee_{side}": Decimal(fee), f"xstatus_{side}": int(flags)}
         self.commit(stream, ("user_deal", values | more))
 
-    def clearing(self, sess_id, *rows):
+    def clearing(self, sess_id, *rows, **prices):
         self.clean_up(CLR)
         price = {"sess_id": sess_id, "isin_id": SI, "settl_price": Decimal(101), "date_clr": at(sess_id, 19)}
         dated = [(name, {"sess_id": sess_id} | values) for name, values in rows]
         event = {"event_id": sess_id, "sess_id": sess_id, "event_type": 3}
-        self.commit(CLR, *dated, ("fut_sess_settl", price), ("sys_events", event))
+        self.commit(CLR, *dated, ("fut_sess_settl", price | prices), ("sys_events", event))
 
 
 def position(opening, end, fee="0", *, client=ANNA, isin_id=SI, executed=0, **more):

@@ -77,18 +77,14 @@ def test_an_estimate_is_no_difference_while_the_fees_lag(url):
     assert (result.verdict, "FORTS_FEE_REPL is not proven" in result.doubts[0]) == ("unknown", True)
 
 
-def test_an_option_may_lapse_with_no_deal_but_only_at_its_expiry(db_url):
+def test_an_option_that_ends_with_no_deal_differs_even_on_its_last_day(db_url):
     with bookkeeping(db_url) as books:
-        books.open(TRADE)
-        terms = {"sess_id": 7001, "isin_id": CALL, "last_trade_date": at(7002, 19), "option_series_id": 1}
-        series = {"sess_id": 7001, "series_id": 1, "expiration_date": at(7002, 0)}
+        terms = {"sess_id": 7001, "isin_id": CALL, "last_trade_date": at(7001, 19), "option_series_id": 1}
+        series = {"sess_id": 7001, "series_id": 1, "expiration_date": at(7001, 0)}
         books.commit(REFDATA, ("opt_sess_contents", terms), ("sess_option_series", series))
-        for sess_id in (7001, 7002):
-            books.deal(1, sess_id=sess_id, isin_id=CALL)
-            overdone = position(1, 0, client=BORIS, isin_id=CALL, executed=2)
-            books.clearing(sess_id, position(4, 0, isin_id=CALL, executed=2), overdone)
-    differing = [[one.client_code for one in reconcile(db_url, n).differences] for n in (7001, 7002)]
-    assert differing == [[ANNA, BORIS], [BORIS]]
+        books.deal(-6, client=BORIS, isin_id=CALL, flags=Status.OPTION_LAPSE)
+        books.clearing(7001, position(6, 0, isin_id=CALL), position(6, 0, client=BORIS, isin_id=CALL))
+    assert [(one.client_code, one.ours) for one in reconcile(db_url, 7001).differences] == [(ANNA, 6)]
 
 
 def test_trades_with_no_row_in_the_clearing_differ(url):

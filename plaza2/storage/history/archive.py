@@ -14,6 +14,8 @@ from plaza2.storage.own_tables import BIG_INTEGER, MOMENT, added_in
 EXPIRED, RESET = "expired", "reset"
 # A row that was copied while in the mirror; a hidden copy of one, kept while its correction is in doubt.
 FILED, SET_ASIDE = "filed", "set_aside"
+# A balance that a settlement session published. It is not the clearing's, so the history leaves it out.
+SETTLEMENT = "settlement"
 # What a person has ruled about an archived row. It overrides `archive_replaced_by`.
 HIDDEN, RESTORED = "hidden", "restored"
 

@@ -17,6 +17,7 @@ from plaza2.scheme.facts import EVENTS
 from plaza2.storage.backend import Backend
 from plaza2.storage.history.clearing_watch import ClearingWatch
 from plaza2.storage.history.filing import SESSION, Filer, filer_of, filing_of
+from plaza2.storage.history.settlement import settled_in
 from plaza2.storage.own_tables import TableState, now
 
 log = logging.getLogger("plaza2.storage")
@@ -91,6 +92,8 @@ class Clearings:
             if (filing := filing_of(table)) and filing.of_clearing
         }
         self._kept = {name: filer for name, filer in self._tables.items() if filer.state.archived}
+        # The tables that held a settlement's rows when the mirror was last looked at.
+        self._settled: set[str] = set()
         # The tables whose sess_id is the clearing's.
         self._dating = [n for n, filer in self._tables.items() if filer.filing.dates and not filer.is_undated]
 
@@ -114,7 +117,7 @@ class Clearings:
             self._watch.pending = True
             if online:
                 self._take_event()
-                self._file(self._contents(), announced=True)
+                self._file(self._without_settlement(self._contents()), announced=True)
 
     def judge_snapshot(self, *, routine: bool) -> None:
         """The mirror is as the exchange has it now. A `routine` opening follows one that was online."""
@@ -122,7 +125,7 @@ class Clearings:
         watch.torn = False
         if not watch.pending:
             return
-        contents, event = self._contents(), self._take_event()
+        contents, event = self._without_settlement(self._contents()), self._take_event()
         quiet = self.is_overdue
         if event is not None and self._follows_all(event, contents):
             self._file(contents, announced=True)
@@ -134,8 +137,10 @@ class Clearings:
     def judge_commit(self) -> None:
         """Online, where no event is to be expected, or none has come for long."""
         fresh, self._fresh = self._fresh, False
-        if self.is_overdue or (fresh and self._watch.pending and not self._expects_event()):
-            self._judge_unannounced(self._contents(), quiet=self.is_overdue)
+        if self.is_overdue or (fresh and self._watch.pending):
+            contents = self._without_settlement(self._contents())
+            if self.is_overdue or not self._expects_event():
+                self._judge_unannounced(contents, quiet=self.is_overdue)
 
     @property
     def is_overdue(self) -> bool:
@@ -144,7 +149,7 @@ class Clearings:
     def judge_before_loss(self) -> None:
         """A table is about to be emptied, so a new clearing can wait for its event no longer."""
         if self._watch.pending and not (self._watch.torn or self._watch.overtaken):
-            contents = self._contents()
+            contents = self._without_settlement(self._contents())
             session = self._session(contents)
             has_undated = any(self._tables[name].is_undated for name in contents)
             if session is not None and not self._is_filed(session) and has_undated:
@@ -179,6 +184,18 @@ class Clearings:
                 found[name] = _Contents._make(row)
         return found
 
+    def _without_settlement(self, contents: dict[str, _Contents]) -> dict[str, _Contents]:
+        """If the balances are a settlement session's, they are filed as that, apart from the clearing."""
+        self._settled, session = set(), self._session(contents)
+        tables = (self._tables[name].state for name in contents)
+        if session is None or (during := settled_in(self._backend, tables, session)) is None:
+            return contents
+        self._settled = {name for name, filer in self._tables.items() if filer.is_undated}
+        for name in self._settled & self._kept.keys() & set(self._watch.written):
+            self._kept[name].file_settlement(during)
+        self._watch.written = [name for name in self._watch.written if name not in self._settled]
+        return {name: table for name, table in contents.items() if name not in self._settled}
+
     def _sessions(self, contents: Mapping[str, _Contents]) -> set[int]:
         found = (contents[name].last_session for name in self._dating if name in contents)
         return {session for session in found if session is not None}
@@ -196,7 +213,7 @@ class Clearings:
     def _emptied(self, contents: Mapping[str, _Contents]) -> list[Filer]:
         """The tables that had rows in the last clearing and have none now."""
         last = self._watch.session
-        empty = [filer for name, filer in self._kept.items() if name not in contents]
+        empty = [filer for name, filer in self._kept.items() if name not in {*contents, *self._settled}]
         return [filer for filer in empty if last is not None and filer.holds(last)]
 
     def _follows_all(self, event: tuple[int | None, int], contents: Mapping[str, _Contents]) -> bool:
@@ -230,7 +247,7 @@ class Clearings:
             undated = [name for name in contents if self._tables[name].is_undated]
             if self._is_filed(session):
                 self._correct(session, [name for name in contents if name in watch.written])
-            elif quiet or watch.session is None or set(undated) <= set(watch.written):
+            elif quiet or watch.session is None or (set(undated) <= set(watch.written) and not self._settled):
                 self._file(contents, announced=False)
         if quiet:
             watch.pending = False
@@ -275,6 +292,8 @@ class Clearings:
         both_days = any(contents[name].first_session != session for name in self._dating if name in contents)
         changed = 0
         for name, filer in self._kept.items():
+            if name in self._settled:
+                continue
             above = filer.last_superseded() if both_days and filer.is_undated else 0
             changed += filer.file_session(session, above=above)
             if name in contents and name not in self._dating and not filer.is_undated:

@@ -15,7 +15,7 @@ from plaza2.scheme.facts import Filing
 from plaza2.scheme.types import FieldType, parse_type
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import quote, table_name
-from plaza2.storage.history.archive import FILED, RESET, SET_ASIDE, stands
+from plaza2.storage.history.archive import FILED, RESET, SET_ASIDE, SETTLEMENT, stands
 from plaza2.storage.own_tables import TableState, now
 
 SESSION = "sess_id"
@@ -108,6 +108,11 @@ class Filer:
             )
             return changed + self._delete(absent)
 
+    def file_settlement(self, session: int) -> None:
+        """Keep the mirror's rows as those of the settlement during `session`, apart from the history."""
+        self._delete(self._aside(session, SETTLEMENT))
+        self._insert(self._latest("true", session), "true", SETTLEMENT)
+
     def file_without_session(self) -> None:
         """With no session to tell one day from another, a row is known by its replID and all its fields."""
         same = self._alike(["replid", *self._values])
@@ -185,12 +190,14 @@ class Filer:
             self._delete(f"SELECT {earlier} FROM {self._archive} new WHERE new.archive_id > {last:d}")
         return count
 
-    def _insert(self, rows: str, where: str) -> int:
-        moment = self._backend.dialect.moment.format(now())
+    def _insert(self, rows: str, where: str, reason: str = FILED) -> int:
+        moment, hidden = self._backend.dialect.moment.format(now()), "NULL" if reason == FILED else self._life
         self._backend.mend_sequence(f"{self.state.name}_archive", "archive_id")
+        marks = "archive_lifenum, archived_at, archive_reason, archive_replaced_by"
         return self._backend.run(
-            f"INSERT INTO {self._archive} (archive_lifenum, archived_at, archive_reason, {self._listed}) "
-            f"SELECT {self._life:d}, {moment}, '{FILED}', {self._listed} FROM {rows} new WHERE {where}"
+            f"INSERT INTO {self._archive} ({marks}, {self._listed}) "
+            f"SELECT {self._life:d}, {moment}, '{reason}', {hidden}, {self._listed} "
+            f"FROM {rows} new WHERE {where}"
         ).rowcount
 
     def _delete(self, ids: str) -> int:
@@ -230,10 +237,10 @@ class Filer:
     def _of(self, session: int) -> str:
         return f"old.{SESSION} = {session:d} AND old.archive_replaced_by IS NULL"
 
-    def _aside(self, session: int) -> str:
+    def _aside(self, session: int, reason: str = SET_ASIDE) -> str:
         return (
             f"SELECT archive_id FROM {self._archive} WHERE {SESSION} = {session:d} "
-            f"AND archive_reason = '{SET_ASIDE}'"
+            f"AND archive_reason = '{reason}'"
         )
 
 

@@ -22,5 +22,6 @@ POSTGRES = Dialect(
     unsigned="abs({0})",
     exact="{0}",
     amount="round({0}, 2)",
+    roubles="round({0} * round({2} / nullif({1}, 0), 5), 2)",
     from_text={Kind.DECIMAL: Decimal, Kind.TIME: datetime.fromisoformat},
 )

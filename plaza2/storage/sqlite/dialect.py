@@ -19,5 +19,7 @@ SQLITE = Dialect(
     exact="CAST(substr({0}, 1, instr({0} || '.', '.') - 1) || "
     "substr(substr({0}, instr({0} || '.', '.') + 1) || '00', 1, 2) AS INTEGER)",
     amount=f"CASE WHEN {{0}} < 0 THEN '-' || {_ROUBLES} WHEN {{0}} >= 0 THEN {_ROUBLES} END",
+    roubles="CAST(round(CAST(round({0} * 1e5) AS INTEGER) "
+    "* CAST(round({2} * 1e5 / nullif({1} + 0, 0)) AS INTEGER) / 10000000 / 10.0) AS INTEGER)",
     from_text={},
 )

@@ -1,6 +1,9 @@
-"""The queries of plaza2_positions and plaza2_money."""
+"""The queries of plaza2_positions, plaza2_money and plaza2_settlements."""
 
-from plaza2.storage.views.columns import MONEY, POSITIONS, VIEW_COLUMNS
+from dataclasses import replace
+
+from plaza2.storage.history.archive import SETTLEMENT
+from plaza2.storage.views.columns import MONEY, POSITIONS, SETTLEMENTS, VIEW_COLUMNS
 from plaza2.storage.views.instruments import symbol_of
 from plaza2.storage.views.sources import DECIMAL, INTEGER, TEXT, TIME, Source, Sources, first_of
 
@@ -12,6 +15,7 @@ _FEES = {
     "negotiated_fee": "sbor_nosys",
     "execution_fee": "charge_exec",
 }
+_ACCRUED = ("vm", "premium", "premium_in_settl_currency", "pay_enforcement_exec")
 _AS_SENT = (
     *("amount_beg", "vm", "premium", "amount_end", "fee_fut", "fee_opt", "charges", "go", "free"),
     *("vm_mtm", "premium_mtm", "fee_fut_mtm", "fee_opt_mtm", "charges_mtm"),
@@ -54,8 +58,7 @@ def _positions(sources: Sources, table: Source) -> str:
         "qty_beg": number("xpos_beg"),
         "qty": number("xpos_end"),
         "qty_executed": f"coalesce(nullif({number('xpos_exec')}, 0), {number('pos_exec')}, 0)",
-        "vm": table.get("t", "vm", DECIMAL),
-        "premium": table.get("t", "premium", DECIMAL),
+        **{name: table.get("t", name, DECIMAL) for name in _ACCRUED},
         "settlement_price": first_of(
             sources.look_up(source, source.get("x", price, DECIMAL), "sess_id", same)
             for source in sources.find(prices, "sess_id", "isin_id")
@@ -71,18 +74,33 @@ def _positions(sources: Sources, table: Source) -> str:
 
 def money_query(sources: Sources) -> str:
     table = next((one for one in sources.find(MONEY_TABLE) if one.has("client_code", TEXT)), None)
-    if table is None:
-        return sources.union(VIEW_COLUMNS[MONEY], [])
+    return sources.union(VIEW_COLUMNS[MONEY], [] if table is None else [_balances(sources, table, MONEY)])
 
+
+def settlements_query(sources: Sources) -> str:
+    selects = []
+    for table in sources.find(MONEY_TABLE):
+        if table.has_history and table.has("client_code", TEXT):
+            rows = f"(SELECT * FROM {sources.sql_name(table.searched)} WHERE archive_reason = '{SETTLEMENT}')"
+            selects.append(_balances(sources, replace(table, sql=rows), SETTLEMENTS))
+    return sources.union(VIEW_COLUMNS[SETTLEMENTS], selects)
+
+
+def _balances(sources: Sources, table: Source, view: str) -> str:
     def exact(name: str) -> str:
         return f"coalesce({sources.exact(f'a.{name}')}, 0)"
 
-    fees = [exact(name) for name in ("fee_fut", "fee_opt", "charges")]
+    def fees(suffix: str, each: str) -> str:
+        """`charges` includes the other two. SPECTRA 9.0 does not have it."""
+        charges, *parts = (exact(name + suffix) for name in ("charges", "fee_fut", "fee_opt"))
+        return f"coalesce(nullif({each}({charges}), 0), {' + '.join(f'{each}({part})' for part in parts)})"
+
     before_fees = " + ".join(exact(name) for name in ("amount_beg", "pay", "vm", "premium"))
+    planned = " + ".join([sources.exact("a.vm_mtm"), exact("amount_end"), exact("premium_mtm")])
     workings = (
-        f"SELECT a.*, {before_fees} - {sources.exact('a.amount_end')} AS taken, "
-        f"{' + '.join(fees)} AS stated, "
-        f"{' + '.join(f'abs({fee})' for fee in fees)} AS unsigned FROM ({_accounts(sources, table)}) a"
+        f"SELECT a.*, {before_fees} - {sources.exact('a.amount_end')} AS taken, {fees('', '')} AS stated, "
+        f"{fees('', 'abs')} AS unsigned, {fees('_mtm', 'abs')} AS due, {planned} AS planned "
+        f"FROM ({_accounts(sources, table)}) a"
     )
     # Where the fees explain the balance, it shows their sign, and so tells a refund from a cost.
     fee = "(CASE WHEN abs(m.taken) = abs(m.stated) THEN m.taken ELSE m.unsigned END)"
@@ -91,14 +109,17 @@ def money_query(sources: Sources) -> str:
         for name in ("sess_id", "client_code", "pay", "collateral_beg", "collateral_end", *_AS_SENT)
     } | {
         "date_clr": first_of([clearing_date(sources, "m.sess_id"), "m.date_clr"]),
+        "moment": "m.date_clr",
         "level": (
             "CASE WHEN substr(m.client_code, 3) IN ('', '00000') THEN 'member' "
             "WHEN substr(m.client_code, 5) IN ('', '000') THEN 'firm' ELSE 'client' END"
         ),
         "fee": sources.amount(fee),
         "other": sources.amount(f"({fee} - m.taken)"),
+        "fee_mtm": sources.amount("(CASE WHEN m.planned IS NOT NULL THEN m.due END)"),
+        "amount_end_mtm": sources.amount("(m.planned - m.due)"),
     }
-    return sources.select(VIEW_COLUMNS[MONEY], values, f"FROM ({workings}) m")
+    return sources.select(VIEW_COLUMNS[view], values, f"FROM ({workings}) m")
 
 
 def _accounts(sources: Sources, table: Source) -> str:

@@ -6,7 +6,7 @@ from plaza2.scheme.types import parse_type
 from plaza2.storage.columns import Columns
 
 TRADES, POSITIONS, MONEY = "plaza2_trades", "plaza2_positions", "plaza2_money"
-INSTRUMENTS = "plaza2_instruments"
+INSTRUMENTS, SETTLEMENTS = "plaza2_instruments", "plaza2_settlements"
 
 _INTEGER, _LONG, _TEXT, _TIME = map(parse_type, ("i4", "i8", "c255", "t"))
 _PRICE, _AMOUNT = parse_type("d26.5"), parse_type("d26.2")
@@ -87,6 +87,13 @@ VIEW_COLUMNS: Mapping[str, Columns] = {
         "charges_mtm": _AMOUNT,
         "fee_mtm": _AMOUNT,
         "amount_end_mtm": _AMOUNT,
+    },
+    SETTLEMENTS: {
+        "sess_id": _INTEGER,
+        "moment": _TIME,
+        "client_code": _TEXT,
+        "level": _TEXT,
+        **dict.fromkeys(("amount_beg", "pay", "vm", "premium", "fee", "other", "amount_end"), _AMOUNT),
     },
     INSTRUMENTS: {
         "isin_id": _INTEGER,

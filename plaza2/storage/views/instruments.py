@@ -81,3 +81,27 @@ def _series_terms(series: Source) -> dict[str, str]:
         "exercise_style": f"CASE {exercise} WHEN 0 THEN 'american' WHEN 1 THEN 'european' END",
         "margin_style": f"CASE {margin} WHEN 0 THEN 'margined' WHEN 1 THEN 'premium' END",
     }
+
+
+def step_of(sources: Sources, alias: str) -> tuple[str, str]:
+    """SQL for the price step of a row's instrument in its session, and for what a step is worth in roubles.
+
+    The clearing's worth is the final one.
+    """
+    same = f"x.isin_id = {alias}.isin_id AND x.sess_id = {alias}.sess_id"
+    steps, worths = list[str](), []
+    for prices in sources.find("clr_(fut|opt)_sess_settl", "sess_id", "isin_id"):
+        worths.append(sources.look_up(prices, sources.non_zero(prices, "step_price"), "sess_id", same))
+    for terms in sources.find(_CONTENTS, "sess_id", "isin_id"):
+        own_series = sources.look_up(terms, terms.get("x", "option_series_id", INTEGER), "isin_id", same)
+        for found, column in ((steps, "min_step"), (worths, "step_price")):
+            if terms.has(column, DECIMAL):
+                found.append(sources.look_up(terms, sources.non_zero(terms, column), "isin_id", same))
+            for series in sources.find("refdata_sess_option_series", "series_id", "sess_id"):
+                if "_opt_" in terms.name:
+                    where = f"x.sess_id = {alias}.sess_id AND x.series_id = {own_series}"
+                    found.append(
+                        sources.look_up(series, sources.non_zero(series, column), "series_id", where)
+                    )
+    unknown = sources.null(DECIMAL)
+    return first_of([*steps, unknown]), first_of([*worths, unknown])

@@ -12,8 +12,8 @@ from plaza2.storage.backend import Backend
 from plaza2.storage.columns import quote
 from plaza2.storage.errors import SchemeConflict
 from plaza2.storage.migrations.definitions import private_name
-from plaza2.storage.views.clearing import money_query, positions_query
-from plaza2.storage.views.columns import INSTRUMENTS, MONEY, POSITIONS, TRADES, VIEW_COLUMNS
+from plaza2.storage.views.clearing import money_query, positions_query, settlements_query
+from plaza2.storage.views.columns import INSTRUMENTS, MONEY, POSITIONS, SETTLEMENTS, TRADES, VIEW_COLUMNS
 from plaza2.storage.views.instruments import instruments_query
 from plaza2.storage.views.sources import Sources
 from plaza2.storage.views.trades import trades_query
@@ -24,6 +24,7 @@ QUERIES: Mapping[str, Callable[[Sources], str]] = {
     TRADES: trades_query,
     POSITIONS: positions_query,
     MONEY: money_query,
+    SETTLEMENTS: settlements_query,
     INSTRUMENTS: instruments_query,
 }
 RETRY_SECONDS = 30.0

@@ -62,6 +62,7 @@ class Sources:
             dialect.exact.format,
             dialect.amount.format,
         )
+        self.roubles = dialect.roubles.format
         # The tables whose rows are looked up one at a time, each with the column that finds them.
         self.lookups: set[tuple[str, str]] = set()
         self.used: set[str] = set()
@@ -78,6 +79,15 @@ class Sources:
         found = [source for source in found if all(source.has(key, INTEGER) for key in keys)]
         self.used.update(source.name for source in found)
         return found
+
+    def own(self, name: str, columns: Columns) -> Source | None:
+        """One of plaza2's own tables, if it has been made."""
+        backend = self._backend
+        is_made = bool(backend.column_names(name))
+        return Source(name, "", name, backend.sql_name(name), columns, backend.dialect) if is_made else None
+
+    def sql_name(self, name: str) -> str:
+        return self._backend.sql_name(name)
 
     def _source(self, name: str) -> Source | None:
         if name not in self._found:
@@ -108,6 +118,14 @@ class Sources:
         column, order = ("isin_id", "") if by == "sess_id" else ("sess_id", " + 0 DESC")
         order = f" ORDER BY x.{column}{order}" if source.has(column, INTEGER) else ""
         return f"(SELECT {value} FROM {source.sql} x WHERE {condition}{order} LIMIT 1)"
+
+    def null(self, kind: Kind) -> str:
+        return self._backend.dialect.cast.format("NULL", _TYPES[kind])
+
+    def non_zero(self, source: Source, column: str) -> str:
+        """SQL for a decimal of the row `x`, or NULL if it is zero."""
+        value = source.get("x", column, DECIMAL)
+        return f"CASE WHEN {value} + 0 <> 0 THEN {value} END"
 
     def select(self, columns: Columns, values: Mapping[str, str], rest: str) -> str:
         """A SELECT of all `columns`. Their types never change, so a view can be replaced under its users."""

@@ -1,16 +1,21 @@
 """The query of plaza2_trades. It has no aggregate and no window, so a condition on it reaches the indexes."""
 
 from plaza2.scheme.enums import Status
+from plaza2.storage import loaded_trades
+from plaza2.storage.views.clearing import clearing_date
 from plaza2.storage.views.columns import TRADES, VIEW_COLUMNS
-from plaza2.storage.views.instruments import symbol_of
+from plaza2.storage.views.instruments import step_of, symbol_of
 from plaza2.storage.views.sources import DECIMAL, INTEGER, TEXT, TIME, Source, Sources, first_of
 
 DEALS, FEES = r"trade(_match\d+)?_user_deal", r"fee(_match\d+)?_adjusted_fee"
+PENALTIES, BROKER_FEES = r"fee(_match\d+)?_penalty", "broker_fee_broker_fee"
+STREAM, FILE = "stream", "file"
 EXERCISE, EXPIRY, PERPETUAL_EXIT = "exercise", "expiry", "perpetual_exit"
 
 _COLUMNS = VIEW_COLUMNS[TRADES]
-_LOOKED_UP = ("symbol", "fee", "fee_is_final", "exchange_fee", "clearing_fee")
+_LOOKED_UP = ("fee", "fee_is_final", "value_rub", "penalty", "broker_fee")
 _OF_THE_DEAL = {name: kind for name, kind in _COLUMNS.items() if name not in _LOOKED_UP}
+_OF_THE_DEAL |= {"price_rub": _COLUMNS["price"]}
 # A deal has several of these flags, and the first that fits names it.
 _KINDS = {
     EXERCISE: Status.EXEC,
@@ -33,17 +38,55 @@ def trades_query(sources: Sources) -> str:
         for side in ("buy", "sell")
         if deals.has(f"code_{side}", TEXT)
     ]
+    if (loaded := sources.own(loaded_trades.NAME, loaded_trades.COLUMNS)) is not None:
+        sides.append(_only_in_files(sources, loaded, engines))
     if not sides:
         return sources.union(_COLUMNS, [])
-    adjusted = _adjusted(sources, "adjusted_fee")
+    adjusted, penalty = _of_side(sources, FEES, "adjusted_fee"), _of_side(sources, PENALTIES, "penalty")
+    # A file's fee is final, and so is that of a forced deal, which bears a penalty instead.
+    filed = f"CASE d.source WHEN '{FILE}' THEN d.initial_fee END"
+    unadjusted = f"CASE WHEN {penalty} IS NULL THEN d.initial_fee ELSE {sources.amount('0')} END"
+    is_final = f"coalesce({adjusted}, {penalty}, {filed}) IS NOT NULL"
+    worth = f"coalesce({sources.roubles('d.price', *step_of(sources, 'd'))}, {sources.exact('d.price_rub')})"
     values = {name: f"d.{name}" for name in _OF_THE_DEAL} | {
-        "symbol": symbol_of(sources, "d"),
-        "fee": f"coalesce({adjusted}, d.initial_fee)",
-        "fee_is_final": f"CASE WHEN {adjusted} IS NULL THEN 0 ELSE 1 END",
-        "exchange_fee": _adjusted(sources, "adjusted_fee_trade"),
-        "clearing_fee": _adjusted(sources, "adjusted_fee_clearing"),
+        "symbol": first_of(["d.symbol", symbol_of(sources, "d")]),
+        "fee": f"coalesce({adjusted}, {unadjusted})",
+        "fee_is_final": f"CASE WHEN {is_final} THEN 1 ELSE 0 END",
+        "exchange_fee": first_of([_of_side(sources, FEES, "adjusted_fee_trade"), "d.exchange_fee"]),
+        "clearing_fee": first_of([_of_side(sources, FEES, "adjusted_fee_clearing"), "d.clearing_fee"]),
+        "date_clr": first_of([clearing_date(sources, "d.sess_id"), "d.date_clr"]),
+        "value_rub": sources.amount(f"({worth} * d.qty)"),
+        "penalty": penalty,
+        "broker_fee": _of_side(sources, BROKER_FEES, "broker_fee"),
     }
     return sources.select(_COLUMNS, values, f"FROM ({sources.union(_OF_THE_DEAL, sides)}) d")
+
+
+def _kind(status: str, multileg: str, reason: str = "0", nosystem: str = "0") -> str:
+    flagged = " ".join(f"WHEN ({status} & {int(mask)}) <> 0 THEN '{kind}'" for kind, mask in _KINDS.items())
+    return (
+        f"CASE {flagged} WHEN {multileg} <> 0 THEN 'spread_leg' WHEN {reason} <> 0 THEN 'forced' "
+        f"WHEN ({status} & {int(Status.ADDRESS)}) <> 0 OR {nosystem} <> 0 THEN 'negotiated' "
+        "ELSE 'regular' END"
+    )
+
+
+def _only_in_files(sources: Sources, loaded: Source, engines: list[Source]) -> str:
+    """A trimmed session has lost its deals, and its export has the files' trades too."""
+    values = {name: f"t.{name}" for name in _OF_THE_DEAL if name in loaded.columns}
+    values |= {
+        "initial_fee": "t.fee",
+        "kind": _kind("t.xstatus", "t.id_deal_multileg"),
+        "source": f"'{FILE}'",
+    }
+    meta = sources.sql_name("plaza2_meta")
+    conditions = [f"NOT EXISTS (SELECT 1 FROM {meta} x WHERE x.name = 'trimmed' || ':' || t.sess_id)"]
+    for deals in engines:
+        buyer, seller = (deals.get("x", f"code_{side}", TEXT) for side in ("buy", "sell"))
+        code = f"CASE t.side WHEN 'buy' THEN {buyer} ELSE {seller} END"
+        same = f"x.id_deal = t.id_deal AND x.sess_id + 0 = t.sess_id AND {code} <> ''"
+        conditions.append(f"{sources.look_up(deals, '1', 'id_deal', same)} IS NULL")
+    return sources.select(_OF_THE_DEAL, values, f"FROM {loaded.sql} t WHERE {' AND '.join(conditions)}")
 
 
 def _own_side(sources: Sources, deals: Source, side: str, earlier: list[Source]) -> str:
@@ -53,7 +96,6 @@ def _own_side(sources: Sources, deals: Source, side: str, earlier: list[Source])
         return deals.get("t", name, INTEGER)
 
     status = number(f"xstatus_{side}")
-    flagged = " ".join(f"WHEN ({status} & {int(mask)}) <> 0 THEN '{kind}'" for kind, mask in _KINDS.items())
     values = {name: number(name) for name in ("sess_id", "id_deal", "isin_id")} | {
         "moment": deals.get("t", "moment", TIME),
         "client_code": f"t.code_{side}",
@@ -66,12 +108,8 @@ def _own_side(sources: Sources, deals: Source, side: str, earlier: list[Source])
         ),
         "ext_id": number(f"ext_id_{side}"),
         "comment": deals.get("t", f"comment_{side}", TEXT),
-        "kind": (
-            f"CASE {flagged} WHEN {number('id_deal_multileg')} <> 0 THEN 'spread_leg' "
-            f"WHEN {number(f'reason_{side}')} <> 0 THEN 'forced' "
-            f"WHEN ({status} & {int(Status.ADDRESS)}) <> 0 OR {number('nosystem')} <> 0 THEN 'negotiated' "
-            "ELSE 'regular' END"
-        ),
+        "kind": _kind(status, number("id_deal_multileg"), number(f"reason_{side}"), number("nosystem")),
+        "source": f"'{STREAM}'",
         "id_deal_multileg": f"nullif({number('id_deal_multileg')}, 0)",
         "login": deals.get("t", f"login_{side}", TEXT),
         "xstatus": status,
@@ -87,10 +125,11 @@ def _own_side(sources: Sources, deals: Source, side: str, earlier: list[Source])
     return sources.select(_OF_THE_DEAL, values, f"FROM {deals.sql} t WHERE {' AND '.join(conditions)}")
 
 
-def _adjusted(sources: Sources, prefix: str) -> str:
+def _of_side(sources: Sources, tables: str, prefix: str) -> str:
+    """SQL for an amount that another stream gives for the trade's side of its deal."""
     found = []
-    for fees in sources.find(FEES, "id_deal"):
+    for fees in sources.find(tables, "id_deal"):
         buy, sell = (fees.get("x", f"{prefix}_{side}", DECIMAL) for side in ("buy", "sell"))
         value = f"CASE d.side WHEN 'buy' THEN {buy} ELSE {sell} END"
         found.append(sources.look_up(fees, value, "id_deal", "x.id_deal = d.id_deal"))
-    return first_of(found)
+    return first_of(found or [sources.null(DECIMAL)])

@@ -1,0 +1,1 @@
+"""The exchange's own files of trades, f04 and o04."""

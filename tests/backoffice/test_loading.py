@@ -1,0 +1,127 @@
+"""The exchange's files fill what the streams missed, and check what they gave."""
+
+import json
+from datetime import date
+from decimal import Decimal
+
+import pytest
+
+from plaza2 import InputError, load_trades, reconcile, report
+from tests.backoffice.books import ANNA, BORIS, CALL, TRADE, at, bookkeeping, position
+from tests.mirror import column, plaza2_in_process, query
+
+HEADER = "id_deal;isin;price;vol;kod_buy;kod_sell;date;time;fee_buy"
+GAP = (
+    "INSERT INTO plaza2_notices (noticed_at, stream, table_name, kind, detail, span_from, span_to) VALUES "
+    f"('2021-06-03 00:00:00', '{TRADE}', 'trade_user_deal', 'gap', '', '2021-06-01 10:00:00', "
+    "'2021-06-01 11:00:00')"
+)
+
+
+@pytest.fixture
+def save(tmp_path):
+    def saved(*lines, name="f04_A001.csv", header=HEADER):
+        (path := tmp_path / name).write_text("\r\n".join([header, *lines, ""]), "cp1251")
+        return path
+
+    return saved
+
+
+def line(id_deal, qty, day="2021/06/01;12:00:00", *, price="100.5", client=ANNA, fee="0", isin="Si-11"):
+    return f"{id_deal};{isin};{price};{qty};{client};;{day};{fee}"
+
+
+def trades(url):
+    found = query(url, "SELECT sess_id, id_deal, source FROM plaza2_trades ORDER BY id_deal")
+    return [tuple(row.values()) for row in found]
+
+
+def test_a_file_fills_a_gap_once_and_the_day_agrees(db_url, save):
+    with bookkeeping(db_url) as books:
+        books.deal(1)
+        books.clearing(7001, position(0, 3, "1.50"))
+        query(db_url, GAP)
+        assert reconcile(db_url).verdict == "differs"
+        path = save(line(1, 1), line(2, 2, fee="1.50"))
+        counts = [json.loads(plaza2_in_process("load", path, "--db", db_url, "--json").stdout) for _ in "12"]
+        assert [(one["added"], one["changed"]) for (one,) in counts] == [(2, 0), (0, 0)]
+        assert trades(db_url) == [(7001, 1, "stream"), (7001, 2, "file")]
+        assert (reconcile(db_url).verdict, reconcile(db_url).witnesses) == ("agrees", ("positions", "files"))
+        with report(db_url, "trades", sess_id=7001) as found:
+            assert [(row["isin_id"], row["fee"]) for row in found][1] == (11, Decimal("1.50"))
+        books.deal(2, "1.50")
+        assert trades(db_url) == [(7001, 1, "stream"), (7001, 2, "stream")]
+
+
+def test_a_file_vouches_only_for_its_own_clients_and_kind_of_instrument(db_url, save):
+    with bookkeeping(db_url) as books:
+        books.deal(1), books.deal(1, client=BORIS), books.deal(1, isin_id=CALL)
+        books.clearing(7001, position(0, 1), position(0, 1, client=BORIS), position(0, 1, isin_id=CALL))
+    query(db_url, GAP)
+    files = [
+        save(line(1, 1), name=f"f04cl{ANNA}.csv"),
+        save(line(1, 1), line(2, 1, client=BORIS)),
+        save(line(3, 1, isin="Si-21"), name="o04_A001.csv"),
+    ]
+    verdicts = [load_trades(path, db_url) and reconcile(db_url).verdict for path in files]
+    assert verdicts == ["unknown", "unknown", "agrees"]
+
+
+def test_each_deal_is_compared(db_url, save):
+    with bookkeeping(db_url) as books:
+        for _ in range(5):
+            books.deal(1)
+        books.clearing(7001, position(0, 5))
+    load_trades(save(line(1, 1), line(2, 2), line(3, 1, price="100.6"), line(4, 1, client=BORIS)), db_url)
+    words = {2: "quantity", 3: "price", 4: BORIS, 5: "not in"}
+    assert {
+        one.id_deal: words[one.id_deal] in one.detail for one in reconcile(db_url).differences
+    } == dict.fromkeys(words, True)
+    assert load_trades(save(*(line(number, 1) for number in range(1, 6))), db_url).changed == 3
+    assert reconcile(db_url)
+
+
+@pytest.fixture
+def june(db_url):
+    """Sessions of Thursday the 3rd, Friday the 4th, Monday the 7th and Wednesday the 9th."""
+    with bookkeeping(db_url) as books:
+        for sess_id, day in ((7003, 3), (7004, 4), (7005, 7), (7007, 9)):
+            books.clearing(sess_id, position(1, 1), date_clr=at(7000 + day, 19))
+    return db_url
+
+
+def test_a_trade_goes_to_the_session_that_clears_it(june, save):
+    days = ["04;12:00:00", "05;12:00:00", "08;12:00:00"]
+    load_trades(save(*(line(n, 1, f"2021/06/{day}") for n, day in enumerate(days, 1))), june)
+    load_trades(save(line(4, 1, "2021/06/03;21:00:00"), line(5, 1, "2021/06/04;11:00:00")), june)
+    assert [sess_id for sess_id, *_ in trades(june)] == [7004, 7005, 7006, 7004, 7004]
+    listed = json.loads(plaza2_in_process("sessions", "--db", june, "--json").stdout)
+    assert [(one["sess_id"], one["trades"], one["cleared"]) for one in listed[1:4]] == [
+        (7004, 3, True),
+        (7005, 1, True),
+        (7006, 1, False),
+    ]
+    assert "not cleared" in plaza2_in_process("sessions", "--db", june, "--last", 2).stdout
+    assert reconcile(june, day=date(2021, 6, 6)).sess_id == 7005
+
+
+@pytest.mark.parametrize(
+    ("lines", "sess_id", "words"),
+    [
+        ([line(1, 1, "2021/06/04;12:00:00"), line(2, 1, "2021/07/01;12:00:00")], None, "line 3.*no session"),
+        ([line(1, 1, "2021/06/03;21:00:00")], None, "7003 or 7004"),
+        ([line(1, 1, "2021/06/04;12:00:00")], 7003, "7004, not 7003"),
+        ([line(1, 1, "2021/06/04;12:00:00"), line(1, 2, "2021/06/04;12:00:00")], None, "twice"),
+    ],
+)
+def test_a_file_that_cannot_be_placed_loads_nothing(june, save, lines, sess_id, words):
+    with pytest.raises(InputError, match=words):
+        load_trades(save(*lines), june, sess_id=sess_id)
+    assert column(june, "SELECT count(*) FROM plaza2_trades") == [0]
+
+
+def test_a_refused_file_does_not_hold_up_the_others(june, save):
+    least = "ID_DEAL;ISIN;PRICE;VOL;KOD_BUY;KOD_SELL;DATE"
+    files = save("x", name="bad.csv"), save(f"1;New-1;5;1;{ANNA};{BORIS};2021/07/01", header=least)
+    done = plaza2_in_process("load", *files, "--sess-id", 7020, "--db", june)
+    assert (done.returncode, "bad.csv" in done.stderr, trades(june)) == (2, True, [(7020, 1, "file")] * 2)
