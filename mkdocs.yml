@@ -84,6 +84,7 @@ nav:
           - replication.md
           - database.md
           - back-office.md
+          - reports.md
           - export.md
           - operations.md
           - windows.md

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
@@ -16,7 +17,7 @@ EXCEL_DIGITS = 15
 _A4 = 9
 _LINE_POINTS = 15
 # Widths are counted in digits, and a capital letter is wider than one.
-_CAPITAL = 1.35
+_CAPITAL, _BOLD = 1.35, 1.1
 _PADDING = 1.5
 _WIDEST, _NOTES_WIDTH = 80, 130
 
@@ -52,12 +53,14 @@ class Workbook:
         sheet = self._sheet(title)
         sheet.freeze_panes(1, 0)
         sheet.repeat_rows(0)
+        # This option shows them in print too.
+        sheet.hide_gridlines(0)
         if page_header:
             sheet.set_header(f"&C{page_header}")
         # A heading wraps between its words, and leaves the last line to the filter's button.
-        words = [name.split() or [""] for name in columns]
-        widths = [max(map(_width, heading)) * 1.1 for heading in words]
-        sheet.set_row(0, _LINE_POINTS * (max(map(len, words)) + filtered))
+        widths = [max(map(_width, name.split()), default=1) * _BOLD for name in columns]
+        wrapped = (textwrap.wrap(name, int(width)) for name, width in zip(columns, widths, strict=True))
+        sheet.set_row(0, _LINE_POINTS * (max(map(len, wrapped)) + (1 if filtered else 0)))
         style = self._book.add_format({"bold": True, "text_wrap": True, "valign": "top", "align": "center"})
         for place, name in enumerate(columns):
             sheet.write_string(0, place, name, style)

@@ -182,3 +182,85 @@ def test_a_bad_choice_is_refused(url, arguments):
     words = [url.removeprefix("sqlite:///") if word == "DATABASE" else word for word in arguments.split()]
     done = run(url, *words)
     assert (done.returncode, done.stdout) == (2, "")
+
+
+def test_three_characters_that_fit_two_clients_are_refused(db_url):
+    with bookkeeping(db_url) as books:
+        books.deal(1, client="OD01123")
+        books.deal(1, client="OD02123")
+        books.deal(1, client="OD01124")
+        books.deal(1, client="OD01125")
+        books.clearing(7001, money("OD01124"), money("OD01125"), money("OD02125"))
+    for client in ("123", "125"):
+        done = run(db_url, "trades", "--client", client)
+        assert (done.returncode, done.stdout) == (2, "")
+        assert f"OD01{client}, OD02{client}" in done.stderr
+    for client in ("124", "OD01123"):
+        assert len(json.loads(run(db_url, "trades", "--client", client, "--json").stdout)) == 1
+
+
+@pytest.mark.parametrize("spectra", ["9.0", "9.9"])
+def test_planned_money_is_shown_only_where_the_clearing_plans(tmp_path, spectra):
+    url = f"sqlite:///{tmp_path / 'a.db'}"
+    with bookkeeping(url, spectra) as books:
+        books.clearing(7001, *(money(code, vm_mtm="-2507.50") for code in (ANNA, BORIS)))
+    names, _, _, _, _, total, *_ = map(str.split, run(url, "money", "--sess-id", 7001).stdout.splitlines())
+    planned = ["vm_mtm", "premium_mtm", "fee_mtm", "amount_end_mtm"]
+    assert (names[8:], "-5015.00" in total) == (
+        (["amount_end", *planned], True) if spectra == "9.9" else (["amount_end"], False)
+    )
+
+
+@pytest.mark.parametrize("subject", ["trades", "positions", "money"])
+def test_every_heading_has_a_russian_one_of_its_own(url, tmp_path, subject):
+    assert run(url, subject, "--sess-id", 7001, "--lang", "ru", "-o", tmp_path / "a.xlsx").returncode == 0
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    headings = [cell.value for cell in book.worksheets[0][1]]
+    assert len(set(headings)) == len(VIEW_COLUMNS[f"plaza2_{subject}"])
+    assert not [text for text in (*headings, *book.sheetnames) if text.isascii()]
+    assert "Итого " in run(url, subject, "--sess-id", 7001, "--lang", "ru").stdout
+    assert run(url, subject, "--lang", "ru", "--json").stdout == run(url, subject, "--json").stdout
+
+
+def test_a_workbook_shows_a_whole_symbol_and_prints_one_page_wide(tmp_path):
+    url, symbol = f"sqlite:///{tmp_path / 'a.db'}", "Si-12.26M171226CA105000"
+    with bookkeeping(url) as books:
+        books.clearing(7001, position(0, 1, isin=symbol))
+    run(url, "positions", "-o", tmp_path / "a.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    assert book["positions"]["E2"].value == symbol
+    assert book["positions"].column_dimensions["E"].width > len(symbol)
+    for sheet in book:
+        assert sheet.sheet_properties.pageSetUpPr.fitToPage
+        assert (sheet.page_setup.fitToWidth or 1, sheet.page_setup.fitToHeight) == (1, 0)
+
+
+def test_plain_csv_has_every_value_as_it_is(tmp_path):
+    url, comment = f"sqlite:///{tmp_path / 'a.db'}", '=1,"я"\r'
+    with bookkeeping(url) as books:
+        books.deal(1, id_deal=LONG_ID, comment_buy=comment, moment=at(7001).replace(microsecond=123000))
+        books.clearing(7001, position(0, 1))
+
+    def first_row(subject):
+        run(url, subject, "--format", "plain-csv", "-o", tmp_path / "a.csv")
+        with open(tmp_path / "a.csv", encoding="utf-8", newline="") as file:
+            return next(csv.DictReader(file))
+
+    row = first_row("trades")
+    expected = ["7001", str(LONG_ID), "2021-06-01T12:00:00.123+03:00", "100.50000", comment]
+    assert [row[name] for name in ("sess_id", "id_deal", "moment", "price", "comment")] == expected
+    assert first_row("positions")["date_clr"] == "2021-06-01"
+
+
+def test_a_table_has_the_released_bytes_and_csv_only_gains_columns(second_release, tmp_path):
+    url = f"sqlite:///{tmp_path / 'a.db'}"
+    program = "import sys; from tests.backoffice.test_reports import fill; fill(sys.argv[1])"
+    assert second_release.python("-c", program, url).returncode == 0
+    for subject in ("trades", "positions"):
+        line = ("report", subject, "--sess-id", 7001, "--db", url)
+        old, new = second_release.plaza2(*line).stdout, plaza2_in_process(*line).stdout
+        assert new.partition("Not proven")[0] == old.partition("Not proven")[0] != ""
+    second_release.plaza2("report", "trades", "--db", url, "-o", tmp_path / "old.csv")
+    run(url, "trades", "-o", tmp_path / "new.csv")
+    files = [(tmp_path / name).read_bytes().split(b"\r\n") for name in ("old.csv", "new.csv")]
+    assert all(new.startswith(old) for old, new in zip(*files, strict=True))

@@ -24,7 +24,7 @@ from plaza2.backoffice.export.matching import Key, Mask, chosen, impoverished, m
 from plaza2.backoffice.export.relations import NO_SESSION, Contents, Relation
 from plaza2.backoffice.export.schemas import schema_of, united
 from plaza2.scheme import catalogue
-from plaza2.storage.history.archive import identity, stands
+from plaza2.storage.history.archive import EXPIRED, FILED, RESET, identity, stands
 from plaza2.storage.views.columns import INSTRUMENTS, MONEY, POSITIONS, TRADES
 
 # For each view, the columns that name a row within a session, and the tables from which its rows come.
@@ -34,6 +34,9 @@ _VIEWS = {
     MONEY: (("client_code",), "clr_money_clearing"),
     INSTRUMENTS: (("isin_id",), "refdata_.*_sess_contents|refdata_fut_instruments|clr_(fut|opt)_pos"),
 }
+_OTHER_VIEW = (("client_code",), "")
+# An archive also has rows that never were in the history, such as a settlement's. They account for nothing.
+_WAS_SHOWN = f"t.archive_reason IN ('{EXPIRED}', '{RESET}', '{FILED}')"
 # A deal whose number was mended in place is still the same record.
 _SAME_RECORD = Key(("replid", "replrev", "moment"))
 
@@ -136,12 +139,12 @@ class Merger:
         contents = self._contents
         if relation.is_view:
             names = [name for name in key.equal if name != "side"]
-            yield rows, Key(names)
-            sources = _VIEWS.get(relation.name, _VIEWS[MONEY])[1]
+            yield rows, key
+            sources = _VIEWS.get(relation.name, _OTHER_VIEW)[1]
             for history in contents.histories:
                 if re.fullmatch(sources, history.name) and set(names) <= set(history.columns):
                     part = contents.condition(history, sess_id if history.has_sessions else None)
-                    unshown = f"{part} AND {stands('t')} IS NOT TRUE"
+                    unshown = f"{part} AND {_WAS_SHOWN} AND {stands('t')} IS NOT TRUE"
                     yield Rows(contents.backend, history.archive, history.columns, unshown), Key(names)
             return
         conditions = [contents.condition(relation, sess_id)]
@@ -151,8 +154,9 @@ class Merger:
         elif relation.follows_deals:
             conditions.append(f"NOT ({contents.condition(relation, NO_SESSION)})")
         for condition in conditions:
-            for table in relation.tables:
-                yield replace(rows, source=table, condition=condition), key
+            yield replace(rows, source=relation.archive, condition=f"{condition} AND {_WAS_SHOWN}"), key
+            if relation.shows_mirror:
+                yield replace(rows, source=relation.name, condition=condition), key
         if relation.holds_deals and set(_SAME_RECORD.columns) <= set(relation.columns):
             yield rows, _SAME_RECORD
 
@@ -176,7 +180,7 @@ class Merger:
 
 def _is_of_clearing(relation: Relation) -> bool:
     if relation.is_view:
-        return relation.name not in (TRADES, INSTRUMENTS)
+        return relation.name in (POSITIONS, MONEY)
     return relation.filing is not None and relation.filing.of_clearing
 
 
@@ -184,7 +188,7 @@ def _key(relation: Relation, sess_id: int | None) -> Key:
     """How the history itself knows a row. The file's place gives the session."""
     columns = [name for name in relation.columns if name != "sess_id"]
     if relation.is_view:
-        return Key(_VIEWS.get(relation.name, _VIEWS[MONEY])[0])
+        return Key(_VIEWS.get(relation.name, _OTHER_VIEW)[0])
     if (filing := relation.filing) is not None:
         if filing.of_clearing and sess_id == NO_SESSION:
             # With no session to tell the days apart, every field counts.

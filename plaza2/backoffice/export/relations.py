@@ -8,6 +8,7 @@ from plaza2.backoffice.export.arrow_rows import Rows
 from plaza2.backoffice.status import stream_rows
 from plaza2.scheme import catalogue
 from plaza2.scheme.facts import DEAL_KEY, Filing
+from plaza2.storage import loaded_trades
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import Columns
 from plaza2.storage.errors import StorageError
@@ -110,8 +111,10 @@ class Contents:
 
     @cached_property
     def sessions(self) -> set[int]:
-        """Those of which a mirror or an archive has a row, even a hidden one."""
-        return set().union(*self._sessions_by_table.values()) - {NO_SESSION}
+        """Those of which a mirror or an archive has a row, even a hidden one, or a loaded file a trade."""
+        has_files = self.backend.column_names(loaded_trades.NAME)
+        loaded = self._sessions_in(loaded_trades.NAME) if has_files else set()
+        return loaded.union(*self._sessions_by_table.values()) - {NO_SESSION}
 
     @cached_property
     def last_finished(self) -> int:

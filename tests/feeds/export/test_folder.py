@@ -62,3 +62,12 @@ def test_a_killed_run_leaves_no_parquet_file_and_the_next_clears_up(tmp_path):
     assert set(contents(tmp_path)) == {".A-parquet.plaza2-partial"}
     write_folder(tmp_path, [("B", BATCH)])
     assert set(contents(tmp_path)) == {"B.parquet", "_export.json"}
+
+
+def test_pandas_reads_ids_exactly_beside_a_null(tmp_path):
+    pandas = pytest.importorskip("pandas", reason="pandas is not installed")
+    ids = {"signed": pa.array([2**63 - 1, None]), "unsigned": pa.array([2**64 - 1, None], pa.uint64())}
+    write_folder(tmp_path, [("A", pa.record_batch(ids))])
+    assert pandas.read_parquet(tmp_path / "A.parquet").iloc[:1].to_dict("records") == [
+        {"signed": 2**63 - 1, "unsigned": 2**64 - 1}
+    ]
