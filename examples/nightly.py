@@ -4,18 +4,18 @@ Usage: nightly.py FOLDER [SESS_ID]
 
 Start it each trading day before the clearing, while `plaza2 sync` mirrors trade, refdata, fee and clr. The
 database is named by PLAZA2_DB or plaza2.toml. With SESS_ID it repeats that session's night, with no wait.
-It stops at the first step that fails, with that step's exit code.
+Reports are written only for a day that agrees, and must be proven. The export is made in any case, since it
+keeps what the database has. The exit code is that of the first step that failed.
 """
 
 import json
 import subprocess
 import sys
 import time
-from datetime import date, timedelta
 from pathlib import Path
 
 HOURS_TO_WAIT = 6
-# Trades come in a stream of their own, which may be a little behind the clearing.
+# Trades and fees come in streams of their own, which may be a little behind the clearing.
 SECONDS_FOR_PROOF = 600
 
 
@@ -24,48 +24,43 @@ def run(*arguments: object, quietly: bool = False) -> subprocess.CompletedProces
     return subprocess.run(command, capture_output=quietly, check=False)
 
 
-def step(*arguments: object) -> None:
+def step(*arguments: object) -> int:
     if code := run(*arguments).returncode:
-        print(f"The night stopped at `plaza2 {arguments[0]}`.", file=sys.stderr)
-        sys.exit(code)
+        print(f"The night failed at `plaza2 {arguments[0]}`.", file=sys.stderr)
+    return code
 
 
-def cleared_session() -> int:
-    """Event 3 may carry the coming session's number, so ask the clearing's own rows."""
-    found = run("report", "money", "--from", date.today() - timedelta(days=14), "--json", quietly=True)
-    if found.returncode:
-        sys.stderr.buffer.write(found.stderr)
-        sys.exit(found.returncode)
-    return int(max(row["sess_id"] for row in json.loads(found.stdout)))
-
-
-def wait_for_proof(sess_id: int) -> None:
+def proven_session() -> int | None:
+    """The last one cleared. Event 3 may carry the coming session's number, so `reconcile` is asked."""
     deadline = time.monotonic() + SECONDS_FOR_PROOF
-    while time.monotonic() < deadline:
-        answer = run("reconcile", "--sess-id", sess_id, "--json", quietly=True).stdout
-        if not answer or not json.loads(answer)["doubts"]:
-            return
+    while answer := run("reconcile", "--json", quietly=True).stdout:
+        found = json.loads(answer)
+        report = "report", "trades", "--sess-id", found["sess_id"], "--require-proof"
+        if not (found["doubts"] or run(*report, quietly=True).returncode) or time.monotonic() > deadline:
+            return int(found["sess_id"])
         time.sleep(5)
+    return None
+
+
+def close_day(folder: Path, sess_id: int | None) -> int:
+    if sess_id is None:
+        waiting = "--mirror", "--new", "--stream=clr", "--timeout", HOURS_TO_WAIT * 3600
+        if code := step("wait", "clearing_data_ready", *waiting):
+            return code
+        if (sess_id := proven_session()) is None:
+            return step("reconcile") or 1
+    if code := step("reconcile", "--sess-id", sess_id):
+        return code
+    (reports := folder / "reports").mkdir(parents=True, exist_ok=True)
+    for subject in ("trades", "positions", "money"):
+        path = reports / f"{sess_id}-{subject}.xlsx"
+        code = step("report", subject, "--sess-id", sess_id, "--require-proof", "--output", path) or code
+    return code
 
 
 def main(folder: Path, sess_id: int | None) -> None:
-    if sess_id is None:
-        step(
-            "wait",
-            "clearing_data_ready",
-            "--mirror",
-            "--new",
-            "--stream=clr",
-            "--timeout",
-            HOURS_TO_WAIT * 3600,
-        )
-        sess_id = cleared_session()
-        wait_for_proof(sess_id)
-    step("reconcile", "--sess-id", sess_id)
-    (reports := folder / "reports").mkdir(parents=True, exist_ok=True)
-    for subject in ("trades", "positions", "money"):
-        step("report", subject, "--sess-id", sess_id, "--output", reports / f"{sess_id}-{subject}.xlsx")
-    step("export", folder / "parquet")
+    codes = close_day(folder, sess_id), step("export", folder / "parquet")
+    sys.exit(codes[0] or codes[1])
 
 
 if __name__ == "__main__":

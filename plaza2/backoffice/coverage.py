@@ -74,6 +74,9 @@ class Coverage:
             cause = "has not sent the final ones, or was not synced on their day"
         return f"The fees of {count} of the trades are estimates, since FORTS_FEE_REPL {cause}."
 
+    def has_fees(self, span: Span) -> bool:
+        return bool(self._sources.find(FEES)) and not (span.sess_id and self.lagging_fees(span.sess_id))
+
     def lagging_fees(self, sess_id: int) -> list[str]:
         """The streams of fees that are synced, but are not proven up to the session's clearing."""
         return [
@@ -90,10 +93,12 @@ class Coverage:
             doubts = []
         return doubts + self._trimmings(span)
 
+    def cleared_in(self, span: Span) -> list[int]:
+        return [n for n in self.calendar.days if span.meets(*[self._clearing_day(n)] * 2)]
+
     def of_cleared_days(self, span: Span) -> list[str]:
         """The same for the trades of the sessions that are cleared in the span."""
-        days = self.calendar.days
-        inside = [n for n in days if span.sess_id in (None, n) and span.meets(*[self._clearing_day(n)] * 2)]
+        days, inside = self.calendar.days, self.cleared_in(span)
         if span.sess_id is not None:
             return self.of_trades(Span(span.sess_id) if span.sess_id in days else span)
         ends = {*inside[:1] * bool(span.since), *inside[-1:] * bool(span.until)}

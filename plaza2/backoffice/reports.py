@@ -11,9 +11,10 @@ from typing import Any, TextIO
 import sqlalchemy as sa
 
 from plaza2.backoffice import report_files
-from plaza2.backoffice.coverage import Coverage, Span
+from plaza2.backoffice.coverage import LONGEST_SESSION, Coverage, Span
 from plaza2.backoffice.view_reader import EXACT, check_sess_id, view_rows, view_table
 from plaza2.errors import InputError
+from plaza2.scheme.enums import Status
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
@@ -67,10 +68,17 @@ class Report:
     still change, and is empty only if the span is proven.
 
     `report` makes it from the database's `backend`, and the `subject`, `span`, `client` and `symbol` chosen.
+    `by` is as there.
     """
 
     def __init__(
-        self, backend: Backend, subject: str, span: Span, client: str | None, symbol: str | None
+        self,
+        backend: Backend,
+        subject: str,
+        span: Span,
+        client: str | None,
+        symbol: str | None,
+        by: str = "clearing",
     ) -> None:
         self.subject = subject
         self._backend, self._kind = backend, _SUBJECTS[subject]
@@ -84,18 +92,22 @@ class Report:
             chosen.append(
                 (code == client) | (sa.func.substr(code, 5) == client) if len(client) == 3 else code == client
             )
-        dated = self._dated(span)
+        coverage, by_session = Coverage(backend, sources), subject == "trades" and by == "clearing"
+        dated = (
+            self._cleared_in(span, coverage) if by_session else self._dated(view.c[self._kind.dated_by], span)
+        )
         if client is not None and len(client) == 3:
             self._require_one_account(sources, client, *chosen, *dated)
         named = [] if symbol is None else [view.c.symbol == symbol]
         self._chosen = [*chosen, *dated, *named]
         self.count = self._count(*self._chosen)
-        coverage = Coverage(backend, sources)
-        self.doubts = (
-            coverage.of_trades(span) if subject == "trades" else coverage.of_clearings(span, subject)
-        )
-        if subject == "trades" and (estimated := self._count(*self._chosen, _has_estimated_fee(view))):
-            self.doubts.append(coverage.about_estimated_fees(estimated))
+        if subject != "trades":
+            self.doubts = coverage.of_clearings(span, subject)
+        else:
+            self.doubts = coverage.of_cleared_days(span) if by_session and dated else coverage.of_trades(span)
+            is_estimated = _has_estimated_fee(view, has_fees=coverage.has_fees(span))
+            if estimated := self._count(*self._chosen, is_estimated):
+                self.doubts.append(coverage.about_estimated_fees(estimated))
         if named and (unnamed := self._count(*chosen, *dated, view.c.symbol.is_(None))):
             self.doubts.append(
                 f"The symbol of {unnamed} of the rows is not known, so --symbol leaves them out. "
@@ -104,8 +116,22 @@ class Report:
         if dated and (undated := self._count(*chosen, *named, view.c[self._kind.dated_by].is_(None))):
             self.doubts.append(f"The date of {undated} of the rows is not known. Choose them with --sess-id.")
 
-    def _dated(self, span: Span) -> list[sa.ColumnElement[bool]]:
-        column, stored = self._view.c[self._kind.dated_by], self._backend.parameter
+    def _cleared_in(self, span: Span, coverage: Coverage) -> list[sa.ColumnElement[bool]]:
+        """A trade whose session has no known date goes by its own. The wide span lets the index be used."""
+        if span.since is None and span.until is None:
+            return []
+        trade, days = self._view.c, coverage.calendar.days
+        wide = Span(
+            None, span.since and span.since - LONGEST_SESSION, span.until and span.until + timedelta(1)
+        )
+        by_itself = self._dated(sa.func.coalesce(trade.date_clr, trade.moment), span)
+        inside = trade.sess_id.in_(coverage.cleared_in(span)) | sa.and_(
+            trade.sess_id.not_in(days), *by_itself
+        )
+        return [*self._dated(trade.moment, wide), inside]
+
+    def _dated(self, column: sa.ColumnElement[Any], span: Span) -> list[sa.ColumnElement[bool]]:
+        stored = self._backend.parameter
         found = [] if span.since is None else [column >= stored(span.since.replace(tzinfo=None))]
         return found + ([] if span.until is None else [column < stored(span.until.replace(tzinfo=None))])
 
@@ -169,10 +195,13 @@ class Report:
         report_files.write_xlsx(self, path, language)
 
 
-def _has_estimated_fee(view: sa.Subquery) -> sa.ColumnElement[bool]:
-    """The clearing's own deals may never be adjusted, nor a transfer that bears no fee."""
-    traded = view.c.kind.in_(("regular", "negotiated", "spread_leg", "forced"))
-    charged = (view.c.kind == "transfer") & (sa.cast(view.c.initial_fee, sa.Numeric) != 0)
+def _has_estimated_fee(view: sa.Subquery, *, has_fees: bool) -> sa.ColumnElement[bool]:
+    """The clearing's own deals may never be adjusted, nor a transfer or a forced deal that bears no fee."""
+    traded = view.c.kind.in_(["regular", "negotiated", "spread_leg", *["forced"] * (not has_fees)])
+    is_fined = sa.func.coalesce(view.c.xstatus, 0).op("&")(sa.literal_column(f"{Status.DONT_FINE_RF:d}")) == 0
+    charged = (
+        view.c.kind.in_(("transfer", "forced")) & (sa.cast(view.c.initial_fee, sa.Numeric) != 0) & is_fined
+    )
     return (view.c.fee_is_final == 0) & (traded | charged)
 
 
@@ -187,16 +216,20 @@ def report(
     client: str | None = None,
     symbol: str | None = None,
     db_schema: str | None = None,
+    by: str = "clearing",
 ) -> Iterator[Report]:
     """Open a `Report` on the database `db`, for a `with` block. `subject` is trades, positions or money.
 
     `sess_id` chooses one trading session. `since` and `until` are the first and the last day, in Moscow time.
+    Trades go `by` the day of their `clearing`, as positions and money do, or by their own `moment`.
     `client` is a code of 3 or 7 characters, `symbol` is an instrument's long code, and `db_schema` is the
     PostgreSQL schema. Raises InputError for a bad choice, such as 3 characters that end several clients'
     codes, and StorageError if the database cannot be read.
     """
     if subject not in _SUBJECTS:
         raise InputError(f"A report is of trades, positions or money, not of {subject!r}")
+    if by not in ("clearing", "moment"):
+        raise InputError(f"Trades are dated by clearing or by moment, not by {by!r}")
     if sess_id is not None:
         check_sess_id(sess_id)
     if client is not None and not (
@@ -212,7 +245,7 @@ def report(
         raise InputError(f"The first day, {since}, is after the last, {until}")
     with reading(Database(db, db_schema)) as backend:
         backend.without_jit()
-        yield Report(backend, subject, span, client, symbol)
+        yield Report(backend, subject, span, client, symbol, by)
 
 
 def _midnight(day: date | None, days_later: int) -> datetime | None:

@@ -1,4 +1,4 @@
-"""Reading the four views, as Python values."""
+"""Reading the views, as Python values."""
 
 from collections.abc import Iterator
 from datetime import datetime

@@ -127,7 +127,7 @@ def test_a_played_week_agrees_with_its_clearings_until_a_deal_is_hidden(
     ] == [0, 1]
 
 
-def test_the_nightly_job_waits_reconciles_reports_and_exports_and_stops_at_a_difference(relay, tmp_path):
+def test_the_nightly_job_waits_reconciles_reports_and_exports_even_after_a_difference(relay, tmp_path):
     db, out = f"sqlite:///{tmp_path / 'plaza2.db'}", tmp_path / "out.txt"
     options = {"env": environment(PLAZA2_DB=db), "cwd": tmp_path}
     with Simulator(spectra="9.9") as sim, syncing(relay, sim, db, *STREAMS), out.open("w") as log:
@@ -154,5 +154,5 @@ def test_the_nightly_job_waits_reconciles_reports_and_exports_and_stops_at_a_dif
 
     hide(db, hidden["id_deal"])
     again = subprocess.run([sys.executable, NIGHTLY, "again", str(sess_id)], capture_output=True, **options)
-    assert (again.returncode, b"stopped at `plaza2 reconcile`" in again.stderr) == (1, True)
-    assert not (tmp_path / "again").exists()
+    assert (again.returncode, b"failed at `plaza2 reconcile`" in again.stderr) == (1, True)
+    assert [path.name for path in (tmp_path / "again").iterdir()] == ["parquet"]

@@ -1,6 +1,6 @@
 """Money under T+1, and the amounts that come with a trade from other streams."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 from decimal import Decimal
 
 import pytest
@@ -108,3 +108,19 @@ def test_a_trades_value_is_rounded_for_each_contract(db_url, price, step, worth,
         books.clearing(7001)
     found, _ = rows(db_url, "trades", "value_rub", "date_clr")
     assert found == [(worth, at(7001, 19)) for worth in (Decimal(value), Decimal(value), None)]
+
+
+def test_a_month_of_trades_is_the_sessions_of_a_month_of_positions(db_url):
+    def sessions(subject, **more):
+        with report(db_url, subject, since=date(2021, 6, 1), until=date(2021, 6, 6), **more) as found:
+            return [row["sess_id"] for row in found]
+
+    with bookkeeping(db_url) as books:
+        for sess_id, traded, cleared in ((7001, at(7001) - timedelta(2), 1), (7002, at(7005), 7)):
+            books.deal(1, sess_id=sess_id, moment=traded)
+            books.clearing(sess_id, position(0, 1), date_clr=at(7000 + cleared, 23))
+    assert (sessions("trades"), sessions("positions"), sessions("trades", by="moment")) == (
+        [7001],
+        [7001],
+        [7002],
+    )

@@ -27,6 +27,13 @@ _FORMATS = ("table", "json", "csv", "plain-csv", "xlsx")
 @click.option("--date", "day", type=_DAY, metavar="DAY", help="One day, as 2026-03-17 or 17.03.2026.")
 @click.option("--from", "since", type=_DAY, metavar="DAY", help="The first day.")
 @click.option("--to", "until", type=_DAY, metavar="DAY", help="The last day.")
+@click.option(
+    "--by",
+    type=click.Choice(["clearing", "moment"]),
+    default="clearing",
+    show_default=True,
+    help="Whether a trade's day is that of its clearing, or its own.",
+)
 @click.option("--client", metavar="CODE", help="A client's code of 3 or 7 characters.")
 @click.option("--symbol", metavar="CODE", help="An instrument's long code.")
 @click.option("--format", "form", type=click.Choice(_FORMATS), help="By default the file's suffix, or table.")
@@ -47,6 +54,7 @@ def report(
     day: datetime | None,
     since: datetime | None,
     until: datetime | None,
+    by: str,
     client: str | None,
     symbol: str | None,
     form: str | None,
@@ -74,6 +82,7 @@ def report(
         sess_id=sess_id,
         since=first.date() if first else None,
         until=last.date() if last else None,
+        by=by,
         client=client,
         symbol=symbol,
         db_schema=db_schema,

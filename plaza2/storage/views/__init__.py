@@ -1,1 +1,1 @@
-"""The back office's four views: trades, positions, money and instruments."""
+"""The back office's views: trades, positions, money, settlements and instruments."""
