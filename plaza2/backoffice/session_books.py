@@ -22,7 +22,8 @@ Row = dict[str, Any]
 # A client and an isin_id, which is 0 for an instrument that only a file names.
 Key = tuple[str, int]
 _OF_A_TRADE = (
-    "id_deal side client_code isin_id symbol qty price kind fee fee_is_final penalty broker_fee source"
+    "id_deal side client_code isin_id symbol qty price kind fee fee_is_final penalty broker_fee source "
+    "xstatus"
 )
 
 
@@ -42,6 +43,8 @@ class Dealt:
     estimated: int = 0
     # Trades of a file that gives no fees.
     without_fee: int = 0
+    # Trades of a file that gives no flags, any of which may be an exercise or an expiry.
+    without_flags: int = 0
 
     def add(self, trade: Row) -> None:
         self.symbol = self.symbol or trade["symbol"]
@@ -52,6 +55,7 @@ class Dealt:
         self.penalties += abs(trade["penalty"] or 0)
         self.broker_fees += abs(trade["broker_fee"] or 0)
         self.without_fee += trade["fee"] is None
+        self.without_flags += trade["xstatus"] is None
         if trade["kind"] in TECHNICAL:
             self.technical_fees += trade["fee"] or 0
         else:
@@ -92,7 +96,11 @@ class SessionBooks:
         table = loaded_trades(self.backend.schema)
         if not self.backend.column_names(table.name):
             return []
-        query = table.select().where(table.c.sess_id == self.sess_id).order_by(table.c.id_deal, table.c.side)
+        query = (
+            table.select()
+            .where(table.c.sess_id == self.sess_id, table.c.removed_at.is_(None))
+            .order_by(table.c.id_deal, table.c.side)
+        )
         return [dict(row) for row in self.backend.connection.execute(query).mappings()]
 
     def files_cover(self, key: Key) -> bool:
@@ -101,13 +109,19 @@ class SessionBooks:
 
     @property
     def is_whole_by_files(self) -> bool:
-        """Whether the files cover each position that has not merely been carried over."""
+        """Whether the files cover each position that was not merely carried over, and explain its change."""
         if not self.in_files:
             return False
-        moved = (
-            key for key, row in self.cleared.items() if row["fee"] or not row["qty"] == row["qty_beg"] != 0
-        )
-        return all(map(self.files_cover, {*moved, *self.dealt}))
+        for key in {*self.cleared, *self.dealt}:
+            row, dealt = self.cleared.get(key), self.dealt.get(key)
+            if row is not None and not dealt and (row["fee"] or row["premium"]) and not row["qty_executed"]:
+                return False
+            change = sum(dealt.qty.values()) if dealt else 0
+            if row is not None and not row["qty_executed"] and (row["qty_beg"] or 0) + change != row["qty"]:
+                return False
+            if not (self.files_cover(key) or (row and not dealt and row["qty"] == row["qty_beg"] != 0)):
+                return False
+        return True
 
     @cached_property
     def _isin_ids(self) -> dict[str, int]:

@@ -30,7 +30,7 @@ class SessionCalendar:
 
     def __init__(self, backend: Backend, sources: Sources) -> None:
         self._backend, self._sources = backend, sources
-        self._dates: dict[int, datetime | None] = {}
+        self._dates: dict[tuple[int, bool], datetime | None] = {}
 
     @cached_property
     def filed(self) -> dict[int, datetime]:
@@ -54,19 +54,23 @@ class SessionCalendar:
     def days(self) -> dict[int, date]:
         """The day of each known session's clearing, in order of session."""
         known = sorted({*self.filed, *self.schedules})
-        return {sess_id: day.date() for sess_id in known if (day := self.cleared_at(sess_id))}
+        return {sess_id: day.date() for sess_id in known if (day := self.clearing_day(sess_id))}
 
     def cleared_at(self, sess_id: int) -> datetime | None:
-        """The views' `date_clr`, which may have no time of day."""
-        if sess_id not in self._dates:
-            stored = self._backend.run(f"SELECT {clearing_date(self._sources, f'{sess_id:d}')}").scalar()
-            self._dates[sess_id] = exchange_time(stored) if stored else None
-        return self._dates[sess_id]
+        """The exchange's own `date_clr`, which may be after midnight or have no time of day."""
+        return self._date(sess_id, as_sent=True)
 
     def clearing_day(self, sess_id: int) -> datetime | None:
-        """The midnight with which it begins."""
-        moment = self.cleared_at(sess_id)
+        """The midnight with which the day of the views' `date_clr` begins."""
+        moment = self._date(sess_id, as_sent=False)
         return moment and midnight(moment)
+
+    def _date(self, sess_id: int, *, as_sent: bool) -> datetime | None:
+        if (sess_id, as_sent) not in self._dates:
+            query = f"SELECT {clearing_date(self._sources, f'{sess_id:d}', as_sent=as_sent)}"
+            stored = self._backend.run(query).scalar()
+            self._dates[sess_id, as_sent] = exchange_time(stored) if stored else None
+        return self._dates[sess_id, as_sent]
 
     def trading_end(self, sess_id: int) -> datetime | None:
         """A moment after the session's last ordinary deal, and before the next session's first."""

@@ -51,7 +51,7 @@ def list_sessions(database: Database, last: int | None) -> list[SessionSummary]:
         found = []
         for sess_id in sorted({*known, *missed})[-(last or 0) :]:
             doubts, is_cleared = coverage.of_trades(Span(sess_id)), sess_id in calendar.filed
-            schedule, day = calendar.schedules.get(sess_id), calendar.cleared_at(sess_id)
+            schedule, day = calendar.schedules.get(sess_id), calendar.clearing_day(sess_id)
             export = exported.get(sess_id) or trimmed.get(sess_id)
             found.append(
                 SessionSummary(

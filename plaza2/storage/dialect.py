@@ -33,5 +33,8 @@ class Dialect:
     # The price {0} in roubles, in the form that adds up exactly, if a step of {1} is worth {2} roubles.
     # The exchange rounds a point's worth to five places, and the product to kopecks.
     roubles: str
+    # The time {0} is after midnight and before 06:00; the midnight that begins the day before it.
+    is_night: str
+    day_before: str
     # What makes a value as the driver gives it of its text, for the kinds that it does not give as text.
     from_text: Mapping[Kind, Callable[[str], Any]]

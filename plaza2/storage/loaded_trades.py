@@ -14,7 +14,8 @@ _TYPES = {
     "i8": "id_deal qty order_id id_deal_multileg xstatus",
     # `covers` is how the codes begin of the clients all of whose trades the file has.
     "c255": "side client_code symbol comment covers file_name",
-    "t": "moment date_clr",
+    # A trade that is taken back stays, with `removed_at`, so that an export knows it was not lost.
+    "t": "moment date_clr removed_at",
     "d26.5": "price price_rub",
     "d26.2": "fee exchange_fee clearing_fee",
 }

@@ -1,14 +1,16 @@
 """The exchange's files fill what the streams missed, and check what they gave."""
 
 import json
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 
+import pyarrow.parquet as pq
 import pytest
 
-from plaza2 import InputError, load_trades, reconcile, report
-from tests.backoffice.books import ANNA, BORIS, CALL, TRADE, at, bookkeeping, position
-from tests.mirror import column, plaza2_in_process, query
+from plaza2 import InputError, export_history, load_trades, reconcile, report
+from plaza2.sim import Simulator
+from tests.backoffice.books import ANNA, BORIS, CALL, TRADE, at, bookkeeping, money, position
+from tests.mirror import column, plaza2_in_process, query, sync_once
 
 HEADER = "id_deal;isin;price;vol;kod_buy;kod_sell;date;time;fee_buy"
 GAP = (
@@ -125,3 +127,68 @@ def test_a_refused_file_does_not_hold_up_the_others(june, save):
     files = save("x", name="bad.csv"), save(f"1;New-1;5;1;{ANNA};{BORIS};2021/07/01", header=least)
     done = plaza2_in_process("load", *files, "--sess-id", 7020, "--db", june)
     assert (done.returncode, "bad.csv" in done.stderr, trades(june)) == (2, True, [(7020, 1, "file")] * 2)
+
+
+def test_a_file_that_the_clearing_contradicts_proves_nothing(db_url, save):
+    with bookkeeping(db_url) as books:
+        books.open(TRADE)
+        option = position(5, 5, isin_id=CALL, premium=Decimal(900))
+        books.clearing(7001, position(0, 10), option)
+    query(db_url, GAP)
+    options = save(
+        line(3, 1, isin="Si-21"), f"4;Si-21;1;1;;{ANNA};2021/06/01;12:00:00;0", name="o04_A001.csv"
+    )
+    steps = [save(line(1, 1), name="a.csv"), save(line(1, 1), line(2, 9)), options]
+    assert [load_trades(path, db_url) and bool(reconcile(db_url).doubts) for path in steps] == [
+        True,
+        True,
+        False,
+    ]
+
+
+def test_a_trade_that_is_moved_or_taken_back_is_nowhere_twice(june, save, tmp_path):
+    def exported():
+        assert export_history(tmp_path / "out", june).warnings == []
+        files = (tmp_path / "out" / "plaza2_trades").glob("*/*.parquet")
+        return sorted(
+            (path.parent.name, n) for path in files for n in pq.read_table(path)["id_deal"].to_pylist()
+        )
+
+    lines = [line(number, 1, "2021/05/01;12:00:00") for number in (1, 2)]
+    load_trades(save(*lines), june, sess_id=7001)
+    assert len(exported()) == 2
+    assert load_trades(save(*lines), june, sess_id=7002).removed == 2
+    assert load_trades(save(lines[0]), june, sess_id=7002).removed == 0
+    assert load_trades(save(lines[0]), june, sess_id=7002, replace=True).removed == 1
+    assert (trades(june), exported()) == ([(7002, 1, "file")], [("sess_id=7002", 1)])
+
+
+def test_a_clients_file_says_nothing_of_the_other_side_and_a_strangers_is_refused(db_url, save):
+    with bookkeeping(db_url) as books:
+        books.deal(1, code_sell=BORIS), books.deal(1, client=BORIS)
+        books.clearing(7001, position(0, 1), position(0, 0, client=BORIS), money(ANNA))
+    load_trades(
+        save(f"1;Si-11;100.5;1;{ANNA};{BORIS};2021/06/01;12:00:00;0", name=f"f04cl{ANNA}.csv"), db_url
+    )
+    assert reconcile(db_url)
+    with pytest.raises(InputError, match="B002001"):
+        load_trades(save(line(9, 1, client="B002001")), db_url)
+
+
+def test_a_day_that_the_sync_missed_is_filled_from_files_with_the_least_fields(db_url, tmp_path, save):
+    streams = ("trade:user_deal", "refdata", "fee", "clr")
+    with Simulator(spectra="9.9", start=datetime(2026, 9, 17, 10)) as sim:
+        for moment in (datetime(2026, 9, 18, 1), datetime(2026, 9, 19, 12)):
+            sim.run_until(moment)
+            sync_once(sim.library, sim, db_url, *streams)
+        missed = [trade for trade in sim.trades() if trade["sess_id"] == 7002]
+    assert reconcile(db_url, day=date(2026, 9, 18)).verdict == "differs"
+    lines = [
+        f"{one['id_deal']};{one['symbol']};{one['price']};{one['qty']};"
+        f"{';' * (one['side'] == 'sell')}{one['client_code']}{';' * (one['side'] == 'buy')};2026/09/18"
+        for one in missed
+    ]
+    path = save(*lines, name="f04_PZ01.csv", header="id_deal;isin;price;vol;kod_buy;kod_sell;date")
+    assert load_trades(path, db_url).sessions == (7002,)
+    result = reconcile(db_url)
+    assert (result.sess_id, result.differences, result.doubts) == (7002, (), ())

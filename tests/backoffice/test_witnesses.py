@@ -10,7 +10,20 @@ from plaza2 import InputError, accept_differences, reconcile, report
 from plaza2.replication.changes import Proven
 from plaza2.scheme.enums import Status
 from plaza2.scheme.values import EXCHANGE_ZONE
-from tests.backoffice.books import ANNA, BORIS, CLR, FEE, REFDATA, SI, TRADE, at, bookkeeping, money, position
+from tests.backoffice.books import (
+    ANNA,
+    BORIS,
+    CALL,
+    CLR,
+    FEE,
+    REFDATA,
+    SI,
+    TRADE,
+    at,
+    bookkeeping,
+    money,
+    position,
+)
 from tests.mirror import plaza2_in_process
 
 ROUBLES = {"step_price": Decimal(10), "step_price_curr": Decimal(10)}
@@ -112,3 +125,19 @@ def test_trades_are_not_proven_between_the_scheduled_end_and_the_clearing(db_url
         assert not is_proven()
         log.apply([Proven(datetime.now(UTC) - timedelta(seconds=5))])
         assert is_proven()
+
+
+def test_what_an_exercise_left_may_not_vanish(db_url):
+    with bookkeeping(db_url) as books:
+        books.open(TRADE)
+        books.clearing(7001, position(10, 5, isin_id=CALL, executed=5), position(5, 5, executed=5))
+        books.clearing(7002)
+    assert [(one.what, one.isin_id) for one in reconcile(db_url, 7002).differences] == [("opening", CALL)]
+
+
+def test_an_account_may_not_vanish_nor_a_plan_go_unpaid(db_url):
+    with bookkeeping(db_url) as books:
+        books.open(TRADE)
+        books.clearing(7001, money(ANNA, vm_mtm="500"), money(BORIS, amount_beg="9", amount_end="9"))
+        books.clearing(7002, money(ANNA, fee_fut_mtm="-77"))
+    assert found(db_url, 7002) == [("money", BORIS, 9, None), ("money", ANNA, 500, 0), ("money", ANNA, 0, 77)]

@@ -24,6 +24,7 @@ from plaza2.backoffice.export.matching import Key, Mask, chosen, impoverished, m
 from plaza2.backoffice.export.relations import NO_SESSION, Contents, Relation
 from plaza2.backoffice.export.schemas import schema_of, united
 from plaza2.scheme import catalogue
+from plaza2.storage import loaded_trades
 from plaza2.storage.history.archive import EXPIRED, FILED, RESET, identity, stands
 from plaza2.storage.views.columns import INSTRUMENTS, MONEY, POSITIONS, TRADES
 
@@ -116,7 +117,8 @@ class Merger:
             exported = self._exported_clearings.get(sess_id)
             if exported and filed_at < exported:
                 return kept, np.ones(self._contents.count(rows.source, rows.condition), np.bool_)
-            if changes and filed_at > (exported or datetime.fromtimestamp(path.stat().st_mtime, UTC)):
+            written_at = exported or datetime.fromtimestamp(path.stat().st_mtime, UTC)
+            if changes and filed_at > written_at and rows.exist():
                 return ~kept, None
         key = _key(relation, sess_id)
         for witness, by in self._witnesses(relation, sess_id, rows, key):
@@ -140,6 +142,9 @@ class Merger:
         if relation.is_view:
             names = [name for name in key.equal if name != "side"]
             yield rows, key
+            if relation.name == TRADES and contents.backend.column_names(loaded_trades.NAME):
+                part = contents.condition(relation, sess_id)
+                yield Rows(contents.backend, loaded_trades.NAME, loaded_trades.COLUMNS, part), key
             sources = _VIEWS.get(relation.name, _OTHER_VIEW)[1]
             for history in contents.histories:
                 if re.fullmatch(sources, history.name) and set(names) <= set(history.columns):

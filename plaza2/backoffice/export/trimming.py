@@ -33,7 +33,8 @@ def trim(
     dry_run: bool,
     on_progress: OnProgress,
 ) -> TrimResult:
-    with reading(database) as backend:
+    # An upgrade changes the views, and must stand even if a session is refused for that.
+    with reading(database) if dry_run else write_access(database) as backend:
         contents = Contents(backend)
         held = sorted(contents.sessions - set(trimmed_sessions(backend)))
         finished = [sess_id for sess_id in held if sess_id <= contents.last_finished]

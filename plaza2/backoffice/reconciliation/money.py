@@ -60,11 +60,15 @@ def against_margin(
 def against_balances(books: SessionBooks, yesterday: SessionBooks | None) -> Iterator[Discrepancy]:
     sums: defaultdict[str, defaultdict[str, Decimal]] = defaultdict(lambda: defaultdict(lambda: ZERO))
     for (client, _), position in books.cleared.items():
-        for name in ("vm", "premium", "pay_enforcement_exec", "negotiated_fee", "execution_fee"):
+        for name in ("vm", "premium", "pay_enforcement_exec", "fee", "negotiated_fee", "execution_fee"):
             sums[client][name] += position[name] or 0
     for (client, _), dealt in books.dealt.items():
         sums[client]["penalty"] += dealt.penalties
         sums[client]["broker_fee"] += dealt.broker_fees
+    for client, old in sorted(yesterday.money.items()) if yesterday else ():
+        if client not in books.money and old["amount_end"]:
+            detail = f"session {old['sess_id']} closed with a balance, and this one has no row"
+            yield Discrepancy(client, 0, None, "money", old["amount_end"], None, detail)
     for client, row in sorted(books.money.items()):
         for found in _of_account(row, yesterday.money.get(client) if yesterday else None, sums[client]):
             yield Discrepancy(client, 0, None, "money", *found)
@@ -79,6 +83,17 @@ def _of_account(
         and old["amount_end"] != row["amount_beg"]
     ):
         yield old["amount_end"], row["amount_beg"], f"it does not open as session {old['sess_id']} closed"
+    for name, word in (("vm", "variation margin"), ("premium", "premium")):
+        if old is not None and old[f"{name}_mtm"] not in (None, row[name]):
+            yield (
+                old[f"{name}_mtm"],
+                row[name],
+                f"the {word} that session {old['sess_id']} planned was not paid",
+            )
+    planned = abs(row["fee_fut_mtm"] or 0) + abs(row["fee_opt_mtm"] or 0)
+    accrued = sums["fee"] + sums["negotiated_fee"] + sums["execution_fee"] + sums["penalty"]
+    if row["level"] == "client" and planned > accrued:
+        yield accrued, planned, "the planned fees are more than its positions'"
     if row["other"] and not _is_unlisted_cost(row, sums):
         yield (
             row["amount_end"] - row["other"],

@@ -24,11 +24,26 @@ def against_yesterday(books: SessionBooks, yesterday: SessionBooks) -> Iterator[
         closed, opened = (old["qty"] or 0) if old else 0, (new["qty_beg"] or 0) if new else None
         # A deliverable future is executed the morning after its last clearing, and has no row after that.
         delivered = books.dealt[key].qty.get(EXPIRY) if key in books.dealt else None
-        was_executed = old is not None and (abs(old["qty_executed"]) == abs(closed) or delivered == -closed)
+        was_executed = delivered == -closed or (old is not None and _went_to_execution(old, yesterday, key))
         if closed != (opened or 0) and not (was_executed and not opened):
             today = "has no row" if opened is None else f"opens with {opened}"
             detail = f"session {yesterday.sess_id} closed with {closed}, and this one {today}"
             yield Discrepancy(*key, (new or old or {})["symbol"], "opening", closed, opened, detail)
+
+
+def _went_to_execution(row: Row, books: SessionBooks, key: Key) -> bool:
+    """Whether the closing position is the one that was executed, and not what an exercise left."""
+    if abs(row["qty_executed"]) != abs(row["qty"] or 0) or not row["qty"]:
+        return False
+    traded = sum(
+        qty for kind, qty in books.dealt.get(key, Dealt()).qty.items() if kind not in _closing_kinds(row)
+    )
+    return bool((row["qty_beg"] or 0) + traded == row["qty"])
+
+
+def _closing_kinds(row: Row) -> tuple[str, ...]:
+    """In a future, the exercise of an option opens a position like any trade."""
+    return TECHNICAL if row["kind"] == "option" else (EXPIRY, PERPETUAL_EXIT)
 
 
 def _uncleared(dealt: Dealt) -> _Found:
@@ -43,14 +58,14 @@ def _uncleared(dealt: Dealt) -> _Found:
 
 def _compare(row: Row, dealt: Dealt) -> _Found:
     found: _Found = []
-    # In a future, the exercise of an option opens a position like any trade.
-    closing = TECHNICAL if row["kind"] == "option" else (EXPIRY, PERPETUAL_EXIT)
+    closing = _closing_kinds(row)
     opening = row["qty_beg"] or 0
     traded = sum(qty for kind, qty in dealt.qty.items() if kind not in closing)
     closed = sum(qty for kind, qty in dealt.qty.items() if kind in closing)
     executed = abs(row["qty_executed"])
     only_lapsed = row["kind"] == "option" and EXERCISE not in dealt.qty
     ends = _closing_positions(opening + traded, closed, executed, only_lapsed)
+    ends += [opening + traded + closed] * bool(dealt.without_flags)
     if row["qty"] not in ends:
         detail = f"opened with {opening}, traded {traded:+}"
         detail += f", expiry or exercise deals {closed:+}" * bool(closed)

@@ -18,17 +18,19 @@ from plaza2.backoffice.trimmed import trimmed_sessions
 from plaza2.backoffice.view_reader import check_sess_id, view_rows, view_table
 from plaza2.backoffice.write_access import write_access
 from plaza2.errors import InputError
+from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import fit
 from plaza2.storage.database import DEFAULT_URL, Database
 from plaza2.storage.loaded_trades import COLUMNS, KEY, loaded_trades
+from plaza2.storage.views.clearing import MONEY_TABLE
 from plaza2.storage.views.columns import INSTRUMENTS
 from plaza2.storage.views.renewal import renew_views
 from plaza2.storage.views.sources import Sources
 from plaza2.storage.views.trades import DEALS
 
 _AT_ONCE = 5000
-_FIRMS_FILE = re.compile(r"[fo]04_(\w{4})(?![a-z0-9])", re.IGNORECASE | re.ASCII)
+_NAMED_FOR = re.compile(r"[fo]04(?:_([a-z0-9]{4})|cl([a-z0-9]{7}))(?![a-z0-9])", re.IGNORECASE | re.ASCII)
 _Row = dict[str, Any]
 
 
@@ -37,7 +39,7 @@ class LoadedFile:
     """What `load_trades` did with the file at `path`.
 
     `trades` counts our sides of its deals, which are of `sessions`. Of those, `added` had not been loaded
-    before, and `changed` had been, with other values.
+    before, and `changed` had been, with other values. `removed` counts the earlier trades that it took back.
     """
 
     path: str
@@ -45,6 +47,7 @@ class LoadedFile:
     trades: int
     added: int
     changed: int
+    removed: int
 
 
 def load_trades(
@@ -52,49 +55,53 @@ def load_trades(
     db: str = DEFAULT_URL,
     *,
     sess_id: int | None = None,
+    replace: bool = False,
     db_schema: str | None = None,
 ) -> LoadedFile:
     """Load the exchange's f04 or o04 file at `path`, whole or not at all. Returns a `LoadedFile`.
 
     `db` is the database's URL, and `db_schema` its PostgreSQL schema. `sess_id` names the file's session, if
-    the database cannot tell it. Raises InputError for a file that cannot be read or placed, and StorageError
-    if the database cannot be changed.
+    the database cannot tell it. With `replace`, the trades that an earlier file of this name gave for the
+    same sessions are taken back, if this one lacks them.
+
+    Raises InputError for a file that cannot be read or placed, and StorageError if the database cannot be
+    changed.
     """
     if sess_id is not None:
         check_sess_id(sess_id)
     trades = list(read_trades(path))
     if not trades:
-        return LoadedFile(os.fspath(path), (), 0, 0, 0)
+        return LoadedFile(os.fspath(path), (), 0, 0, 0, 0)
     with write_access(Database(db, db_schema)) as backend:
         backend.without_jit()
         try:
             rows = _rows(backend, trades, Path(path).name, sess_id)
         except InputError as error:
             raise InputError(f"{os.fspath(path)}, {error} Nothing of the file was loaded.") from None
-        added, changed = _store(backend, rows)
+        counts = _store(backend, rows, replace=replace)
         renew_views(backend)
-    return LoadedFile(
-        os.fspath(path), tuple(sorted({row["sess_id"] for row in rows})), len(rows), added, changed
-    )
+    return LoadedFile(os.fspath(path), tuple(sorted({row["sess_id"] for row in rows})), len(rows), *counts)
 
 
 def _rows(backend: Backend, trades: list[FileTrade], name: str, chosen: int | None) -> list[_Row]:
-    sources = Sources(backend)
+    _require_known_member(backend, sources := Sources(backend), trades)
     sessions = place(
         trades, _known_sessions(backend, sources, trades), SessionCalendar(backend, sources), chosen
     )
-    trimmed, isin_ids, firm = trimmed_sessions(backend), _isin_ids(backend, sources), _FIRMS_FILE.match(name)
+    trimmed, isin_ids = trimmed_sessions(backend), _isin_ids(backend, sources)
+    named = (found[1] or found[2]).upper() if (found := _NAMED_FOR.match(name)) else "?"
+    codes = (trade.client_code[: len(named)] for trade in trades)
+    owner = next((code for code in codes if code.upper() == named), None)
     rows: dict[tuple[object, ...], _Row] = {}
     for trade, sess_id in zip(trades, sessions, strict=True):
         if sess_id in trimmed:
             raise InputError(f"line {trade.line}: session {sess_id} was trimmed from the database.")
-        is_firms = firm is not None and trade.client_code[:4].upper() == firm[1].upper()
         values: _Row = {column: getattr(trade, column, None) for column in COLUMNS} | {
             "sess_id": sess_id,
             "isin_id": isin_ids.get(trade.symbol.lower()),
             "moment": datetime.combine(trade.day, trade.time_of_day or time()),
             "date_clr": trade.date_clr and datetime.combine(trade.date_clr, time()),
-            "covers": trade.client_code[:4] if is_firms else trade.client_code,
+            "covers": owner or trade.client_code,
             "file_name": ascii(name)[1:-1] if not name.isprintable() else name,
         }
         for fee in ("fee", "exchange_fee", "clearing_fee"):
@@ -124,28 +131,53 @@ def _isin_ids(backend: Backend, sources: Sources) -> dict[str, int]:
     return {row["symbol"].strip().lower(): row["isin_id"] for row in view_rows(backend, INSTRUMENTS, query)}
 
 
-def _store(backend: Backend, rows: list[_Row]) -> tuple[int, int]:
+def _require_known_member(backend: Backend, sources: Sources, trades: list[FileTrade]) -> None:
+    """The clearings' balances name all our accounts."""
+    for money in sources.find(MONEY_TABLE):
+        ours = set(backend.run(f"SELECT DISTINCT substr(client_code, 1, 2) FROM {money.sql} t").scalars())
+        if ours and ours.isdisjoint(trade.client_code[:2] for trade in trades):
+            raise InputError(
+                f"line {trades[0].line}: no client in it, such as {trades[0].client_code}, is of the member "
+                "whose clearings the database has."
+            )
+
+
+def _store(backend: Backend, rows: list[_Row], *, replace: bool) -> tuple[int, int, int]:
     """A file that gives less of a trade than an earlier one takes nothing away."""
     table, execute = loaded_trades(backend.schema), backend.connection.execute
     if not backend.column_names(table.name):
         backend.lock_setup()
         table.create(backend.connection, checkfirst=True)
     backend.lock_against_writers([table.name])
-    stored = execute(table.select().where(table.c.sess_id.in_({row["sess_id"] for row in rows}))).mappings()
+    numbers, sessions = [row["id_deal"] for row in rows], {row["sess_id"] for row in rows}
+    near = table.c.sess_id.in_(sessions) | table.c.id_deal.between(min(numbers), max(numbers))
+    stored = execute(table.select().where(near, table.c.removed_at.is_(None))).mappings()
     before = {tuple(row[column] for column in KEY): dict(row) for row in stored}
     added, changed = [], []
     for row in rows:
-        if (old := before.get(tuple(row[column] for column in KEY))) is None:
+        if (old := before.pop(tuple(row[column] for column in KEY), None)) is None:
             added.append(row)
             continue
         new = old | {column: value for column, value in row.items() if value is not None}
         new["covers"] = min(old["covers"], row["covers"], key=len)
         changed += [new] if new | {"file_name": old["file_name"]} != old else []
+    # A trade that was loaded under another session has moved.
+    trades, name = {_identity(row) for row in rows}, rows[0]["file_name"].lower()
+    removed = [
+        old | {"removed_at": backend.parameter(datetime.now(EXCHANGE_ZONE).replace(tzinfo=None))}
+        for old in before.values()
+        if _identity(old) in trades
+        or (replace and old["sess_id"] in sessions and old["file_name"].lower() == name)
+    ]
     insert = backend.insert(table)
     update = {column: insert.excluded[column] for column in COLUMNS if column not in KEY}
-    for part in _parts(added + changed):
+    for part in _parts(added + changed + removed):
         execute(insert.on_conflict_do_update(index_elements=KEY, set_=update), part)
-    return len(added), len(changed)
+    return len(added), len(changed), len(removed)
+
+
+def _identity(row: _Row) -> tuple[object, ...]:
+    return row["id_deal"], row["side"], row["client_code"], row["symbol"]
 
 
 def _parts(items: Sequence[Any]) -> Iterator[Sequence[Any]]:

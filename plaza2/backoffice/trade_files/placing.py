@@ -1,5 +1,6 @@
 """Finding the session of each trade in a file."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import date, time, timedelta
 from functools import cache
@@ -10,6 +11,8 @@ from plaza2.errors import InputError
 
 # Before this, the deals are those of the night's clearing.
 _MORNING = time(6)
+# Before SPECTRA 9.3, a day's later deals were the next session's.
+_EVENING = time(18, 45)
 
 
 def place(
@@ -20,10 +23,16 @@ def place(
     A file's `date` may be the calendar day or the trading day. Where that matters, its other rows decide.
     """
     on_day = cache(calendar.on_day)
+    # The streams' word on a day's deals counts for more than any schedule.
+    by_day: defaultdict[date, set[int]] = defaultdict(set)
+    for trade in filter(_is_by_day, trades):
+        by_day[trade.day].update([known[trade.id_deal]] if trade.id_deal in known else [])
 
     def candidates(trade: FileTrade) -> list[int]:
         if trade.id_deal in known:
             return [known[trade.id_deal]]
+        if _is_by_day(trade) and len(by_day[trade.day]) == 1:
+            return list(by_day[trade.day])
         if (sess_id := on_day(trade.date_clr or trade.day)) is None:
             is_night = trade.time_of_day is not None and trade.time_of_day < _MORNING
             eve = on_day(trade.day - timedelta(days=1)) if is_night and not trade.date_clr else None
@@ -43,6 +52,10 @@ def place(
             raise InputError(f"line {trade.line}: deal {trade.id_deal} of {trade.day} {_why(found, chosen)}")
         sessions += fitting
     return sessions
+
+
+def _is_by_day(trade: FileTrade) -> bool:
+    return trade.time_of_day is not None and _MORNING <= trade.time_of_day < _EVENING
 
 
 def _around(calendar: SessionCalendar, sess_id: int, day: date, moment: time | None) -> list[int]:

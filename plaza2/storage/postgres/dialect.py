@@ -23,5 +23,7 @@ POSTGRES = Dialect(
     exact="{0}",
     amount="round({0}, 2)",
     roubles="round({0} * round({2} / nullif({1}, 0), 5), 2)",
+    is_night="{0} > date_trunc('day', {0}) AND extract(hour FROM {0}) < 6",
+    day_before="date_trunc('day', {0}) - INTERVAL '1 day'",
     from_text={Kind.DECIMAL: Decimal, Kind.TIME: datetime.fromisoformat},
 )

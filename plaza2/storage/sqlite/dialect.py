@@ -21,5 +21,7 @@ SQLITE = Dialect(
     amount=f"CASE WHEN {{0}} < 0 THEN '-' || {_ROUBLES} WHEN {{0}} >= 0 THEN {_ROUBLES} END",
     roubles="CAST(round(CAST(round({0} * 1e5) AS INTEGER) "
     "* CAST(round({2} * 1e5 / nullif({1} + 0, 0)) AS INTEGER) / 10000000 / 10.0) AS INTEGER)",
+    is_night="substr({0}, 12, 12) > '00:00:00.000' AND substr({0}, 12, 2) < '06'",
+    day_before="date({0}, '-1 day') || ' 00:00:00.000'",
     from_text={},
 )

@@ -22,14 +22,23 @@ _AS_SENT = (
 )
 
 
-def clearing_date(sources: Sources, sess_id: str) -> str:
-    """SQL for the date of a session's clearing, or else for the end of the session."""
-    dated = [(source, "date_clr") for source in sources.find("clr_(fut|opt)_sess_settl", "sess_id")]
-    dated += [(source, "end") for source in sources.find("refdata_session", "sess_id")]
-    return first_of(
-        sources.look_up(source, source.get("x", column, TIME), "sess_id", f"x.sess_id = {sess_id}")
-        for source, column in dated
-    )
+def clearing_date(sources: Sources, sess_id: str, *, as_sent: bool = False) -> str:
+    """SQL for the date of a session's clearing, or else for the end of the session.
+
+    A clearing that ends after midnight belongs to the day before, unless it is wanted `as_sent`.
+    """
+    same = f"x.sess_id = {sess_id}"
+    ends = [
+        sources.look_up(source, source.get("x", "end", TIME), "sess_id", same)
+        for source in sources.find("refdata_session", "sess_id")
+    ]
+    found = []
+    for source in sources.find("clr_(fut|opt)_sess_settl", "sess_id"):
+        sent = source.get("x", "date_clr", TIME)
+        earlier = first_of([*ends, sources.day_before(sent)])
+        dated = f"CASE WHEN {sources.is_night(sent)} THEN {earlier} ELSE {sent} END"
+        found.append(sources.look_up(source, sent if as_sent else dated, "sess_id", same))
+    return first_of([*found, *ends])
 
 
 def positions_query(sources: Sources) -> str:

@@ -63,6 +63,7 @@ class Sources:
             dialect.amount.format,
         )
         self.roubles = dialect.roubles.format
+        self.is_night, self.day_before = dialect.is_night.format, dialect.day_before.format
         # The tables whose rows are looked up one at a time, each with the column that finds them.
         self.lookups: set[tuple[str, str]] = set()
         self.used: set[str] = set()

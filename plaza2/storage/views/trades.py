@@ -81,10 +81,11 @@ def _only_in_files(sources: Sources, loaded: Source, engines: list[Source]) -> s
     }
     meta = sources.sql_name("plaza2_meta")
     conditions = [f"NOT EXISTS (SELECT 1 FROM {meta} x WHERE x.name = 'trimmed' || ':' || t.sess_id)"]
+    conditions.append("t.removed_at IS NULL")
     for deals in engines:
         buyer, seller = (deals.get("x", f"code_{side}", TEXT) for side in ("buy", "sell"))
         code = f"CASE t.side WHEN 'buy' THEN {buyer} ELSE {seller} END"
-        same = f"x.id_deal = t.id_deal AND x.sess_id + 0 = t.sess_id AND {code} <> ''"
+        same = f"x.id_deal = t.id_deal AND ({code} = t.client_code OR {code} <> '' AND x.sess_id = t.sess_id)"
         conditions.append(f"{sources.look_up(deals, '1', 'id_deal', same)} IS NULL")
     return sources.select(_OF_THE_DEAL, values, f"FROM {loaded.sql} t WHERE {' AND '.join(conditions)}")
 

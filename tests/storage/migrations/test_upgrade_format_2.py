@@ -45,7 +45,12 @@ def test_a_database_opens_whole_and_goes_on_across_a_night(second_release, old_s
     before = proofs(db_url), [query(db_url, f"SELECT * FROM {view}") for view in VIEWS]
     assert (format_of(db_url), all(before[1][:-1])) == ("2", True)
     upgrade(db_url)
-    assert (proofs(db_url), [query(db_url, f"SELECT * FROM {view}") for view in VIEWS]) == before
+    listed = [", ".join(f'"{name}"' for name in rows[0]) if rows else "*" for rows in before[1]]
+    after = [query(db_url, f"SELECT {names} FROM {view}") for names, view in zip(listed, VIEWS, strict=True)]
+    # A clearing after midnight now has the date of its session.
+    for row in (row for rows in (*before[1], *after) for row in rows):
+        row.pop("date_clr", None)
+    assert (proofs(db_url), after) == before
     assert (format_of(db_url), bool(query(db_url, "SELECT seal FROM mine"))) == ("3", True)
 
     with syncing(relay, market, db_url, *STREAMS):
