@@ -127,6 +127,8 @@ def test_blocked_streams_hold_bounded_memory_and_stop_neither_polling_nor_the_ot
     monkeypatch.setattr(change_queue, "MAX_QUEUE_BYTES", limit)
     monkeypatch.setattr(change_queue, "FULL_QUEUE_SECONDS", 0.5)
     monkeypatch.setattr(change_queue, "HOLD_UP_SECONDS", 0.5)
+    # A queue takes whatever one poll brings, which at full speed is all the rows of this test.
+    monkeypatch.setattr("plaza2.cgate.session.BURST_SECONDS", 0.0002)
     for stream in streams:
         sim.set_scheme(stream, {"t": [*SERVICE, ("text", "c1000")]})
     sync, polls, queued = Sync([*streams, "pos"], pg_url, gateway(relay, sim)), [], []

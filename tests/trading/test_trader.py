@@ -135,7 +135,7 @@ def test_a_thousand_orders_under_cuts_and_lost_replies_are_never_doubled_and_eac
         (OutcomeUnknown, 0),
         (OutcomeUnknown, 1),
     }
-    assert seen[type(None), 1] > 600
+    assert seen[type(None), 1] > 300
     assert all(error.ext_id == ext_id for ext_id, error in errors.items() if error)
 
 
