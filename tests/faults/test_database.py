@@ -144,13 +144,13 @@ def test_blocked_streams_hold_bounded_memory_and_stop_neither_polling_nor_the_ot
             with closing(connect(pg_url)) as blocker:
                 blocker.execute(f"BEGIN; LOCK {', '.join(f'wide{number}_t' for number in range(6))}")
                 for _, stream in itertools.product(range(40), streams):
-                    sim.commit(stream, [("t", {})] * 60)
+                    sim.commit(stream, [("t", {})] * 120)
                 sim.commit(POS, [("position", {"xpos": 5})])
                 eventually(lambda: column(pg_url, "SELECT xpos FROM pos_position") == [5])
-                assert limit < max(queued) < 40 * 60 * 1000 / 2
+                assert limit < max(queued) < 40 * 120 * 1000 / 2
                 assert max(later - earlier for earlier, later in itertools.pairwise(polls)) < 2
             for number in range(6):
-                eventually(lambda n=number: column(pg_url, f"SELECT count(*) FROM wide{n}_t") == [2400])
+                eventually(lambda n=number: column(pg_url, f"SELECT count(*) FROM wide{n}_t") == [4800])
         finally:
             sync.stop()
             running.result()
