@@ -98,14 +98,14 @@ class Coverage:
 
     def of_cleared_days(self, span: Span) -> list[str]:
         """The same for the trades of the sessions that are cleared in the span."""
-        days, inside = self.calendar.days, self.cleared_in(span)
         if span.sess_id is not None:
-            return self.of_trades(Span(span.sess_id) if span.sess_id in days else span)
-        ends = {*inside[:1] * bool(span.since), *inside[-1:] * bool(span.until)}
-        doubts = self.of_trades(span)
+            return self.of_trades(Span(span.sess_id) if span.sess_id in self.calendar.days else span)
+        if doubts := self.of_trades(span):
+            return doubts
         # The first session may have begun before the span, and the last one's clearing runs past it.
-        more = [doubt for sess_id in sorted(ends) for doubt in self.of_trades(Span(sess_id))]
-        return doubts or list(dict.fromkeys(more))
+        inside = self.cleared_in(span)
+        ends = {*inside[:1] * bool(span.since), *inside[-1:] * bool(span.until)}
+        return list(dict.fromkeys(doubt for n in sorted(ends) for doubt in self.of_trades(Span(n))))
 
     def _of_streams(self, span: Span) -> list[str]:
         engines = {
@@ -212,9 +212,9 @@ class Coverage:
 
     def _announced_at(self, sess_id: int) -> datetime | None:
         """The exchange's time of the last event 3, if that is this session's."""
-        for events in (
-            self._sources.find("clr_sys_events", "event_type") if sess_id == max(self._clearings) else ()
-        ):
+        if sess_id != max(self._clearings):
+            return None
+        for events in self._sources.find("clr_sys_events", "event_type"):
             moment, kind = events.get("t", "server_time", TIME), SysEvent.CLEARING_DATA_READY
             stored = self._backend.run(
                 f"SELECT max({moment}) FROM {events.sql} t WHERE event_type = {kind:d}"

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 
+from plaza2.backoffice.session_records import read_records
 from plaza2.storage.backend import Backend
 
 _PREFIX = "exported:"
@@ -18,10 +19,7 @@ class ExportRecord:
 
 def exported_sessions(backend: Backend) -> dict[int, ExportRecord]:
     """An export by a role that may only read leaves no record."""
-    meta = backend.ledger.meta
-    rows = backend.connection.execute(meta.select().where(meta.c.name.startswith(_PREFIX)))
-    found = {int(row.name.removeprefix(_PREFIX)): ExportRecord(**json.loads(row.value)) for row in rows}
-    return dict(sorted(found.items()))
+    return read_records(backend, _PREFIX, ExportRecord)
 
 
 def record_exported(backend: Backend, sess_id: int, record: ExportRecord) -> None:

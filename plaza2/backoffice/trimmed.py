@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 
+from plaza2.backoffice.session_records import read_records
 from plaza2.storage.backend import Backend
 
 _PREFIX = "trimmed:"
@@ -23,10 +24,7 @@ class TrimRecord:
 
 
 def trimmed_sessions(backend: Backend) -> dict[int, TrimRecord]:
-    meta = backend.ledger.meta
-    rows = backend.connection.execute(meta.select().where(meta.c.name.startswith(_PREFIX)))
-    found = {int(row.name.removeprefix(_PREFIX)): TrimRecord(**json.loads(row.value)) for row in rows}
-    return dict(sorted(found.items()))
+    return read_records(backend, _PREFIX, TrimRecord)
 
 
 def record_trimmed(backend: Backend, sess_id: int, record: TrimRecord) -> None:

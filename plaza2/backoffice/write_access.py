@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+import sqlalchemy as sa
+
 from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.migrations.upgrade import upgrade
@@ -22,3 +24,10 @@ def write_access(database: Database) -> Iterator[Backend]:
     ):
         upgrade(backend)
         yield backend
+
+
+def create_if_missing(backend: Backend, table: sa.Table) -> None:
+    """For a table that its first use makes. Another command may be making it too."""
+    if not backend.column_names(table.name):
+        backend.lock_setup()
+        table.create(backend.connection, checkfirst=True)

@@ -166,3 +166,6 @@ def ask_secret(variable: str, prompt: str, *, twice: bool = False) -> str:
     if sys.stdin is None or not sys.stdin.isatty():
         raise InputError(f"There is no terminal to ask on. Set {variable}.")
     return str(click.prompt(prompt, hide_input=True, confirmation_prompt=twice, err=True))
+
+
+DAY = click.DateTime(["%Y-%m-%d", "%d.%m.%Y"])

@@ -8,6 +8,7 @@ from functools import cache
 import sqlalchemy as sa
 
 from plaza2.backoffice.reconciliation.result import Discrepancy
+from plaza2.backoffice.write_access import create_if_missing
 from plaza2.storage.backend import Backend
 from plaza2.storage.own_tables import BIG_INTEGER, MOMENT, now
 
@@ -42,9 +43,7 @@ def with_reasons(backend: Backend, sess_id: int, differences: list[Discrepancy])
 
 def record(backend: Backend, sess_id: int, differences: Iterable[Discrepancy], reason: str) -> None:
     table = _table(backend.schema)
-    if not backend.column_names(table.name):
-        backend.lock_setup()
-        table.create(backend.connection, checkfirst=True)
+    create_if_missing(backend, table)
     values = {"sess_id": sess_id, "reason": reason, "accepted_at": now()}
     rows = [values | {"difference": name} for name in set(map(_name, differences))]
     backend.connection.execute(backend.insert(table).on_conflict_do_nothing(), rows)

@@ -16,7 +16,7 @@ from plaza2.backoffice.trade_files.placing import place
 from plaza2.backoffice.trade_files.reading import read_trades
 from plaza2.backoffice.trimmed import trimmed_sessions
 from plaza2.backoffice.view_reader import check_sess_id, view_rows, view_table
-from plaza2.backoffice.write_access import write_access
+from plaza2.backoffice.write_access import create_if_missing, write_access
 from plaza2.errors import InputError
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
@@ -145,9 +145,7 @@ def _require_known_member(backend: Backend, sources: Sources, trades: list[FileT
 def _store(backend: Backend, rows: list[_Row], *, replace: bool) -> tuple[int, int, int]:
     """A file that gives less of a trade than an earlier one takes nothing away."""
     table, execute = loaded_trades(backend.schema), backend.connection.execute
-    if not backend.column_names(table.name):
-        backend.lock_setup()
-        table.create(backend.connection, checkfirst=True)
+    create_if_missing(backend, table)
     backend.lock_against_writers([table.name])
     numbers, sessions = [row["id_deal"] for row in rows], {row["sess_id"] for row in rows}
     near = table.c.sess_id.in_(sessions) | table.c.id_deal.between(min(numbers), max(numbers))

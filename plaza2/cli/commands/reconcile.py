@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from plaza2.cli.options import database_options, json_option
+from plaza2.cli.options import DAY, database_options, json_option
 from plaza2.cli.output import attributes_of, print_json, print_records, printable
 from plaza2.errors import InputError
 
@@ -30,7 +30,7 @@ _WITNESSES = {
 @click.option(
     "--date",
     "day",
-    type=click.DateTime(["%Y-%m-%d", "%d.%m.%Y"]),
+    type=DAY,
     metavar="DAY",
     help="The session of this day, as 2026-03-17 or 17.03.2026.",
 )

@@ -10,23 +10,22 @@ from typing import TYPE_CHECKING, TextIO
 
 import click
 
-from plaza2.cli.options import database_options, json_option
+from plaza2.cli.options import DAY, database_options, json_option
 from plaza2.cli.output import printable, to_json
 from plaza2.errors import InputError, Plaza2Error
 
 if TYPE_CHECKING:
     from plaza2.backoffice.reports import Report
 
-_DAY = click.DateTime(["%Y-%m-%d", "%d.%m.%Y"])
 _FORMATS = ("table", "json", "csv", "plain-csv", "xlsx")
 
 
 @click.command()
 @click.argument("subject", type=click.Choice(["trades", "positions", "money"]))
 @click.option("--sess-id", type=int, metavar="N", help="One trading session.")
-@click.option("--date", "day", type=_DAY, metavar="DAY", help="One day, as 2026-03-17 or 17.03.2026.")
-@click.option("--from", "since", type=_DAY, metavar="DAY", help="The first day.")
-@click.option("--to", "until", type=_DAY, metavar="DAY", help="The last day.")
+@click.option("--date", "day", type=DAY, metavar="DAY", help="One day, as 2026-03-17 or 17.03.2026.")
+@click.option("--from", "since", type=DAY, metavar="DAY", help="The first day.")
+@click.option("--to", "until", type=DAY, metavar="DAY", help="The last day.")
 @click.option(
     "--by",
     type=click.Choice(["clearing", "moment"]),
