@@ -148,6 +148,9 @@ class Placer:
         if command.name in ("AddOrder", "IcebergAddOrder"):
             return self._add(encoder, command, data, called_at, listed=False)[0]
         with self._lock:
+            # A driver may be in the middle of this move, so the halt's cancels wait for the next poll.
+            if self._is_halt_due and not command.cancels:
+                self._refuse_orders()
             growths = self._guard.check_move(command) if self._guard and not command.cancels else []
             pending = self._dispatcher.submit(encoder, command, data, called_at, may_repeat=own)
             if self._guard is not None and not command.cancels:
@@ -194,12 +197,15 @@ class Placer:
 
     def _begin_halt(self) -> None:
         self._is_halt_due = False
-        self._dispatcher.refuse(HALTED, lambda command: command.places_orders)
+        self._refuse_orders()
         if self._halt is not None:
             self._halt.take([*self._open, *self._abandoned])
         if self._why_closed is not None:
             self._sweep_elsewhere(retry=True)
             self.abandon(self._why_closed)
+
+    def _refuse_orders(self) -> None:
+        self._dispatcher.refuse(HALTED, lambda command: command.places_orders)
 
     def resume(self) -> None:
         with self._lock:

@@ -166,3 +166,16 @@ def test_a_halt_retries_its_cancel_on_an_engine_that_the_account_does_not_see():
         scene.trader.halt().result(PATIENCE)
         assert [one["processed"] for one in posted(sim, "DelUserOrders")] == [False, True]
         assert standing(sim) == []
+
+
+def test_no_move_goes_out_after_a_halt_from_a_signals_handler(exchange):
+    with trading(exchange) as scene:
+        order = scene.place(**LOW)
+        with scene.session.lock:
+            with scene.trader._placer._lock:
+                halt = scene.trader.halt()
+            raw = scene.trader.move_order(order.order_id, isin_id=4242, client="A01", price=101300)
+            moves = [raw, order.move(101300)]
+        halt.result(PATIENCE)
+        assert [type(move.exception(PATIENCE)) for move in moves] == [NotSent] * 2
+    assert (posted(exchange, "MoveOrder"), standing(exchange)) == ([], [])
