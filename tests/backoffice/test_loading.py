@@ -192,3 +192,13 @@ def test_a_day_that_the_sync_missed_is_filled_from_files_with_the_least_fields(d
     assert load_trades(path, db_url).sessions == (7002,)
     result = reconcile(db_url)
     assert (result.sess_id, result.differences, result.doubts) == (7002, (), ())
+
+
+def test_replacing_goes_by_the_last_file_that_gave_a_trade_and_refuses_an_empty_one(june, save):
+    lines = [line(number, 1, "2021/06/04;12:00:00") for number in (1, 2)]
+    load_trades(save(*lines, name="a.csv"), june)
+    assert load_trades(save(*lines, name="b.csv"), june).changed == 0
+    assert load_trades(save(lines[0], name="b.csv"), june, replace=True).removed == 1
+    with pytest.raises(InputError, match="has no trades"):
+        load_trades(save(name="b.csv"), june, replace=True)
+    assert trades(june) == [(7004, 1, "file")]

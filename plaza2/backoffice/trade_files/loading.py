@@ -70,6 +70,8 @@ def load_trades(
     if sess_id is not None:
         check_sess_id(sess_id)
     trades = list(read_trades(path))
+    if not trades and replace:
+        raise InputError(f"{os.fspath(path)} has no trades, so --replace cannot tell what to take back.")
     if not trades:
         return LoadedFile(os.fspath(path), (), 0, 0, 0, 0)
     with write_access(Database(db, db_schema)) as backend:
@@ -151,14 +153,18 @@ def _store(backend: Backend, rows: list[_Row], *, replace: bool) -> tuple[int, i
     near = table.c.sess_id.in_(sessions) | table.c.id_deal.between(min(numbers), max(numbers))
     stored = execute(table.select().where(near, table.c.removed_at.is_(None))).mappings()
     before = {tuple(row[column] for column in KEY): dict(row) for row in stored}
-    added, changed = [], []
+    added, changed, renamed = [], [], []
     for row in rows:
         if (old := before.pop(tuple(row[column] for column in KEY), None)) is None:
             added.append(row)
             continue
         new = old | {column: value for column, value in row.items() if value is not None}
         new["covers"] = min(old["covers"], row["covers"], key=len)
-        changed += [new] if new | {"file_name": old["file_name"]} != old else []
+        if new | {"file_name": old["file_name"]} != old:
+            changed.append(new)
+        elif new != old:
+            # It goes by the last file that gave it, which is the one that may be replaced.
+            renamed.append(new)
     # A trade that was loaded under another session has moved.
     trades, name = {_identity(row) for row in rows}, rows[0]["file_name"].lower()
     removed = [
@@ -169,7 +175,7 @@ def _store(backend: Backend, rows: list[_Row], *, replace: bool) -> tuple[int, i
     ]
     insert = backend.insert(table)
     update = {column: insert.excluded[column] for column in COLUMNS if column not in KEY}
-    for part in _parts(added + changed + removed):
+    for part in _parts(added + changed + renamed + removed):
         execute(insert.on_conflict_do_update(index_elements=KEY, set_=update), part)
     return len(added), len(changed), len(removed)
 
