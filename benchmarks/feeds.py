@@ -14,7 +14,7 @@ import sbe
 from benchmarks import captures
 from benchmarks.harness import drain, in_new_process, peak_megabytes, rate, ratio
 from plaza2.feeds import Feed, Simba, Spb, read_messages
-from plaza2.feeds.protocol import Protocol
+from plaza2.feeds.protocols.protocol import Protocol
 from plaza2.sim.feeds import simba, spb
 from plaza2.sim.feeds.broadcast import Broadcaster
 

@@ -3,7 +3,7 @@
 import json
 import sys
 
-from plaza2.feeds.simba.schema import read_schema
+from plaza2.feeds.protocols.simba.schema import read_schema
 
 versions: dict[tuple[int, str, str], list[int]] = {}
 for path in sys.argv[1:]:

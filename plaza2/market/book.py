@@ -46,23 +46,18 @@ class Book:
 
     def bids(self, depth: int | None = None) -> list[Level]:
         """Returns the best `depth` levels to buy, or by default all of them, highest price first."""
-        with self._lock:
-            levels = self._levels[False]
-            return [Level(self._decimal(p), levels[p]) for p in heapq.nlargest(depth or len(levels), levels)]
+        return [Level(self._decimal(price), qty) for price, qty in self._best(False, depth)]
 
     def asks(self, depth: int | None = None) -> list[Level]:
         """Returns the best `depth` levels to sell, or by default all of them, lowest price first."""
-        with self._lock:
-            levels = self._levels[True]
-            return [Level(self._decimal(p), levels[p]) for p in heapq.nsmallest(depth or len(levels), levels)]
+        return [Level(self._decimal(price), qty) for price, qty in self._best(True, depth)]
 
     def orders(self) -> list[RestingOrder]:
         """Returns the resting orders, each with its `order_id`, `side`, `price` and `qty`.
 
         Bids come before asks, each best first and then by number. Of an aggregated book, these are its slots.
         """
-        with self._lock:
-            entries = self._entries.copy()
+        entries = self._resting()
         ranked = sorted(
             (sells, price if sells else -price, key) for key, (sells, price, _) in entries.items()
         )
@@ -76,6 +71,16 @@ class Book:
             for sells, rank, key in ranked
         ]
 
+    def _best(self, sells: bool, depth: int | None) -> list[tuple[Any, int]]:
+        with self._lock:
+            levels = self._levels[sells]
+            best = heapq.nsmallest if sells else heapq.nlargest
+            return [(price, levels[price]) for price in best(depth or len(levels), levels)]
+
+    def _resting(self) -> dict[Any, tuple[bool, Any, int]]:
+        with self._lock:
+            return self._entries.copy()
+
     def _decimal(self, price: Any) -> Decimal:
         return Decimal(price if self._scale is None else f"{price}E-{self._scale}")
 
@@ -87,7 +92,7 @@ class Book:
 class Books(Mapping[int, Book]):
     """Books by isin_id. One that has had no orders is empty, and a Book once given out stays current.
 
-    `put_entries`, `trim` and `clear_entries` are for the source that feeds them.
+    `put_entries` and `clear_entries` are for the source that feeds them.
     """
 
     def __init__(self, scale: int | None = SPECTRA_SCALE) -> None:
@@ -134,17 +139,6 @@ class Books(Mapping[int, Book]):
                 book._entries[key] = (sells, price, qty)
                 levels = book._levels[sells]
                 levels[price] = levels.get(price, 0) + qty
-
-    def trim(self, isin_id: int, depth: int) -> None:
-        """Remove the entries beyond the best `depth` levels of each side."""
-        book = self[isin_id]
-        for sells, levels in enumerate(book._levels):
-            if (surplus := len(levels) - depth) > 0:
-                worst = (heapq.nlargest if sells else heapq.nsmallest)(surplus, levels)
-                gone = [
-                    key for key, entry in book._entries.items() if entry[0] == sells and entry[1] in worst
-                ]
-                self.put_entries([(isin_id, key, False, 0, 0) for key in gone])
 
     def clear_entries(self, isin_id: int | None = None) -> None:
         for book in self._books.values() if isin_id is None else [self[isin_id]]:

@@ -3,6 +3,8 @@
 import struct
 from decimal import Decimal
 
+from plaza2.feeds.ordering.files import datagram_packets, packets_in_turn
+from plaza2.feeds.protocols.tally import Tally
 from plaza2.sim.feeds.broadcast import START_NS
 from plaza2.sim.feeds.simba import encode_message, encode_packet
 from tests.feeds.network import frame
@@ -46,3 +48,16 @@ def write(path, frames):
     records = (struct.pack("<4I", 7, n, len(data), len(data)) + data for n, data in enumerate(frames, 1))
     path.write_bytes(struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 65535, 1) + b"".join(records))
     return path
+
+
+def read_packets(path, protocol, on_damage):
+    return packets_in_turn([path], protocol, Tally(on_damage))
+
+
+def decode_datagram(protocol, payload, stream, on_damage):
+    return datagram_packets(protocol, payload, stream, 1, Tally(on_damage), False)
+
+
+def give(feed, packets):
+    """Decoded packets, as if they had come from a file."""
+    feed._take(feed.reader.take(packets))

@@ -10,10 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from plaza2.feeds import Feed, Selection, Simba, book_builder, order_arrays, record_batches, sequencer, sorter
+from plaza2.feeds import Feed, Selection, Simba, order_arrays, record_batches
+from plaza2.feeds.books import store
 from plaza2.feeds.captures import sources
-from plaza2.feeds.channel import Channel
-from plaza2.feeds.simba import batch
+from plaza2.feeds.ordering import sequencer, sorter
+from plaza2.feeds.ordering.channel import Channel
+from plaza2.feeds.protocols import batch
 from plaza2.sim.feeds.broadcast import START_NS
 from plaza2.sim.feeds.simba import SimbaBroadcaster, encode_message
 from tests.feeds.recording import EMPTY, datagram, order, packet, snapshot, write
@@ -65,13 +67,13 @@ def outcome(paths, selection, caplog):
     caplog.clear()
     arrays = [(len(part), part.tobytes()) for part in order_arrays(paths, rows=300, selection=selection)]
     parts = {}
-    for name, part in record_batches(paths, Simba(), selection=selection):
+    for name, part in record_batches(paths, Simba(), selection=selection, levels=2):
         parts.setdefault(name, []).append(part)
     tables = {name: pa.Table.from_batches(its) for name, its in parts.items()}
     feed = Feed(Simba()).read(*paths, selection=selection)
     books = {
         key: (feed.books[key].orders(), feed.books[key].bids(), feed.books[key].asks(), feed.is_stale(key))
-        for key in feed.channel_books.instruments
+        for key in feed.state.books.instruments
     }
     stats = {name: asdict(each) for name, each in feed.stats.items()}
     market = list(feed.trades), feed.instruments, feed.counts, feed.frames, feed.damaged
@@ -83,8 +85,8 @@ def compare(paths, selection, monkeypatch, caplog):
     caplog.set_level(logging.WARNING)
     monkeypatch.setattr(batch, "MIN_PACKETS", 1 << 30)
     monkeypatch.setenv("PLAZA2_NATIVE", "0")
-    expected, taken, add = outcome(paths, selection, caplog), [], Channel.add_batch
-    monkeypatch.setattr(Channel, "add_batch", lambda *given: (taken[-1].append(len(given[1])), add(*given)))
+    expected, taken, add = outcome(paths, selection, caplog), [], Channel.remember
+    monkeypatch.setattr(Channel, "remember", lambda *given: (taken[-1].append(len(given[1])), add(*given)))
     monkeypatch.setattr(batch, "MIN_PACKETS", 4)
     for native in "10":
         monkeypatch.setenv("PLAZA2_NATIVE", native)
@@ -100,7 +102,7 @@ def small_limits(monkeypatch):
     monkeypatch.setattr(sorter, "LOOK_AHEAD_PACKETS", 40)
     monkeypatch.setattr(sequencer, "MAX_LEAD_PACKETS", 30)
     monkeypatch.setattr(sequencer, "REORDERING_PACKETS", 8)
-    monkeypatch.setattr(book_builder, "MAX_BUFFERED_PACKETS", 60)
+    monkeypatch.setattr(store, "REMEMBERED_UPDATES", 60)
     monkeypatch.setattr(sources, "CHUNK_BYTES", 30_000)
 
 
@@ -141,7 +143,7 @@ def test_a_late_snapshot_is_joined_to_updates_that_went_in_batches(core, tmp_pat
 
 
 def test_an_array_may_be_asked_to_hold_everything(tmp_path, monkeypatch):
-    monkeypatch.setattr("plaza2.feeds.simba.arrays._FIRST_ROWS", 7)
+    monkeypatch.setattr("plaza2.feeds.arrays._FIRST_ROWS", 7)
     path = write(tmp_path / "a.pcap", [packet(20001, n, order(n)) for n in range(1, 300)])
     [orders] = order_arrays(path, rows=10**12)
     assert np.array_equal(orders["MDEntryID"], np.arange(1, 300))

@@ -8,12 +8,14 @@ import pytest
 
 from plaza2.errors import InputError
 from plaza2.feeds import Fast, Feed, read_messages
-from plaza2.feeds.book_builder import BookBuilder
-from plaza2.feeds.captures.files import read_packets
+from plaza2.feeds.books.book_builder import BookBuilder
+from plaza2.feeds.books.snapshots import Snapshot
 from plaza2.feeds.configuration import read_groups
-from plaza2.feeds.protocol import Message, Undecodable
-from plaza2.feeds.updates import Empty, LevelChange
+from plaza2.feeds.protocols.messages import Undecodable
+from plaza2.feeds.protocols.update_tables import NULL
+from plaza2.feeds.protocols.updates import Empty, LevelChange
 from tests.feeds.oracle import Oracle
+from tests.feeds.recording import give, read_packets
 
 FILES = [
     *(f"forts-2013/{name}.dat" for name in ("increment_a", "increment_b", "snapshot")),
@@ -99,15 +101,15 @@ def test_the_2013_book_merged_from_a_and_b_matches_all_7820_snapshots(data):
     for number, snapshot in enumerate(snapshots, 1):
         fields = snapshot[-1].fields
         while waiting and waiting[0].sequence <= fields["LastMsgSeqNumProcessed"]:
-            feed._add([waiting])
+            give(feed, [waiting])
             position, waiting = waiting[0].sequence, next(updates, None)
         if position != fields["LastMsgSeqNumProcessed"]:
             continue
         if feed.is_stale(instrument := fields["SecurityID"]):
             # Only an instrument's first snapshot is given to the handler. The rest are the check.
-            feed.channel_books.builder("book5").load(
-                instrument, position, protocol.interpreter("book5 snapshot")(snapshot)[0][0].entries
-            )
+            [fragment] = protocol.interpreter("book5 snapshot")(snapshot)
+            found = Snapshot(instrument, position, fragment.rpt_seq, fragment.entries, 0)
+            feed.state.books.logs["book5"].builder.load(found)
             continue
         book = feed.books[instrument]
         sides = [
@@ -138,10 +140,9 @@ def test_the_specifications_book_example():
             LevelChange(1, action, sells, place, Decimal(price), qty, 5)
             for action, sells, place, qty, price in changes
         ]
-        builder.take([Message(0, "", {}, 1, 0, 0, "")], updates or [Empty(1)], True)
+        builder.take(1, updates or [Empty(1)], True, 0, NULL)
         return [
-            [f"{qty}@{price}" for price, qty in side]
-            for side in (builder.books[1].bids(), builder.books[1].asks())
+            [f"{qty}@{price}" for price, qty in builder.store.best(1, sells, None)] for sells in (False, True)
         ]
 
     bids = "100@2411 500@2410.5 950@2410 500@2409 300@2408.5"

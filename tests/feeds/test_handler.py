@@ -5,15 +5,21 @@ import pytest
 
 from plaza2 import GroupState
 from plaza2.feeds import Feed, Message, Simba
-from plaza2.feeds.channel import Channel, Replayer
-from plaza2.feeds.fast import meaning
-from plaza2.feeds.reference import Reference
+from plaza2.feeds.ordering.channel import Channel
+from plaza2.feeds.ordering.events import Opened
+from plaza2.feeds.ordering.replayer import Replayer
+from plaza2.feeds.protocols.fast import meaning
+from tests.feeds.recording import give
 
 
 class FastMeaning(Simba):
     """Reads packets as FAST does, with no templates file."""
 
     subject = staticmethod(meaning.subject)
+
+    def __init__(self):
+        super().__init__()
+        self.price_scale = None
 
     def interpreter(self, channel):
         return meaning.Interpreter()
@@ -32,7 +38,7 @@ class Line:
 
     def send(self, sequence, name, stream="A", flags=9, sent=None, **fields):
         self.time += 1
-        self.feed._add([[Message(0, name, fields, sequence, sent or self.time, flags, stream)]])
+        give(self.feed, [[Message(0, name, fields, sequence, sent or self.time, flags, stream)]])
 
     def order(self, sequence, price, action=0, instrument=1, name="OrderUpdate", **more):
         self.send(sequence, name, **entry(price, SecurityID=instrument, MDUpdateAction=action) | more)
@@ -170,7 +176,7 @@ def test_a_fast_empty_book_ends_a_session_or_asks_for_snapshots():
 @pytest.mark.parametrize(("resumes_at", "stale"), [(3, False), (4, True)])
 def test_a_book_is_stale_while_its_stream_is_silent(line, resumes_at, stale):
     def stale_at(seconds):
-        line.feed._channels["book"].tick(seconds)
+        line.feed.reader.channels["book"].tick(seconds)
         return line.feed.is_stale(1)
 
     line.send(1, "EmptyBook")
@@ -222,7 +228,9 @@ def test_replays_keep_to_1000_numbers_a_request_and_1000_requests_a_day():
         (future := Future()).set_result(request())
         return future
 
-    channel = Channel("book", Served(), Reference(None), replayer=Replayer(Served(), None, at_once))
+    channel = Channel(
+        Opened("book", "book"), Served(), lambda event: None, replayer=Replayer(Served(), None, at_once)
+    )
     for number in (1, *range(2502, 4502, 2)):
         channel.add(heartbeat(number))
         for seconds in range(10):

@@ -5,8 +5,9 @@ import pickle
 import pytest
 
 from plaza2.feeds import Fast, Feed, Message, Selection, Simba, order_arrays, read_messages
-from plaza2.feeds.merged import Gap, MergedPackets
-from plaza2.feeds.sorter import LOOK_AHEAD_PACKETS
+from plaza2.feeds.ordering.events import Arrival, Gap
+from plaza2.feeds.ordering.sorter import LOOK_AHEAD_PACKETS
+from plaza2.feeds.reader import Reader
 from plaza2.sim.feeds.simba import encode_message, encode_packet
 from tests.feeds.recording import EMPTY, HEARTBEAT, order, packet, snapshot, write
 
@@ -109,8 +110,10 @@ def test_many_files_in_any_order_are_one_stream_and_a_gap_stands_in_its_place(tm
     for path in paths:
         path.write_bytes(encode_packet(int(path.stem), 9, int(path.stem), order(int(path.stem))))
     (tmp_path / "empty").touch()
-    items = list(MergedPackets([*paths, tmp_path / "empty"], Simba()))
-    found = [item[:3] if isinstance(item, Gap) else item.head.sequence for item in items]
+    items = Reader(Simba()).read([*paths, tmp_path / "empty"])
+    found = [
+        item[:3] if isinstance(item, Gap) else item.number for item in items if type(item) in (Arrival, Gap)
+    ]
     assert found == [*range(1, 7), ("book", 7, 7), *range(8, 21)]
     assert len(orders_of(*paths)) == 19
     assert "1 packets in 1 gaps are on neither feed" in caplog.text
@@ -131,5 +134,5 @@ def test_arrays_are_narrowed_by_a_selection(tmp_path):
 
 def test_a_snapshot_cycle_that_starts_again_within_a_millisecond_is_no_gap(shared):
     folder = shared / "data" / "fast" / "forts-2013"
-    merged = MergedPackets([folder / "snapshot.dat"], Fast(folder / "templates.xml", preamble=False))
+    merged = Reader(Fast(folder / "templates.xml", preamble=False)).read([folder / "snapshot.dat"])
     assert [item for item in merged if isinstance(item, Gap)] == []

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from plaza2.feeds import Feed
-from plaza2.feeds.captures.files import decode_datagram
 from tests.feeds.network import BadLine, configuration, kit, serving
+from tests.feeds.recording import decode_datagram, give
 from tests.platforms import posix_only
 
 PROTOCOLS = ["simba", "fast", "spb"]
@@ -57,7 +57,7 @@ def test_without_replay_a_gap_makes_the_books_stale_until_a_snapshot(name, repla
             line.carry(sender.play(390))
             line.loss = 0
             line.carry(sender.updates([]))
-            channel = feed._channels[protocol.default_group]
+            channel = feed.reader.channels[protocol.default_group]
             line.settle(lambda: channel.sequencer.next == sender.sequence + 1)
             assert all(map(feed.is_stale, feed.books))
             for _ in range(2):
@@ -73,7 +73,7 @@ def test_spoiled_packets_never_crash_the_decoder_or_the_handler(name, tmp_path):
         payload = bytearray(datagram.payload)
         payload[chance.randrange(len(payload))] = chance.randrange(256)
         del payload[chance.randrange(8 * len(payload)) :]
-        feed._add(decode_datagram(protocol, bytes(payload), datagram.stream, 0, feed.tally.damage))
+        give(feed, decode_datagram(protocol, bytes(payload), datagram.stream, feed.reader.tally.damage))
     assert feed.read().damaged > 300
     assert feed.counts.total() > 300
 

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from plaza2.feeds import Fast, Simba, read_messages
-from plaza2.feeds.protocol import Protocol
+from plaza2.feeds.protocols.protocol import Protocol
 from plaza2.sim.feeds import fast, simba
 
 

@@ -8,10 +8,10 @@ import dpkt
 import pytest
 
 from plaza2.feeds import Simba, order_arrays, read_messages
-from plaza2.feeds.captures.files import read_packets
-from plaza2.feeds.simba.schema import built_in, read_schema
+from plaza2.feeds.protocols.simba.schema import built_in, read_schema
 from plaza2.sim.feeds.simba import encode_message, encode_packet
 from tests.feeds.network import frame
+from tests.feeds.recording import read_packets
 
 UPDATE = encode_message("OrderUpdate", {"MDEntryID": 7, "MDEntryPx": Decimal("-1.5"), "MDEntryType": "1"})
 

@@ -7,11 +7,11 @@ import pytest
 
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.feeds import Feed, Spb
-from plaza2.feeds.captures.files import decode_datagram
 from plaza2.feeds.configuration import ReplayService
-from plaza2.feeds.spb.codec import encode
-from plaza2.feeds.spb.layouts import BROADCAST, RECORDS, SESSION, STATISTIC_SCALES, lay_out
+from plaza2.feeds.protocols.spb.codec import encode
+from plaza2.feeds.protocols.spb.layouts import BROADCAST, RECORDS, SESSION, STATISTIC_SCALES, lay_out
 from tests.feeds.network import BadLine, configuration, serving, spb_frame, spb_receive, spb_replay
+from tests.feeds.recording import decode_datagram, give
 
 HEAD = "0040d9d4e44e1514 2c01"
 TIME = 1447149600000000000
@@ -20,7 +20,7 @@ MESSAGES = BROADCAST | SESSION
 
 def decode(data, damages=None):
     data = bytes.fromhex(data) if isinstance(data, str) else data
-    packets = decode_datagram(Spb(), data, "s", 1, pytest.fail if damages is None else damages.append)
+    packets = decode_datagram(Spb(), data, "s", pytest.fail if damages is None else damages.append)
     return [packet[0] for packet in packets]
 
 
@@ -115,7 +115,7 @@ def level(price, amount=1):
 
 def fed(feed, stream, name, sequence, **values):
     data = encode(name, sequence, {"market_id": 1000, "instrument_id": 42, "system_time": sequence, **values})
-    feed._add(decode_datagram(feed._protocol, data, stream, 0, pytest.fail))
+    give(feed, decode_datagram(Spb(), data, stream, pytest.fail))
 
 
 @pytest.mark.parametrize(
@@ -220,7 +220,7 @@ def test_each_refusal_is_named_without_the_password(password, reply, cause):
 
 
 def test_a_slow_gateway_gets_heartbeats_and_a_silent_one_is_left(monkeypatch):
-    monkeypatch.setattr("plaza2.feeds.spb.recovery.HEARTBEAT_SECONDS", 0.4)
+    monkeypatch.setattr("plaza2.feeds.protocols.spb.recovery.HEARTBEAT_SECONDS", 0.4)
     beats = []
 
     def stay_silent(first, last, reader, send):

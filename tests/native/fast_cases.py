@@ -1,7 +1,7 @@
 """Random FAST templates with every type and operator, and datagrams that fit them or nearly do."""
 
 from plaza2.feeds import Fast
-from plaza2.feeds.protocol import Undecodable
+from plaza2.feeds.protocols.messages import Undecodable
 from tests.feeds.fast_data import signed, unsigned
 
 INITIALS = {

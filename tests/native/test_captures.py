@@ -10,8 +10,8 @@ import pytest
 from plaza2.feeds import Simba
 from plaza2.feeds.captures.counts import FrameCounts
 from plaza2.feeds.captures.sources import Capture, open_sources
-from plaza2.feeds.protocol import Undecodable
-from plaza2.feeds.simba.scan import NULL, PACKET_ROWS, scan
+from plaza2.feeds.protocols.messages import Undecodable
+from plaza2.feeds.protocols.simba.scan import NULL, PACKET_ROWS, scan
 from plaza2.sim.feeds.simba import SimbaBroadcaster
 from tests.feeds.network import frame
 from tests.feeds.test_short_cuts import spoiled
@@ -69,7 +69,7 @@ def test_a_usual_packet_is_one_that_the_decoder_reads_alike(core, monkeypatch):
     with_c, without = under_both(monkeypatch, scanned)
     assert with_c == without
     packets, (_, places) = with_c
-    assert sum(not row[4] for row in packets[: len(sound)]) == 2, "only the snapshots' resets are unusual"
+    assert all(row[4] for row in packets[: len(sound)])
     for payload, (sequence, sent, flags, first, count, began, session) in zip(payloads, packets, strict=True):
         try:
             decoded, _ = protocol.decode(payload, 0, "", True)

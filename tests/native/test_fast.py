@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from plaza2.feeds import Fast, Selection, read_messages, record_batches
-from plaza2.feeds.export import fast_columns
+from plaza2.feeds.protocols.fast import batch as fast_batch
 from plaza2.sim.feeds import fast
 from tests.feeds.fast_data import pcap, split_raw, unsigned
 from tests.native import fast_cases
@@ -70,13 +70,13 @@ def on_two_feeds(random, datagrams):
 @pytest.fixture
 def gathered(monkeypatch):
     """The counts of messages that reached the tables as the core's columns."""
-    counts, columns = [], fast_columns._records
+    counts, columns = [], fast_batch.records
 
     def counting(fields, shape, found, size):
         counts.append(size * any(field.name == "MsgSeqNum" for field in fields))
         return columns(fields, shape, found, size)
 
-    monkeypatch.setattr(fast_columns, "_records", counting)
+    monkeypatch.setattr(fast_batch, "records", counting)
     return counts
 
 
@@ -168,8 +168,8 @@ def test_generated_templates_give_the_same_tables(compare, gathered, tmp_path):
 @pytest.fixture(autouse=True)
 def short_stretches(monkeypatch):
     """These captures are short. What the sorter looks at goes packet by packet, as short stretches do."""
-    monkeypatch.setattr("plaza2.feeds.sorter.LOOK_AHEAD_PACKETS", 20)
-    monkeypatch.setattr("plaza2.feeds.simba.batch.MIN_PACKETS", 2)
+    monkeypatch.setattr("plaza2.feeds.ordering.sorter.LOOK_AHEAD_PACKETS", 20)
+    monkeypatch.setattr("plaza2.feeds.protocols.batch.MIN_PACKETS", 2)
 
 
 def test_filters_gaps_and_several_files_give_the_same_tables(compare, gathered, simulated, tmp_path):

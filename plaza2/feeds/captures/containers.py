@@ -9,7 +9,7 @@ from plaza2.feeds.captures.archives import Unsupported, tar_members, zip_members
 from plaza2.feeds.captures.compression import decompress_all
 from plaza2.feeds.captures.records import is_capture
 from plaza2.feeds.captures.streams import Broken, ByteStream
-from plaza2.feeds.protocol import Damage
+from plaza2.feeds.damage import Damage
 
 MAX_NESTING = 4
 

@@ -39,11 +39,6 @@ class FrameCounts:
     skipped: Counter[Skip] = field(default_factory=Counter)
     examples: dict[Skip, str] = field(default_factory=dict)
 
-    @property
-    def possibly_lost(self) -> int:
-        """The number of skipped frames that could have been feed traffic."""
-        return sum(count for reason, count in self.skipped.items() if reason.could_be_feed)
-
     def give(self, frames: int) -> None:
         self.frames += frames
         self.datagrams += frames

@@ -12,7 +12,7 @@ from plaza2.feeds.captures.layers import ETHERNET, Layers
 from plaza2.feeds.captures.records import NO_TIME, Frames, Unreadable, read_frames
 from plaza2.feeds.captures.streams import ByteStream
 from plaza2.feeds.captures.walk import Integers
-from plaza2.feeds.protocol import Damage
+from plaza2.feeds.damage import Damage
 
 _DAMAGED = (Skip.TRUNCATED, Skip.BROKEN_HEADERS)
 

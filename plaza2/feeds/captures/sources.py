@@ -14,7 +14,7 @@ from plaza2.feeds.captures.counts import FrameCounts
 from plaza2.feeds.captures.datagrams import Datagrams, read_datagrams
 from plaza2.feeds.captures.records import is_capture
 from plaza2.feeds.captures.streams import CHUNK_BYTES, ByteStream
-from plaza2.feeds.protocol import Damage
+from plaza2.feeds.damage import Damage
 
 Path = str | os.PathLike[str]
 OnDamage = Callable[[Damage], object]

@@ -1,6 +1,6 @@
 """Captures as Arrow tables and Parquet files. All but `api` need pyarrow.
 
-The way of a message: `shapes` says which columns its layouts have; `gathering` turns decoded messages into
-NumPy columns; `columns` and `tables` turn those into Arrow; `derived` reads trades and instruments off the
-Arrow batches; `folder` writes. A decoder that gives whole columns joins at `tables.Records`.
+A protocol's shapes say which columns its messages have. `gathering` makes columns of decoded messages, and
+`held_stretches` asks batches for theirs. `columns` and `tables` turn those into Arrow, `trades` and
+`instruments` are read off the Arrow batches, `levels` come from the books, and `folder` writes.
 """

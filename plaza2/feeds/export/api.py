@@ -7,8 +7,8 @@ from typing import Any
 
 from plaza2.errors import InputError
 from plaza2.feeds.captures.sources import OnProgress, Path
-from plaza2.feeds.protocol import Protocol
-from plaza2.feeds.selection import Selection
+from plaza2.feeds.ordering.selection import Selection
+from plaza2.feeds.protocols.protocol import Protocol
 from plaza2.output.parquet import require_pyarrow
 
 MAX_LEVELS = 100

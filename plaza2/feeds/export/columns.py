@@ -1,33 +1,22 @@
 """From a column as the wire has it, in NumPy, to Arrow. Nothing is rounded or wrapped round."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from plaza2.feeds.decoding import padded_text
-from plaza2.feeds.export import times
-from plaza2.feeds.export.shapes import MAX_DIGITS, Column
-from plaza2.feeds.export.times import Array
+from plaza2.feeds import times
+from plaza2.feeds.export.decoded_values import raw_column
+from plaza2.feeds.protocols.columns import Raw
+from plaza2.feeds.protocols.decoding import padded_text
+from plaza2.feeds.protocols.shapes import MAX_DIGITS, Column
+from plaza2.feeds.times import Array
 
 TIMESTAMP = pa.timestamp("ns", "UTC")
 _TYPES = {"text": pa.string(), "bytes": pa.binary(), "date": pa.date32(), "clock": pa.time32("ms")}
 _INT64_MAX = (1 << 63) - 1
-
-
-class Raw(NamedTuple):
-    """`values` are numbers, mantissas, NUL-padded bytes of one width, or an Arrow array of texts.
-
-    `exponents` is one for all mantissas, or one for each. `misfits` has, by row, the text of each value that
-    the array could not hold.
-    """
-
-    values: Any
-    nulls: Array | None = None
-    exponents: int | Array = 0
-    misfits: Mapping[int, str] = {}
 
 
 def arrow_type(column: Column) -> Any:
@@ -43,6 +32,10 @@ def to_arrow(column: Column, raw: Raw, day: Array | None = None) -> tuple[Any, d
 
     An `entry_time` needs each row's `day`, counted from the epoch.
     """
+    if raw.words is not None:
+        return _chosen(column, raw, raw.words), {}
+    if type(raw.values) is list:
+        raw = raw_column(column, raw.values)
     values, kind = raw.values, column.kind
     if not isinstance(values, np.ndarray):
         return values.cast(arrow_type(column)), dict(raw.misfits)
@@ -74,7 +67,15 @@ def _text(raw: Raw, row: int) -> str:
     return str(Decimal(f"{raw.values[row]}E{exponent}") if exponent else raw.values[row])
 
 
-def texts_of_one_width(utf8: bytes, count: int) -> Any:
+def _chosen(column: Column, raw: Raw, words: Sequence[Any]) -> Any:
+    wanted, places = bytes if column.kind == "bytes" else str, raw.values
+    if raw.nulls is None and len(places) and places.min() == places.max() and wanted is str:
+        return _of_one_width(words[places[0]].encode() * len(places), len(places))
+    strings = pa.array([word if type(word) is wanted else None for word in words], arrow_type(column))
+    return strings.take(pa.array(places, mask=raw.nulls))
+
+
+def _of_one_width(utf8: bytes, count: int) -> Any:
     offsets = np.arange(count + 1, dtype="i4") * (len(utf8) // count)
     return pa.Array.from_buffers(pa.string(), count, [None, pa.py_buffer(offsets), pa.py_buffer(utf8)])
 
@@ -83,7 +84,7 @@ def _texts(raw: Raw, nulls: Array) -> Any:
     if raw.values.dtype.kind != "S":
         return pa.array([_text(raw, row) for row in range(len(nulls))], pa.string(), mask=nulls)
     if raw.values.dtype.itemsize == 1 and len(nulls) and not nulls.any() and raw.values.view("i1").min() > 0:
-        return texts_of_one_width(raw.values.tobytes(), len(nulls))
+        return _of_one_width(raw.values.tobytes(), len(nulls))
     distinct, places = np.unique(raw.values, return_inverse=True)
     words = pa.array([padded_text(bytes(word)) for word in distinct], pa.string())
     return words.take(pa.array(places, mask=nulls))

@@ -1,19 +1,16 @@
-"""From messages that were decoded one by one to the NumPy columns that the tables are built from."""
+"""From messages that were decoded one by one to the columns that the tables are built from."""
 
 from collections.abc import Sequence
-from decimal import Decimal
 from itertools import chain
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from plaza2.feeds.decoding import Memo
-from plaza2.feeds.export.columns import Raw, arrow_type
-from plaza2.feeds.export.shapes import Column, Shape
-from plaza2.feeds.export.tables import Records, Table
-from plaza2.feeds.protocol import Message
+from plaza2.feeds.export.tables import Table
+from plaza2.feeds.protocols.columns import Raw, Records
+from plaza2.feeds.protocols.messages import Message
+from plaza2.feeds.protocols.shapes import Column, Shape
 
 
 def batch_of(
@@ -22,7 +19,7 @@ def batch_of(
     attributes: dict[str, Sequence[Any]] = {"channel": channels}
     for key in {"fields", *table.packet} - {"channel"}:
         attributes[key] = list(map(attrgetter(key), messages))
-    packet = {key: raw_column(column, attributes[key]) for key, column in table.packet.items()}
+    packet = {key: Raw(list(attributes[key])) for key in table.packet}
     return table.batch(packet, np.array(numbers, "i8"), _records(table.shape, attributes["fields"]))
 
 
@@ -35,59 +32,6 @@ def count_entries(shape: Shape, fields: dict[str, Any]) -> int:
         if inner.groups:
             count += sum(count_entries(inner, entry) for entry in entries)
     return count
-
-
-def raw_column(column: Column, values: Sequence[Any]) -> Raw:
-    if column.kind in ("text", "bytes", "float"):
-        try:
-            return Raw(pa.array(values, arrow_type(column)))
-        except (pa.ArrowException, TypeError):
-            # Layouts of one name disagree about this field's type.
-            return Raw(pa.array([value if value is None else _text(value) for value in values], pa.string()))
-    if column.kind == "decimal":
-        return _decimals(values)
-    dtype = np.dtype(column.dtype)
-    try:
-        array = pa.array(values, pa.from_numpy_dtype(dtype))
-        nulls = array.is_null().to_numpy(zero_copy_only=False) if array.null_count else None
-        return Raw(array.fill_null(0).to_numpy(), nulls)
-    except (pa.ArrowException, OverflowError, TypeError):
-        # FAST's encoding lets a number be longer than its type.
-        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-        misfits = {
-            row: _text(value)
-            for row, value in enumerate(values)
-            if value is not None and not (type(value) is int and low <= value <= high)
-        }
-        rest = [None if row in misfits else value for row, value in enumerate(values)]
-        return raw_column(column, rest)._replace(misfits=misfits)
-
-
-def _text(value: Any) -> str:
-    return value.hex() if isinstance(value, bytes) else str(value)
-
-
-def _split(value: Decimal | int | None) -> tuple[int, int, int]:
-    """The mantissa, the exponent, and 1 for a null or 2 for a mantissa that 64 bits do not hold."""
-    if value is None:
-        return 0, 0, 1
-    sign, digits, exponent = Decimal(value).as_tuple()
-    mantissa, power = int("".join(map(str, digits))) * (-1) ** sign, int(exponent)
-    while not -(1 << 63) <= mantissa < 1 << 63:
-        if mantissa % 10:
-            return 0, 0, 2
-        mantissa, power = mantissa // 10, power + 1
-    return mantissa, power, 0
-
-
-_SPLITS = Memo(_split)
-
-
-def _decimals(values: Sequence[Any]) -> Raw:
-    parts = np.fromiter(chain.from_iterable(map(_SPLITS.__getitem__, values)), "i8", 3 * len(values))
-    mantissas, exponents, states = parts.reshape(-1, 3).T
-    misfits = {row: str(values[row]) for row in np.flatnonzero(states == 2).tolist()}
-    return Raw(mantissas, states > 0, exponents, misfits)
 
 
 def _entries(group: Any) -> Sequence[Any]:
@@ -109,7 +53,7 @@ def _records(shape: Shape, records: Sequence[Any]) -> Records:
         records = [dict.fromkeys(shape.columns, value) for value in records]
     present = set[str]().union(*records)
     columns = {
-        name: raw_column(column, _values(shape, column, records))
+        name: Raw(_values(shape, column, records))
         for name, column in shape.columns.items()
         if name in present or column.pick
     }

@@ -1,172 +1,177 @@
-"""The best levels of each book, at each change or at each interval."""
+"""The table `levels`: each book's best levels, at each change or at each interval."""
 
+import heapq
 from collections.abc import Callable, Iterable, Iterator
-from itertools import product
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from plaza2.feeds.book_builder import BookBuilder
-from plaza2.feeds.channel import SILENCE_SECONDS, Consumer
-from plaza2.feeds.channel_books import ChannelBooks
-from plaza2.feeds.export.columns import TIMESTAMP, arrow_type, to_arrow
-from plaza2.feeds.export.gathering import raw_column
-from plaza2.feeds.export.shapes import Column
+from plaza2.feeds.books.book_builder import SILENCE_NS, BookBuilder
+from plaza2.feeds.books.feed_state import FeedState
+from plaza2.feeds.books.level_rows import BEGAN, FLAG, INSTRUMENT, LEVELS, NUMBER, TAG, TIME
+from plaza2.feeds.export import level_history
+from plaza2.feeds.export.columns import arrow_type, to_arrow
+from plaza2.feeds.export.level_history import LevelHistory
 from plaza2.feeds.export.tables import MISFITS, misfit_column
-from plaza2.feeds.protocol import Packet, Protocol
-from plaza2.feeds.reference import Reference
-from plaza2.feeds.updates import OtherMarket, Resync, Unread, Update
-from plaza2.market.book import Book, Books, Level
+from plaza2.feeds.ordering.events import Arrival, Event
+from plaza2.feeds.protocols.columns import Raw
+from plaza2.feeds.protocols.protocol import Protocol
+from plaza2.feeds.protocols.shapes import Column
+from plaza2.feeds.protocols.update_tables import NULL
+from plaza2.feeds.times import Array
 
-# Whether it is stale, its bids, its offers, and the channel that gives it.
-State = tuple[bool, list[Level], list[Level], str]
-# The time, and the instrument with its state.
-Row = tuple[int, tuple[int, State]]
-
-_SILENCE_NS = int(SILENCE_SECONDS * 10**9)
-_LOSSES = frozenset((Resync, Unread, OtherMarket))
+# Single packets whose rows are collected together.
+_ARRIVALS = 1000
 
 
-class _WatchedBooks(Books):
-    """Passes changes on to `books`, and notes their instruments in `touched`."""
+class Levels:
+    """The maker of the table's batches. `every` and `since` are in nanoseconds.
 
-    def __init__(self, books: Books, touched: set[int]) -> None:
-        super().__init__(scale=None)
-        self._inner, self._touched = books, touched
-
-    def __getitem__(self, isin_id: int) -> Book:
-        return self._inner[isin_id]
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._inner)
-
-    def __contains__(self, isin_id: object) -> bool:
-        return isin_id in self._inner
-
-    def put_entries(self, entries: Iterable[tuple[int, Any, bool, Any, int]]) -> None:
-        listed = list(entries)
-        self._touched.update([entry[0] for entry in listed])
-        self._inner.put_entries(listed)
-
-    def clear_entries(self, isin_id: int | None = None) -> None:
-        self._touched.update(self if isin_id is None else [isin_id])
-        self._inner.clear_entries(isin_id)
-
-
-class _Watcher:
-    """Lets the recorder look at the books before and after each packet of a channel."""
-
-    def __init__(self, recorder: "LevelsRecorder", name: str, consumer: Consumer) -> None:
-        self._recorder, self._name, self._consumer = recorder, name, consumer
-
-    def take(self, packet: Packet, updates: list[Update], ends_transaction: bool) -> None:
-        spoiled = not _LOSSES.isdisjoint(map(type, updates))
-        self._recorder.before(self._name, packet)
-        self._consumer.take(packet, updates, ends_transaction)
-        self._recorder.after(everything=spoiled)
-
-    def lose(self, restarted: bool) -> None:
-        self._consumer.lose(restarted)
-        if isinstance(self._consumer, BookBuilder):
-            self._recorder.after(everything=True)
-
-
-class LevelsRecorder(ChannelBooks):
-    """Books that note their own past in `runs`, for the caller to take away.
-
-    `every` is in nanoseconds, and `wanted` chooses the instruments.
+    `wanted` is as in `LevelHistory`, and `price` is a column that holds any price.
     """
 
     def __init__(
-        self, protocol: Protocol, depth: int, every: int | None, wanted: Callable[[int], bool]
+        self,
+        protocol: Protocol,
+        price: Column,
+        depth: int,
+        *,
+        every: int | None,
+        since: int | None,
+        wanted: Callable[[int], bool] | None,
     ) -> None:
-        super().__init__(Reference(None))
-        self.runs: list[Iterable[Row]] = []
-        self._protocol, self._depth, self._every, self._wanted = protocol, depth, every, wanted
-        self._touched: set[int] = set()
-        self._states: dict[int, State] = {}
-        self._builders: dict[str, BookBuilder] = {}
-        self._recovering: list[bool] = []
-        self._now = 0
-        # For each channel: when its last update was sent, and the last moment that has its samples.
-        self._clocks: dict[str, tuple[int, int]] = {}
-
-    def consumer(self, name: str, subject: str, instruments: set[int | str]) -> Consumer:
-        consumer = super().consumer(name, subject, instruments)
-        if isinstance(consumer, BookBuilder):
-            consumer.books, self._builders[name] = _WatchedBooks(consumer.books, self._touched), consumer
-        return _Watcher(self, name, consumer) if subject.startswith("book") else consumer
-
-    def finish(self) -> None:
-        super().finish()
-        self.after(everything=True)
-
-    def before(self, channel: str, packet: Packet) -> None:
-        """A moment's books are known once an update from after it has come."""
-        sent = self._protocol.sent_ns(packet[0]) or packet[0].captured or self._now
-        self._now = sent
-        if (every := self._every) is None or channel not in self._builders:
-            return
-        heard, sampled = self._clocks.get(channel, (sent, 0))
-        moments = range(-(-max(heard, sampled + 1) // every) * every, min(sent, heard + _SILENCE_NS), every)
-        self._clocks[channel] = sent, moments[-1] if moments else sampled
-        if moments:
-            self._refresh()
-            own = sorted(item for item in self._states.items() if item[1][3] == channel)
-            self.runs.append(product(moments, own))
-
-    def after(self, everything: bool) -> None:
-        recovering = [builder.recovering for builder in self._builders.values()]
-        if everything or recovering != self._recovering:
-            self._recovering = recovering
-            self._touched.update(self._states)
-        if self._every is None and self._touched and (changed := self._refresh()):
-            self.runs.append([(self._now, item) for item in changed])
-
-    def _refresh(self) -> list[tuple[int, State]]:
-        changed = []
-        for instrument in sorted(filter(self._wanted, self._touched)):
-            book, channel = self.books[instrument], next(iter(self.channels_of(instrument)), "")
-            state = self.is_stale(instrument), book.bids(self._depth), book.asks(self._depth), channel
-            if state != self._states.get(instrument):
-                self._states[instrument] = state
-                changed.append((instrument, state))
-        self._touched.clear()
-        return changed
-
-
-class LevelsTable:
-    def __init__(self, price: Column, depth: int) -> None:
-        self._columns = [
-            (f"{side}_{part}_{place + 1}", column, 1 + sells, place, item)
-            for place in range(depth)
-            for sells, side in enumerate(("bid", "ask"))
-            for item, (part, column) in enumerate((("price", price), ("qty", Column("qty", "integer"))))
-        ]
-        self.schema = pa.schema(
-            {"time": TIMESTAMP, "instrument": pa.int64(), "channel": pa.string(), "stale": pa.bool_()}
-            | {name: arrow_type(column) for name, column, *_ in self._columns}
-            | {MISFITS: pa.string()}
+        self._state = FeedState(protocol, depth=depth)
+        self._history = LevelHistory(self._state.books, wanted)
+        self._every, self._since, self._scale = every, since, protocol.price_scale
+        self._samplers: list[_Sampler] = []
+        self._arrivals = 0
+        self._columns = {
+            "time": (TIME, Column("time", "ns")),
+            "instrument": (INSTRUMENT, Column("", "integer")),
+        }
+        names = (
+            f"{side}_{part}_{n + 1}"
+            for n in range(depth)
+            for side in ("bid", "ask")
+            for part in ("price", "qty")
         )
+        for place, name in enumerate(names):
+            self._columns[name] = LEVELS + place, Column("qty", "integer") if place % 2 else price
+        last = {"transact_time": (BEGAN, Column("", "ns")), "sequence": (NUMBER, Column("", "integer"))}
+        self._columns |= last
+        fields = [(name, arrow_type(column)) for name, (_, column) in self._columns.items()]
+        fields[2:2] = ("channel", pa.string()), ("stale", pa.bool_())
+        fields.insert(-len(last), (MISFITS, pa.string()))
+        self.schema = pa.schema(fields)
 
-    def batch(self, rows: list[Row]) -> Any:
-        moments, books = zip(*rows, strict=True)
-        instruments, states = zip(*books, strict=True)
+    def take(self, event: Event) -> Iterable[Any]:
+        """Returns the batches that are ready."""
+        self._state.take(event)
+        self._arrivals += 1
+        if type(event) is Arrival and self._arrivals < _ARRIVALS:
+            return ()
+        self._arrivals = 0
+        self._history.collect()
+        return self._batches(self._ready(everything=False)) if self._history.is_full else ()
+
+    def finish(self) -> Iterator[Any]:
+        self._state.finish()
+        self._history.collect()
+        return self._batches(self._ready(everything=True))
+
+    def _ready(self, *, everything: bool) -> Iterator[Array]:
+        history = self._history
+        while history.is_full or (everything and history):
+            rows = history.take()
+            yield from self._samples(rows, history.given_to + 1)
+            if self._every is None:
+                yield rows if self._since is None else rows[rows[:, TIME] >= self._since]
+        if everything:
+            yield from self._samples(None, ~NULL)
+
+    def _samples(self, rows: Array | None, before: int) -> Iterator[Array]:
+        """Those of the moments `before` this. With no interval, the one sample is the books as they open."""
+        if self._every is None and self._since is None:
+            return
+        for log in list(self._state.books.logs.values())[len(self._samplers) :]:
+            self._samplers.append(_Sampler(log.builder, self._every, self._since))
+        each = (
+            sampler.samples(None if rows is None else rows[rows[:, TAG] == tag], before)
+            for tag, sampler in enumerate(self._samplers)
+        )
+        yield from heapq.merge(*each, key=lambda sample: sample[0, TIME])
+
+    def _batches(self, parts: Iterator[Array]) -> Iterator[Any]:
+        held, size = [], 0
+        for part in parts:
+            held.append(part)
+            if (size := size + part.nbytes) >= level_history.PART_BYTES:
+                yield self._batch(held)
+                held, size = [], 0
+        if size:
+            yield self._batch(held)
+
+    def _batch(self, parts: list[Array]) -> Any:
+        table = np.ascontiguousarray((parts[0] if len(parts) == 1 else np.concatenate(parts)).T)
         notes: dict[int, dict[str, str]] = {}
-
-        def array(name: str, column: Column, values: Any) -> Any:
-            found, misfits = to_arrow(column, raw_column(column, values))
+        arrays = {
+            "channel": pa.array(list(self._state.books.logs)).take(table[TAG].astype(np.int64)),
+            "stale": pa.array(table[FLAG].astype(bool)),
+        }
+        for name, (place, column) in self._columns.items():
+            nulls = table[place | 1] == 0 if place >= LEVELS else table[place] == NULL
+            if self._scale is None:
+                raw = Raw(np.where(nulls, np.array(None), table[place]).tolist())
+            else:
+                raw = Raw(table[place], nulls, -self._scale if column.kind == "decimal" else 0)
+            arrays[name], misfits = to_arrow(column, raw)
             for row, text in misfits.items():
                 notes.setdefault(row, {})[name] = text
-            return found
+        arrays[MISFITS] = misfit_column(notes, table.shape[1])
+        return pa.RecordBatch.from_arrays([arrays[name] for name in self.schema.names], schema=self.schema)
 
-        arrays = [
-            array("time", Column("time", "ns"), moments),
-            array("instrument", Column("instrument", "integer"), instruments),
-            pa.array([state[3] for state in states]),
-            pa.array([state[0] for state in states]),
-        ]
-        for name, column, side, place, item in self._columns:
-            values = [state[side][place][item] if place < len(state[side]) else None for state in states]
-            arrays.append(array(name, column, values))
-        return pa.RecordBatch.from_arrays([*arrays, misfit_column(notes, len(rows))], schema=self.schema)
+
+class _Sampler:
+    """One log's books as they stood at given moments. A moment is known once a later packet has come."""
+
+    def __init__(self, builder: BookBuilder, every: int | None, since: int | None) -> None:
+        self._builder, self._every, self._since = builder, every, since or 0
+        self._next: int | None = self._since - 1 if every is None else self._from(self._since, every)
+        # Each instrument's last row, in the order of the instruments.
+        self._last: Array | None = None
+
+    def samples(self, rows: Array | None, before: int) -> Iterator[Array]:
+        """`rows` are all that remained of the times `before` this, sorted. No sample is empty."""
+        times = np.empty(0, np.int64) if rows is None else rows[:, TIME].astype(np.int64)
+        done, before = 0, min(before, self._builder.heard)
+        if self._every and self._last is None and len(times):
+            self._next = self._from(max(self._since, int(times[0])), self._every)
+        while (moment := self._due(before)) is not None and (self._last is not None or len(times)):
+            count = int(times.searchsorted(moment, "right"))
+            self._apply(rows, done, count)
+            done, self._next = count, moment + self._every if self._every else None
+            if self._last is not None:
+                sample = self._last.copy()
+                sample[:, TIME] = moment if self._every else self._since
+                yield sample
+        if self._next is not None:
+            self._apply(rows, done, len(times))
+
+    def _due(self, before: int) -> int | None:
+        """The next moment, if it is before this. A long silence is passed over, as nothing is known of it."""
+        silences = self._builder.silences
+        while (
+            self._every and self._next is not None and silences and self._next >= silences[0][0] + SILENCE_NS
+        ):
+            self._next = max(self._next, self._from(silences.pop(0)[1], self._every))
+        return self._next if self._next is not None and self._next < before else None
+
+    def _apply(self, rows: Array | None, start: int, stop: int) -> None:
+        if rows is not None and start < stop:
+            both = rows[start:stop] if self._last is None else np.concatenate((self._last, rows[start:stop]))
+            self._last = both[len(both) - 1 - np.unique(both[::-1, INSTRUMENT], return_index=True)[1]]
+
+    @staticmethod
+    def _from(time: int, every: int) -> int:
+        return -(-time // every) * every

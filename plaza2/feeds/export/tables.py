@@ -9,28 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from plaza2.feeds.export import times
-from plaza2.feeds.export.columns import Raw, arrow_type, to_arrow
-from plaza2.feeds.export.shapes import Column, Shape
-from plaza2.feeds.export.times import Array
+from plaza2.feeds import times
+from plaza2.feeds.export.columns import arrow_type, to_arrow
+from plaza2.feeds.export.decoded_values import raw_column
+from plaza2.feeds.protocols.columns import Raw, Records
+from plaza2.feeds.protocols.shapes import Column, Shape
+from plaza2.feeds.times import Array
 
 DERIVED = ("trades", "instruments", "gaps", "levels")
 NUMBER, MISFITS = "message_number", "misfits"
 _DEVICES = ("con", "prn", "aux", "nul", *(f"{port}{n}" for port in ("com", "lpt") for n in range(10)))
 _NO_DAY = 1 << 40
-
-
-class Records(NamedTuple):
-    """Messages, or the entries of a group, as columns by field name. One that is left out is null.
-
-    A group is the count of entries of each record, and all those entries. `extras` has, by row, the fields
-    that the layout does not name.
-    """
-
-    size: int
-    columns: Mapping[str, Raw]
-    groups: Mapping[str, tuple[Array, "Records"]] = {}
-    extras: Mapping[int, Mapping[str, Any]] = {}
 
 
 class _Part(NamedTuple):
@@ -149,6 +138,8 @@ def _flatten(shape: Shape, records: Records, day: Array) -> tuple[Array | None, 
     """Each row's record, or None if they are the same; the columns; and the extras."""
     dated = records.columns.get("MDEntryDate")
     if dated is not None and shape.columns["MDEntryDate"].kind == "date":
+        if type(dated.values) is list:
+            dated = raw_column(shape.columns["MDEntryDate"], dated.values)
         own, valid = times.days(dated.values.astype("i8"))
         unset = dated.values == 0 if dated.nulls is None else dated.nulls | (dated.values == 0)
         day = np.where(unset, day, np.where(valid, own, _NO_DAY))

@@ -1,16 +1,16 @@
 """A seeded stretch of trading, as one feed's datagrams and as a capture file."""
 
-import itertools
 import random
 import struct
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from plaza2.scheme.enums import Side
-from plaza2.sim.market.listing import INSTRUMENTS
+from plaza2.sim.market.listing import INSTRUMENTS, Instrument
 from plaza2.sim.market.matching import Engine, Event, Order
 
 T = TypeVar("T")
@@ -19,11 +19,11 @@ T = TypeVar("T")
 START_NS = 1_772_445_600 * 10**9
 CYCLE_STEPS = 100
 PCAP_HEADER = struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, 1)
-_FIRST_PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005}
+_FIRST_PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005, "trades": 20007}
 
 
 class Datagram(NamedTuple):
-    """`stream` is updates, snapshots or definitions."""
+    """`stream` is updates, snapshots, definitions, or on SPB trades."""
 
     stream: str
     sequence: int
@@ -37,8 +37,10 @@ class Broadcaster(ABC):
         self.engine = Engine(seed)
         self.sequence = 5000
         self.trade_ids: list[int] = []
+        self.rpt_seq: Counter[Instrument] = Counter()
         self._random = random.Random(seed)
-        self._clock = itertools.count(START_NS, 1_000_000)
+        # When the next packet is sent.
+        self.now = START_NS
 
     @abstractmethod
     def updates(self, events: list[Event]) -> Iterator[Datagram]:
@@ -70,6 +72,15 @@ class Broadcaster(ABC):
             for item, book in self.engine.books.items()
             if book.orders
         }
+
+    def count(self, event: Event) -> int:
+        """The event's RptSeq."""
+        self.rpt_seq[event.order.instrument] += 1
+        return self.rpt_seq[event.order.instrument]
+
+    def _tick(self) -> int:
+        self.now += 10**6
+        return self.now - 10**6
 
     def _act(self) -> list[Event]:
         chance = self._random

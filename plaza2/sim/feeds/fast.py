@@ -12,14 +12,15 @@ from plaza2.sim.market.matching import Event
 # Fields are `type name`, with ? for an optional one. The entries of a template that has them come last.
 _HEAD = "uInt32 MsgSeqNum, uInt64 SendingTime"
 _ORDER = "string MDEntryType, int64 MDEntryID?, decimal MDEntryPx?, int64 MDEntrySize?, int64 MDFlags?"
-_TRADE = "decimal LastPx?, int64 LastQty?, int64 TradeID?"
+_TRADE = "decimal LastPx?, int64 LastQty?, int64 TradeID?, uInt32 RptSeq?, uInt64 MDEntryTime?"
 _TEMPLATES = {
     "Heartbeat": (201, "", ""),
     "SequenceReset": (202, "uInt32 NewSeqNo", ""),
     "Orders": (203, "uInt32 LastFragment", f"uInt32 MDUpdateAction, uInt64 SecurityID?, {_ORDER}, {_TRADE}"),
     "Book": (
         204,
-        "uInt32 LastMsgSeqNumProcessed, uInt32 LastFragment, uInt32 RouteFirst, uInt64 SecurityID",
+        "uInt32 LastMsgSeqNumProcessed, uInt32 LastFragment, uInt32 RouteFirst, uInt64 SecurityID, "
+        "uInt32 RptSeq?",
         _ORDER,
     ),
     "SecurityDefinition": (
@@ -88,9 +89,15 @@ def encode_message(name: str, values: Mapping[str, Any]) -> bytes:
     return data
 
 
+def _digits(time_ns: int) -> int:
+    seconds, nanoseconds = divmod(time_ns, 10**9)
+    return int(f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d%H%M%S}{nanoseconds // 10**6:03}")
+
+
 class FastBroadcaster(Broadcaster):
     def updates(self, events: list[Event]) -> Iterator[Datagram]:
-        for part, _, last in parts(list(map(event_fields, events)), 3):
+        began = {"MDEntryTime": _digits(self.now) % 10**9 * 10**6}
+        for part, _, last in parts([event_fields(event, self.count(event)) | began for event in events], 3):
             self.sequence += 1
             name = "Orders" if events else "Heartbeat"
             yield self._datagram("updates", self.sequence, name, {"LastFragment": last, "MDEntries": part})
@@ -101,7 +108,17 @@ class FastBroadcaster(Broadcaster):
             entries = [order_fields(order, order.rest) for order in book.orders.values()]
             for part, first, last in parts(entries, 8) if entries else ():
                 marks = {"LastMsgSeqNumProcessed": self.sequence, "RouteFirst": first, "LastFragment": last}
-                messages.append(("Book", {"SecurityID": item.isin_id, "MDEntries": part, **marks}))
+                messages.append(
+                    (
+                        "Book",
+                        {
+                            "SecurityID": item.isin_id,
+                            "RptSeq": self.rpt_seq[item],
+                            "MDEntries": part,
+                            **marks,
+                        },
+                    )
+                )
         messages.append(("SequenceReset", {"NewSeqNo": 1}))
         return (self._datagram("snapshots", number, *message) for number, message in enumerate(messages, 1))
 
@@ -111,7 +128,6 @@ class FastBroadcaster(Broadcaster):
         return (self._datagram("definitions", number, *message) for number, message in enumerate(messages, 1))
 
     def _datagram(self, stream: str, sequence: int, name: str, values: Mapping[str, Any]) -> Datagram:
-        seconds, nanoseconds = divmod(next(self._clock), 10**9)
-        sent = int(f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d%H%M%S}{nanoseconds // 10**6:03}")
+        sent = _digits(self._tick())
         message = encode_message(name, {"MsgSeqNum": sequence, "SendingTime": sent, **values})
         return Datagram(stream, sequence, sequence.to_bytes(4, "little") + message)

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from plaza2.feeds.simba.schema import SCHEMA_ID, Block, built_in
+from plaza2.feeds.protocols.simba.schema import SCHEMA_ID, Block, built_in
 from plaza2.scheme.enums import PrivateAction, Side, Status
 from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
 from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
@@ -42,8 +42,9 @@ def _block(block: Block, values: Mapping[str, Any]) -> bytes:
     return bytes(data)
 
 
-def encode_packet(sequence: int, flags: int, sent: int, messages: bytes) -> bytes:
-    body = (struct.pack("<QI", sent, FIRST_SESSION_ID) if flags & 8 else b"") + messages
+def encode_packet(sequence: int, flags: int, sent: int, messages: bytes, began: int | None = None) -> bytes:
+    """`began` is its TransactTime, which by default is the time of sending."""
+    body = (struct.pack("<QI", began or sent, FIRST_SESSION_ID) if flags & 8 else b"") + messages
     return struct.pack("<IHHQ", sequence, 16 + len(body), flags, sent) + body
 
 
@@ -59,16 +60,21 @@ def order_fields(order: Order, qty: int) -> dict[str, Any]:
     }
 
 
-def event_fields(event: Event) -> dict[str, Any]:
+def event_fields(event: Event, rpt_seq: int) -> dict[str, Any]:
     if event.deal is None:
         return order_fields(event.order, event.amount) | {
-            "MDUpdateAction": 2 * (event.action is PrivateAction.DELETE)
+            "MDUpdateAction": 2 if event.action is PrivateAction.DELETE else 0,
+            "RptSeq": rpt_seq,
         }
     trade: dict[str, Any] = {"TradeID": event.deal.id, "LastPx": event.deal.price, "LastQty": event.amount}
     trade["MDFlags"] = 1 | int(
         Status.ACTIVE_SIDE if event.order is event.deal.active else Status.PASSIVE_SIDE
     )
-    return order_fields(event.order, event.rest) | trade | {"MDUpdateAction": 1 if event.rest else 2}
+    return (
+        order_fields(event.order, event.rest)
+        | trade
+        | {"MDUpdateAction": 1 if event.rest else 2, "RptSeq": rpt_seq}
+    )
 
 
 def definition_fields(item: Instrument) -> dict[str, Any]:
@@ -93,11 +99,14 @@ ALL_TRADING = {"SecurityGroupID": 1, "HaltType": 1, "SecurityTradingStatus": 17,
 class SimbaBroadcaster(Broadcaster):
     def updates(self, events: list[Event]) -> Iterator[Datagram]:
         messages = [
-            encode_message("OrderExecution" if e.deal else "OrderUpdate", event_fields(e)) for e in events
+            encode_message("OrderExecution" if e.deal else "OrderUpdate", event_fields(e, self.count(e)))
+            for e in events
         ]
+        began = self.now
         for part, _, last in parts(messages or [encode_message("Heartbeat", {})], 3):
             self.sequence += 1
-            yield self._datagram("updates", self.sequence, 8 | last, b"".join(part))
+            payload = encode_packet(self.sequence, 8 | last, self._tick(), b"".join(part), began)
+            yield Datagram("updates", self.sequence, payload)
 
     def snapshots(self) -> Iterator[Datagram]:
         messages = []
@@ -107,6 +116,7 @@ class SimbaBroadcaster(Broadcaster):
                 values = {
                     "SecurityID": item.isin_id,
                     "LastMsgSeqNumProcessed": self.sequence,
+                    "RptSeq": self.rpt_seq[item],
                     "NoMDEntries": part,
                 }
                 messages.append((2 * first | 4 * last, encode_message("OrderBookSnapshot", values)))
@@ -122,4 +132,4 @@ class SimbaBroadcaster(Broadcaster):
         )
 
     def _datagram(self, stream: str, sequence: int, flags: int, messages: bytes) -> Datagram:
-        return Datagram(stream, sequence, encode_packet(sequence, flags, next(self._clock), messages))
+        return Datagram(stream, sequence, encode_packet(sequence, flags, self._tick(), messages))

@@ -1,12 +1,12 @@
-"""The simulated market's books in SPB Exchange's feed."""
+"""The simulated market's books and trades in SPB Exchange's feed."""
 
 import itertools
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
-from plaza2.feeds.spb.codec import encode
-from plaza2.feeds.spb.protocol import OWN_MARKET
+from plaza2.feeds.protocols.spb.codec import encode
+from plaza2.feeds.protocols.spb.protocol import OWN_MARKET
 from plaza2.scheme.enums import Side
 from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
 from plaza2.sim.market.listing import INSTRUMENTS, Instrument
@@ -17,6 +17,7 @@ class SpbBroadcaster(Broadcaster):
     def __init__(self, seed: int = 1) -> None:
         super().__init__(seed)
         self._snapshot_numbers = itertools.count(1)
+        self._trade_numbers = itertools.count(1)
 
     def updates(self, events: list[Event]) -> Iterator[Datagram]:
         self.sequence += 1
@@ -30,6 +31,22 @@ class SpbBroadcaster(Broadcaster):
         yield self._datagram(
             "updates", self.sequence, "OrderBookUpdate", instrument_id=item.isin_id, PriceLevel=levels
         )
+        for event in events:
+            if (deal := event.deal) is not None and event.order is deal.active:
+                terms = {
+                    "trade_id": deal.id,
+                    "price": deal.price,
+                    "amount": event.amount,
+                    "dir": event.order.side,
+                }
+                yield self._datagram(
+                    "trades",
+                    next(self._trade_numbers),
+                    "Trade",
+                    instrument_id=item.isin_id,
+                    trade_time=self.now,
+                    **terms,
+                )
 
     def snapshots(self) -> Iterator[Datagram]:
         def datagram(name: str, **values: Any) -> Datagram:
@@ -61,7 +78,7 @@ class SpbBroadcaster(Broadcaster):
         }
 
     def _datagram(self, stream: str, sequence: int, name: str, **values: Any) -> Datagram:
-        header = {"system_time": next(self._clock), "source_id": 300, "market_id": OWN_MARKET}
+        header = {"system_time": self._tick(), "source_id": 300, "market_id": OWN_MARKET}
         return Datagram(stream, sequence, encode(name, sequence, header | values))
 
 

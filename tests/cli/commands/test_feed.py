@@ -99,7 +99,9 @@ def test_a_symbol_selects_what_its_number_selects(run, name):
     early, late = (
         run(f"feed book {where} --json --instrument VGH5 --at 2026-03-02T13:00:{s}") for s in ("00.3", "59")
     )
-    assert early.stdout != late.stdout == run(f"feed book {where} --json --isin-id 4242").stdout
+    last = json.loads(run(f"feed book {where} --json --isin-id 4242").stdout)
+    assert json.loads(early.stdout) != last
+    assert ("stale" in last, json.loads(late.stdout)) == (False, last | {"stale": True})
     assert "stale" not in json.loads(early.stdout)
 
 

@@ -36,7 +36,11 @@ def test_books_after_since_rest_on_what_came_before(run, capture):
     times = whole["time"].cast("int64").to_pylist()
     since = times[len(times) // 2]
     run(f"{EXPORT} --levels 1 --since {since} {capture}")
-    assert pq.read_table("day/levels.parquet").equals(whole.slice(times.index(since)))
+    before = {row["instrument"]: row for row in whole.drop("time")[: times.index(since)].to_pylist()}
+    found = pq.read_table("day/levels.parquet")
+    assert found.drop("time")[: len(before)].to_pylist() == [before[key] for key in sorted(before)]
+    assert set(found["time"][: len(before)].cast("int64").to_pylist()) == {since}
+    assert found[len(before) :].equals(whole[times.index(since) :])
     assert pq.read_table("day/OrderUpdate.parquet")["SendingTime"][0].value >= since
 
 

@@ -15,7 +15,7 @@ def test_every_form_of_capture_gives_the_same_datagrams(read, form):
     got = read(forms.CAPTURES[form])
     assert got.payloads == PAYLOADS
     assert {d[1] for d in got.datagrams} == {"[ff05::7]:20081" if "ipv6" in form else "239.1.2.3:20081"}
-    assert (got.damages, got.counts.possibly_lost) == ([], 0)
+    assert (got.damages, got.counts.examples) == ([], {})
 
 
 def test_real_captures_read_as_another_library_reads_them(shared):
@@ -47,7 +47,7 @@ def test_real_captures_read_as_another_library_reads_them(shared):
 def test_a_frame_with_no_datagram_is_counted_under_its_reason(read, frame, reason, lost):
     got = read(pcap([FRAMES[0], frame, FRAMES[1]]))
     assert [(d[0], d[3]) for d in got.datagrams] == [(1, PAYLOADS[0]), (3, PAYLOADS[1])]
-    assert (got.counts.frames, got.counts.skipped, got.counts.possibly_lost) == (3, {reason: 1}, lost)
+    assert (got.counts.frames, got.counts.skipped, len(got.counts.examples)) == (3, {reason: 1}, lost)
     assert ("frame 2" in got.counts.examples.get(reason, "")) == bool(lost)
 
 

@@ -1,6 +1,6 @@
 from plaza2.feeds import Simba
-from plaza2.feeds.captures.files import read_packets
 from tests.feeds.captures import forms
+from tests.feeds.recording import read_packets
 
 
 def test_every_form_and_container_gives_the_same_ten_messages(tmp_path):

@@ -13,7 +13,7 @@ import pytest
 
 from plaza2.feeds import Fast, Feed, Simba, Spb, export_parquet, record_batches
 from plaza2.feeds.export import batches
-from plaza2.feeds.spb.codec import encode
+from plaza2.feeds.protocols.spb.codec import encode
 from plaza2.sim.feeds import fast, simba, spb
 from plaza2.sim.feeds.broadcast import START_NS, Datagram, write_capture
 
@@ -130,8 +130,7 @@ def test_trades_instruments_and_books_are_the_exchanges_whatever_the_batch_size(
     found, handler = tables([path], protocol, levels=3), Feed(protocol).read(path)
     trades = rows(found["trades"])
     assert [(t["instrument"], t["trade_id"], t["price"], t["qty"]) for t in trades] == list(handler.trades)
-    # The simulated SPB feed has no stream of trades.
-    assert [trade["trade_id"] for trade in trades] == ([] if type(protocol) is Spb else exchange.trade_ids)
+    assert [trade["trade_id"] for trade in trades] == exchange.trade_ids
     assert {(i["instrument"], i["symbol"], i["price_step"]) for i in rows(found["instruments"])} == {
         (item.instrument, item.symbol, item.price_step) for item in handler.instruments.values()
     }

@@ -123,12 +123,12 @@ def _in_files(
 ) -> int:
     """The key of a book that the files really have."""
     from plaza2.feeds import Selection
-    from plaza2.feeds.captures.files import can_be_read_again
-    from plaza2.feeds.selection import some_of
+    from plaza2.feeds.ordering.files import can_be_read_again
+    from plaza2.feeds.ordering.selection import some_of
 
-    handler.tally.require_messages()
+    handler.reader.tally.require_messages()
     _refuse_other_market(handler)
-    present = handler.channel_books.instruments
+    present = handler.state.books.instruments
     found = _find(handler, handler.books or present, isin_id, symbol, market_id)
     if found is None and symbol is not None and can_be_read_again(source.paths):
         # Its definition may lie outside the chosen times and streams.
@@ -154,7 +154,7 @@ def _in_files(
 
 
 def _refuse_other_market(handler: "Feed") -> None:
-    from plaza2.feeds.updates import OTHER_MARKET
+    from plaza2.feeds.protocols.updates import OTHER_MARKET
 
-    if handler.channel_books.reference.other_market and not handler.channel_books.instruments:
+    if handler.state.other_market and not handler.state.books.instruments:
         raise InputError(OTHER_MARKET)

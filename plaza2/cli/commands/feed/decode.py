@@ -18,7 +18,7 @@ from plaza2.cli.output import to_json
 
 if TYPE_CHECKING:
     from plaza2.feeds import Selection
-    from plaza2.feeds.protocol import Protocol
+    from plaza2.feeds.protocols.protocol import Protocol
 
 
 @click.command()
@@ -31,8 +31,8 @@ def decode(protocol: "Protocol", paths: tuple[str, ...], selection: "Selection",
 
     The files are read in turn, as they stand, so feeds A and B both appear. `-` is standard input.
     """
-    from plaza2.feeds.captures.files import can_be_read_again, packets_in_turn
-    from plaza2.feeds.tally import Tally
+    from plaza2.feeds.ordering.files import can_be_read_again, packets_in_turn
+    from plaza2.feeds.protocols.tally import Tally
 
     selection = selection.resolved(paths, protocol)
     tally, printed, piped = Tally(), False, not can_be_read_again(paths)

@@ -15,7 +15,7 @@ from plaza2.cli.output import print_json, print_table
 
 if TYPE_CHECKING:
     from plaza2.feeds import Selection
-    from plaza2.feeds.protocol import Protocol
+    from plaza2.feeds.protocols.protocol import Protocol
 
 
 @click.command()

@@ -16,7 +16,7 @@ from plaza2.errors import InputError
 if TYPE_CHECKING:
     from plaza2.feeds import Feed, Selection
     from plaza2.feeds.captures.sources import OnProgress
-    from plaza2.feeds.protocol import Protocol
+    from plaza2.feeds.protocols.protocol import Protocol
 
 Command = Callable[..., None]
 

@@ -35,14 +35,14 @@ def stats(source: Source, selection: "Selection", seconds: float, as_json: bool)
             handler.poll()
     (print_json if as_json else _print)(_summary(handler, selection))
     if not source.paths:
-        if not handler.tally.frames.frames:
+        if not handler.reader.tally.frames.frames:
             raise Plaza2Error(f"Nothing came in {seconds:g} s. Check --interface and --group.")
-        handler.tally.warn()
-    handler.tally.require_messages()
+        handler.reader.tally.warn()
+    handler.reader.tally.require_messages()
 
 
 def _summary(handler: "Feed", selection: "Selection") -> dict[str, Any]:
-    tally, routes = handler.tally, handler.sorter.routes
+    tally, routes = handler.reader.tally, handler.reader.routes
     streams: list[dict[str, Any]] = [
         {"stream": name, **asdict(counts), "feeds": [feed for feed in routes if routes[feed].name == name]}
         for name, counts in handler.stats.items()

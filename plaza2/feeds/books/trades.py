@@ -1,0 +1,55 @@
+"""A feed's trades, each once, and only when its transaction stands."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterable
+
+from plaza2.feeds.ordering.events import Voided
+from plaza2.feeds.protocols.updates import Trade
+
+KEPT_TRADES = 100_000
+RECOGNISED_TRADES = 200_000
+
+
+class SeenTrades:
+    """The latest trades' keys. Both sides of a trade report it, and so may several streams."""
+
+    def __init__(self) -> None:
+        self._recent: set[Hashable] = set()
+        self._older: set[Hashable] = set()
+
+    def new_among(self, keys: Iterable[Hashable]) -> list[int]:
+        """The places of the keys that come for the first time. A key is an instrument and a trade's id."""
+        new = []
+        for place, key in enumerate(keys):
+            if key not in self._recent and key not in self._older:
+                new.append(place)
+                self._recent.add(key)
+                if len(self._recent) >= RECOGNISED_TRADES:
+                    self._recent, self._older = set(), self._recent
+        return new
+
+
+class TradeList:
+    """The `latest` trades. One waits for the end of its transaction, which the exchange may yet take back."""
+
+    def __init__(self, on_trade: Callable[[Trade], object] | None) -> None:
+        self.latest: deque[Trade] = deque(maxlen=KEPT_TRADES)
+        # By channel, each with its packet's number.
+        self.waiting: defaultdict[str, list[tuple[int, Trade]]] = defaultdict(list)
+        self._on_trade, self._seen = on_trade, SeenTrades()
+
+    def settle(self, channel: str, more: Iterable[Trade] = ()) -> None:
+        """The channel's waiting trades stand, and so do `more`."""
+        trades = [*(trade for _, trade in self.waiting.pop(channel, ())), *more]
+        for place in self._seen.new_among([trade[:2] for trade in trades]):
+            self.latest.append(trades[place])
+            if self._on_trade is not None:
+                self._on_trade(trades[place])
+
+    def void(self, voided: Voided) -> None:
+        waiting = self.waiting[voided.channel]
+        waiting[:] = [pair for pair in waiting if not voided.first <= pair[0] <= voided.last]
+
+    def finish(self) -> None:
+        for channel in list(self.waiting):
+            self.settle(channel)
