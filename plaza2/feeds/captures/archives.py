@@ -9,12 +9,10 @@ import struct
 import tarfile
 import zlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from plaza2.feeds.captures.compression import decompress
 from plaza2.feeds.captures.streams import Broken, ByteStream
-
-# A member's name and bytes. Read all its bytes before taking the next member.
-Member = tuple[str, Iterator[bytes]]
 
 _ZIP_MEMBER, _ZIP_DESCRIPTOR = b"PK\3\4", b"PK\7\x08"
 _ZIP_DIRECTORY = (b"PK\1\2", b"PK\5\6", b"PK\6\6")
@@ -32,26 +30,38 @@ class Unsupported(Exception):
     """A member is packed in a way that is not read."""
 
 
-def zip_members(stream: ByteStream) -> Iterator[Member]:
-    while (magic := stream.peek(4)) == _ZIP_MEMBER:
-        header = _take(stream, _ZIP_HEADER.size)
-        flags, method, checksum, packed, _, name_size, extra_size = _ZIP_HEADER.unpack(header)
-        name = _take(stream, name_size).decode("utf-8" if flags & _UTF8 else "cp866", "replace")
-        zip64 = _zip64_field(_take(stream, extra_size))
-        if packed == _ZIP64 and zip64:
-            packed = int.from_bytes(zip64[8:16] or zip64, "little")
-        if flags & _ENCRYPTED:
-            raise Unsupported(f"its member {name!r} is encrypted")
-        if method not in _ZIP_METHODS:
-            how = _OTHER_ZIP_METHODS.get(method, f"method {method}")
-            raise Unsupported(f"its member {name!r} is compressed with {how}")
-        if method:
-            chunks = decompress(_ZIP_METHODS[method], stream)
-        else:
-            chunks = _up_to_descriptor(stream) if flags & _SIZES_FOLLOW else stream.exactly(packed)
-        yield name, _checked(stream, chunks, None if flags & _SIZES_FOLLOW else checksum)
-    if magic not in _ZIP_DIRECTORY:
+class Member(NamedTuple):
+    """Before taking the next member, read all the `chunks`, or skip to `end` if the header tells it."""
+
+    name: str
+    chunks: Iterator[bytes]
+    end: int | None
+
+
+def zip_member(stream: ByteStream) -> Member | None:
+    """The next member, or None at the archive's end."""
+    if (magic := stream.peek(4)) in _ZIP_DIRECTORY:
+        return None
+    if magic != _ZIP_MEMBER:
         raise Broken("it is cut short" if len(magic) < 4 else "a member's header is broken")
+    header = _take(stream, _ZIP_HEADER.size)
+    flags, method, checksum, packed, _, name_size, extra_size = _ZIP_HEADER.unpack(header)
+    name = _take(stream, name_size).decode("utf-8" if flags & _UTF8 else "cp866", "replace")
+    zip64 = _zip64_field(_take(stream, extra_size))
+    if packed == _ZIP64 and zip64:
+        packed = int.from_bytes(zip64[8:16] or zip64, "little")
+    if flags & _ENCRYPTED:
+        raise Unsupported(f"its member {name!r} is encrypted")
+    if method not in _ZIP_METHODS:
+        how = _OTHER_ZIP_METHODS.get(method, f"method {method}")
+        raise Unsupported(f"its member {name!r} is compressed with {how}")
+    if method:
+        chunks = decompress(_ZIP_METHODS[method], stream)
+    else:
+        chunks = _up_to_descriptor(stream) if flags & _SIZES_FOLLOW else stream.exactly(packed)
+    if flags & _SIZES_FOLLOW:
+        return Member(name, _checked(stream, chunks, None), None)
+    return Member(name, _checked(stream, chunks, checksum), stream.position + packed)
 
 
 def _zip64_field(extra: bytes) -> bytes:
@@ -97,10 +107,11 @@ def _checked(stream: ByteStream, chunks: Iterator[bytes], expected: int | None) 
         raise Broken("its checksum is wrong, so some of what was read is wrong too")
 
 
-def tar_members(stream: ByteStream) -> Iterator[Member]:
+def tar_member(stream: ByteStream) -> Member | None:
+    """The next member, or None at the archive's end."""
     extended: dict[bytes, bytes] = {}
     ended = False
-    while block := stream.read(_TAR_BLOCK):
+    while block := _tar_block(stream):
         # Empty blocks end an archive, but another may have been appended.
         if ended := not block.strip(b"\0"):
             continue
@@ -126,10 +137,15 @@ def tar_members(stream: ByteStream) -> Iterator[Member]:
             extended = {}
             if header.type in tarfile.SUPPORTED_TYPES and not header.isreg():
                 continue
-            yield name, stream.exactly(size)
-        stream.read(-size % _TAR_BLOCK)
+            return Member(name, stream.exactly(size), stream.position + size)
     if not ended:
         raise Broken("it is cut short")
+    return None
+
+
+def _tar_block(stream: ByteStream) -> bytes:
+    stream.read(-stream.position % _TAR_BLOCK)  # Padding.
+    return stream.read(_TAR_BLOCK)
 
 
 def _take(stream: ByteStream, size: int) -> bytes:

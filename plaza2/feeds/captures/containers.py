@@ -2,10 +2,11 @@
 
 import codecs
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
 
 from plaza2.errors import InputError
-from plaza2.feeds.captures.archives import Unsupported, tar_members, zip_members
+from plaza2.feeds.captures.archives import Unsupported, tar_member, zip_member
 from plaza2.feeds.captures.compression import decompress_all
 from plaza2.feeds.captures.records import is_capture
 from plaza2.feeds.captures.streams import Broken, ByteStream
@@ -37,44 +38,64 @@ _DOCUMENT = re.compile(rb"%PDF-|\xd0\xcf\x11\xe0\xa1\xb1")
 _NOT_DATA = re.compile(r"(^|/)(\._[^/]*|\.DS_Store)$|\.(docx|xlsx)$")
 _CONTROL = re.compile("[\0-\x08\x0b\x0e-\x1f]")
 
-Found = Iterator[tuple[str, ByteStream]]
+# A member's offset in each archive around it, outermost first. A file that is no archive has the empty one.
+Address = tuple[int, ...]
+# A layer of packing: the address of what it wraps, its depth, and what it is. It breaks only once.
+Layer = tuple[Address, int, str]
+
+
+class Found(NamedTuple):
+    """A capture or raw bytes."""
+
+    name: str
+    stream: ByteStream
+    address: Address
 
 
 class NoPackets(InputError):
     """The file was read, and is empty or holds only documents."""
 
 
-def unpack(name: str, stream: ByteStream, on_damage: Callable[[Damage], object]) -> Found:
-    """The file itself, or its members under names like "day.zip/a.pcap", but for documents and empty ones.
+class Unpacker:
+    """One pass through a file. Between members, `goal` and `skims` may be changed.
 
-    Raises `InputError` if that leaves nothing, or if something is packed in a way that is not read.
+    What lies before the address `goal` is skipped. With `skims`, so is the unread rest of each member, and
+    its checksum with it.
     """
-    unpacker, found = _Unpacker(on_damage), False
-    for member in unpacker.members(name, stream, 0):
-        found = True
-        yield member
-    if found:
-        return
-    if unpacker.fault:
-        raise InputError(f"Cannot read {name}: {unpacker.fault}. Copy or download it again.")
-    if len(unpacker.passed_over) == 1 and unpacker.passed_over[0][0] == name:
-        what = f"it is {unpacker.passed_over[0][1]}"
-    else:
-        listed = "; ".join(f"{member} is {kind}" for member, kind in unpacker.passed_over)
-        what = f"the archive holds no capture ({listed or 'it has no files'})"
-    raise NoPackets(f"Cannot read {name}: {what}. Give a pcap or pcapng capture, or a file of raw packets.")
 
-
-class _Unpacker:
-    def __init__(self, on_damage: Callable[[Damage], object]) -> None:
+    def __init__(self, on_damage: Callable[[Layer, Damage], object], goal: Address = ()) -> None:
+        self.goal, self.skims = goal, False
         self._on_damage = on_damage
-        self.passed_over: list[tuple[str, str]] = []
-        self.fault = ""
+        self._passed_over: list[tuple[str, str]] = []
+        self._fault = ""
 
-    def members(self, name: str, stream: ByteStream, depth: int) -> Found:
+    def unpack(self, name: str, stream: ByteStream) -> Generator[Found, None, None]:
+        """The file itself, or its members under names like "day.zip/a.pcap", but for documents and empty
+        ones.
+
+        Raises `InputError` if that leaves nothing, or if something is packed in a way that is not read.
+        """
+        found = False
+        for member in self._members(name, stream, 0, ()):
+            found = True
+            yield member
+        if found:
+            return
+        if self._fault:
+            raise InputError(f"Cannot read {name}: {self._fault}. Copy or download it again.")
+        if len(self._passed_over) == 1 and self._passed_over[0][0] == name:
+            what = f"it is {self._passed_over[0][1]}"
+        else:
+            listed = "; ".join(f"{member} is {kind}" for member, kind in self._passed_over)
+            what = f"the archive holds no capture ({listed or 'it has no files'})"
+        raise NoPackets(
+            f"Cannot read {name}: {what}. Give a pcap or pcapng capture, or a file of raw packets."
+        )
+
+    def _members(self, name: str, stream: ByteStream, depth: int, address: Address) -> Iterator[Found]:
         # A live capture must not wait for more bytes than its magic.
         if is_capture(stream.peek(4)):
-            yield name, stream
+            yield Found(name, stream, address)
             return
         head = stream.peek(_HEAD_BYTES)
         if foreign := _match(_FOREIGN, head):
@@ -85,41 +106,64 @@ class _Unpacker:
                     f"Cannot read {name}: it is packed more than {depth} times. Unpack it first."
                 )
             if packing in ("zip", "tar"):
-                yield from self._archive(name, packing, stream, depth + 1)
+                yield from self._archive(name, packing, stream, depth + 1, address)
             else:
-                inner = ByteStream(self._guarded(name, "compressed file", decompress_all(packing, stream)))
-                yield from self.members(name, inner, depth + 1)
+                layer = address, depth, "compressed file"
+                inner = ByteStream(self._guarded(name, layer, decompress_all(packing, stream)))
+                yield from self._members(name, inner, depth + 1, address)
         elif kind := _other_than_packets(head):
-            if len(self.passed_over) < _NAMED_MEMBERS:
-                self.passed_over.append((name, kind))
+            if len(self._passed_over) < _NAMED_MEMBERS:
+                self._passed_over.append((name, kind))
         else:
-            yield name, stream
+            yield Found(name, stream, address)
 
-    def _archive(self, name: str, packing: str, stream: ByteStream, depth: int) -> Found:
+    def _archive(
+        self, name: str, packing: str, stream: ByteStream, depth: int, address: Address
+    ) -> Iterator[Found]:
+        next_member, level = zip_member if packing == "zip" else tar_member, len(address)
+        if len(self.goal) > level and self.goal[:level] == address:
+            stream.skip_to(self.goal[level])
         try:
-            for member, chunks in (zip_members if packing == "zip" else tar_members)(stream):
-                path = f"{name}/{''.join(c if c.isprintable() else '?' for c in member[:255])}"
-                inner = ByteStream(self._guarded(path, f"{packing} member", chunks))
-                if not _NOT_DATA.search(member) and not member.endswith("/"):
-                    yield from self.members(path, inner, depth)
-                inner.drain()
+            while True:
+                its = (*address, stream.position)
+                if (member := next_member(stream)) is None:
+                    break
+                path = f"{name}/{''.join(c if c.isprintable() else '?' for c in member.name[:255])}"
+                inner = ByteStream(self._guarded(path, (its, depth, f"{packing} member"), member.chunks))
+                if not _NOT_DATA.search(member.name) and not member.name.endswith("/"):
+                    yield from self._members(path, inner, depth, its)
+                if self.goal[:level] > address:
+                    return
+                if self.goal[: level + 1] > its:
+                    _leave(inner, stream, self.goal[level])
+                else:
+                    _leave(inner, stream, member.end if self.skims else None)
         except Broken as error:
-            self._report(name, f"{packing} archive", error)
+            self._report(name, (address, depth, f"{packing} archive"), error)
         except Unsupported as error:
             raise InputError(f"Cannot read {name}: {error}. Unpack the archive first.") from None
         # The checksum of what holds the archive comes last.
         stream.drain()
 
-    def _guarded(self, name: str, what: str, chunks: Iterator[bytes]) -> Iterator[bytes]:
+    def _guarded(self, name: str, layer: Layer, chunks: Iterator[bytes]) -> Iterator[bytes]:
         try:
             yield from chunks
         except Broken as error:
-            self._report(name, what, error)
+            self._report(name, layer, error)
 
-    def _report(self, name: str, what: str, error: Broken) -> None:
-        cause = f"the {what} is broken: {error}"
-        self.fault = self.fault or cause
-        self._on_damage(Damage(name, cause))
+    def _report(self, name: str, layer: Layer, error: Broken) -> None:
+        cause = f"the {layer[-1]} is broken: {error}"
+        self._fault = self._fault or cause
+        self._on_damage(layer, Damage(name, cause))
+
+
+def _leave(member: ByteStream, archive: ByteStream, position: int | None) -> None:
+    """Goes on to that position in the archive, or with None reads the member to its end."""
+    # A decompressor takes more than its own bytes, and gives them back only when it has finished.
+    if position is None or archive.position > position:
+        member.drain()
+    if position is not None:
+        archive.skip_to(position)
 
 
 def _match(patterns: dict[str, bytes], head: bytes) -> str | None:

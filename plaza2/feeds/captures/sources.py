@@ -9,7 +9,7 @@ from io import BufferedIOBase
 from typing import Any
 
 from plaza2.errors import InputError
-from plaza2.feeds.captures.containers import unpack
+from plaza2.feeds.captures.containers import Found, Unpacker
 from plaza2.feeds.captures.counts import FrameCounts
 from plaza2.feeds.captures.datagrams import Datagrams, read_datagrams
 from plaza2.feeds.captures.records import is_capture
@@ -20,6 +20,9 @@ Path = str | os.PathLike[str]
 OnDamage = Callable[[Damage], object]
 # Takes the bytes read from the files so far, and the files' size, which is None if one is a pipe.
 OnProgress = Callable[[int, int | None], object]
+
+# After a seek, a header may be all that is wanted.
+_GLANCE_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,66 @@ class RawBytes:
     stream: ByteStream
 
 
+Source = Capture | RawBytes
+# Gives sources as `open_sources` does, and takes its arguments after the paths.
+Opener = Callable[[FrameCounts, OnProgress | None, OnDamage], Iterable[Source]]
+
+
+class FileBytes:
+    """A file or a pipe as a `stream`. `on_read` gets the `position` in it after each read.
+
+    With `glance`, the first read is a short one.
+    """
+
+    def __init__(self, path: str, on_read: Callable[[int], object], *, glance: bool = False) -> None:
+        self.name = "standard input" if path == "-" else path
+        self.position = 0
+        self._on_read, self._glance = on_read, glance
+        self._seekable: BufferedIOBase | None = None
+        self._chunks = self._read_all(path)
+        self.stream = ByteStream(self._chunks, self._seek)
+
+    def close(self) -> None:
+        self._chunks.close()
+        # The stream and this object refer to each other, so its bytes would wait for the garbage collector.
+        self.stream = ByteStream(iter(()))
+
+    def _seek(self, size: int) -> bool:
+        if self._seekable is None:
+            return False
+        # A broken header may claim more than any file can hold.
+        end = os.fstat(self._seekable.fileno()).st_size
+        self.position = self._seekable.seek(min(self.position + size, end))
+        self._glance = size > 0
+        return True
+
+    def _read_all(self, path: str) -> Generator[bytes, None, None]:
+        try:
+            file: Any = nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb")  # noqa: SIM115
+        except OSError as error:
+            raise _unreadable(self.name, error) from None
+        with file as opened:
+            self._seekable = opened if path != "-" and os.path.isfile(path) else None
+            while chunk := self._read(opened):
+                self.position += len(chunk)
+                self._on_read(self.position)
+                yield chunk
+            self._seekable = None
+
+    def _read(self, file: BufferedIOBase) -> bytes:
+        size, self._glance = _GLANCE_BYTES if self._glance else CHUNK_BYTES, False
+        try:
+            return file.read1(size)
+        except OSError as error:
+            raise _unreadable(self.name, error) from None
+
+
 def open_sources(
     paths: Iterable[Path],
     counts: FrameCounts,
     on_progress: OnProgress | None = None,
     on_damage: OnDamage = lambda damage: None,
-) -> Iterator[Capture | RawBytes]:
+) -> Iterator[Source]:
     """Each file or member of an archive in turn; "-" is standard input. Read each before taking the next.
 
     `on_damage` hears of cut and broken files and frames, and of lost fragments. Frames of unknown kinds are
@@ -51,52 +108,29 @@ def open_sources(
     that is not read.
     """
     names = [os.fspath(path) for path in paths]
-    sizes = [_size(name) for name in names]
+    sizes = [size_of(name) for name in names]
     total = None if None in sizes else sum(size or 0 for size in sizes)
     done = 0
-    seekable: list[BufferedIOBase] = []
 
-    def rewind(size: int) -> bool:
-        nonlocal done
-        for file in seekable:
-            done -= size
-            file.seek(-size, os.SEEK_CUR)
-        return bool(seekable)
-
-    def chunks(path: str, name: str) -> Generator[bytes, None, None]:
-        nonlocal done
-        try:
-            file: Any = nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb")  # noqa: SIM115
-        except OSError as error:
-            raise _unreadable(name, error) from None
-        with file as opened:
-            seekable[:] = [opened] if path != "-" and os.path.isfile(path) else []
-            while chunk := _read(opened, name):
-                done += len(chunk)
-                if on_progress:
-                    on_progress(done, total)
-                yield chunk
-            seekable.clear()
+    def progress(position: int) -> None:
+        if on_progress:
+            on_progress(done + position, total)
 
     for path in names:
-        name = "standard input" if path == "-" else path
-        with closing(chunks(path, name)) as file:
-            for member, stream in unpack(name, ByteStream(file, rewind), on_damage):
-                if is_capture(stream.peek(4)):
-                    yield Capture(member, read_datagrams(stream, member, counts, on_damage))
-                else:
-                    yield RawBytes(member, stream)
+        with closing(FileBytes(path, progress)) as file:
+            for found in Unpacker(lambda _, damage: on_damage(damage)).unpack(file.name, file.stream):
+                yield source_of(found, counts, on_damage)
+        done += file.position
 
 
-def _read(file: BufferedIOBase, name: str) -> bytes:
-    try:
-        return file.read1(CHUNK_BYTES)
-    except OSError as error:
-        raise _unreadable(name, error) from None
+def source_of(found: Found, counts: FrameCounts, on_damage: OnDamage) -> Source:
+    if is_capture(found.stream.peek(4)):
+        return Capture(found.name, read_datagrams(found.stream, found.name, counts, on_damage))
+    return RawBytes(found.name, found.stream)
 
 
-def _size(path: str) -> int | None:
-    """Also refuses a wrong path before hours are spent on the files ahead of it."""
+def size_of(path: str) -> int | None:
+    """None for a pipe. Also refuses a wrong path before hours are spent on the files ahead of it."""
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError(

@@ -12,23 +12,27 @@ class Broken(Exception):
 class ByteStream:
     """`chunks` gives bytes as soon as it has any, at most `CHUNK_BYTES` at a time.
 
-    `rewind` steps back over so many of the bytes that `chunks` gave, and says whether it could.
+    `seek` moves `chunks` on by so many bytes, or back if they are negative, and says whether it could.
     """
 
-    def __init__(self, chunks: Iterator[bytes], rewind: Callable[[int], bool] = lambda size: False) -> None:
-        self._rewind = rewind
+    def __init__(self, chunks: Iterator[bytes], seek: Callable[[int], bool] = lambda size: False) -> None:
+        self._seek = seek
         self._chunks = filter(None, chunks)
         self._held = b""
+        # The offset of the next byte.
+        self.position = 0
 
     def read1(self, size: int = CHUNK_BYTES) -> bytes:
         """Up to `size` bytes, without waiting for more than the first. Empty at the end."""
         held = self._held or next(self._chunks, b"")
         self._held = held[size:]
+        self.position += len(held) - len(self._held)
         return held[:size]
 
     def read1_after(self, last: bytes) -> bytes:
         """The bytes that were read `last`, and then `read1`. Reading a few again saves copying the many."""
-        if last and not self._held and len(last) < CHUNK_BYTES // 8 and self._rewind(len(last)):
+        if last and not self._held and len(last) < CHUNK_BYTES // 8 and self._seek(-len(last)):
+            self.position -= len(last)
             return self.read1()
         return last + self.read1()
 
@@ -47,6 +51,14 @@ class ByteStream:
 
     def put_back(self, data: bytes) -> None:
         self._held = data + self._held
+        self.position -= len(data)
+
+    def skip_to(self, position: int) -> None:
+        """Goes forward only, and reads what lies between only if it cannot seek."""
+        if (beyond := position - self.position - len(self._held)) > 0 and self._seek(beyond):
+            self._held, self.position = b"", position
+        while self.position < position and self.read1(min(position - self.position, CHUNK_BYTES)):
+            pass
 
     def exactly(self, size: int) -> Iterator[bytes]:
         """The next `size` bytes in chunks. Raises `Broken` after the last if there are fewer."""

@@ -3,15 +3,17 @@
 import copy
 import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from functools import partial
 from itertools import chain, islice
 from typing import Any
 
 from plaza2.feeds.captures.containers import NoPackets
 from plaza2.feeds.captures.datagrams import Datagrams
+from plaza2.feeds.captures.overlap import OverlapCheck
+from plaza2.feeds.captures.parts import FileParts, Part
 from plaza2.feeds.captures.read_ahead import ReadAhead
-from plaza2.feeds.captures.sources import Capture, OnProgress, Path, RawBytes, open_sources
+from plaza2.feeds.captures.sources import Capture, OnProgress, Opener, Path, RawBytes, open_sources
 from plaza2.feeds.damage import Damage
 from plaza2.feeds.ordering.backlog import by_time
 from plaza2.feeds.protocols.batch import Item
@@ -58,25 +60,54 @@ def packets_by_time(
     *,
     batches: bool = False,
 ) -> Iterator[Item]:
-    """The files side by side, by sending time. The members of an archive are read one after another.
+    """The files and the members of archives side by side, by sending time.
 
+    An archive on a pipe is read in turn, and raises InputError if its members are out of order.
     With `batches`, the usual packets of SIMBA's files and of FAST's captures come many at a time.
     """
 
-    # Several files would share the counts of frames between their threads.
-    ahead = batches and len(paths) == 1 and can_be_read_again(paths)
+    def first_time(decoder: Protocol, opener: Opener) -> int | None:
+        with closing(_runs(opener, decoder, Tally(lambda damage: None), None, False)) as runs:
+            return next((packet[0].sent for packet in chain.from_iterable(runs)), None)
 
-    def items(path: Path, progress: OnProgress) -> Iterator[Iterable[Item]]:
-        if len(paths) > _OPEN_AT_ONCE and can_be_read_again([path]):
-            with closing(quiet_packets([path], protocol)) as start:
-                first = next(start, None)
-            # This holds the file's place in the merge. It has no stream, and is left out below.
-            yield [[Message(0, "", {}, 0, first[0].sent if first else 0, 0, "")]]
-        yield from _runs(path, protocol, tally, progress, False, batches, ahead)
+    def stand_in(sent: int) -> Message:
+        return Message(0, "", {}, 0, sent, 0, "")
 
-    files = list(map(chain.from_iterable, map(items, paths, _progress_of_each(paths, on_progress))))
-    merged: Iterable[Item] = (item for item in by_time(files) if not isinstance(item, list) or item[0].stream)
-    return chain(files[0] if len(files) == 1 else merged, chain.from_iterable(_warn(tally)))
+    def runs_of(part: Part, progress: OnProgress, ahead: bool) -> Iterator[Iterable[Item]]:
+        if part.first_time is not None:
+            # This holds the part's place in the merge. It has no stream, and is left out below.
+            yield [[stand_in(part.first_time)]]
+        yield from _runs(part.open, protocol, tally, progress, False, batches, ahead)
+
+    def piped(file: FileParts, progress: OnProgress) -> Iterator[Item]:
+        check = OverlapCheck(file.name, lambda sent: protocol.sent_ns(stand_in(sent)))
+        for name, part in file.in_turn():
+            check.begin(name)
+            for item in chain.from_iterable(runs_of(part, progress, False)):
+                check.see([item[0].sent] if isinstance(item, list) else item.sent.tolist())
+                yield item
+
+    def whole() -> Iterator[Iterable[Item]]:
+        with ExitStack() as stack:
+            files = [stack.enter_context(closing(FileParts(path, tally.damage))) for path in paths]
+            each: list[Iterable[Item]] = []
+            held = False
+            for file, progress in zip(files, _progress_of_each(paths, on_progress), strict=True):
+                if file.is_pipe and file.is_archive():
+                    each.append(piped(file, progress))
+                    continue
+                parts = file.split(partial(first_time, copy.copy(protocol)), len(paths) > _OPEN_AT_ONCE)
+                # Several parts would share the counts of frames between their threads.
+                ahead = batches and len(paths) == len(parts) == 1 and not file.is_pipe
+                each += (chain.from_iterable(runs_of(part, progress, ahead)) for part in parts)
+                held |= any(part.first_time is not None for part in parts)
+            merged = each[0] if len(each) == 1 else by_time(each)
+            yield (
+                (item for item in merged if not isinstance(item, list) or item[0].stream) if held else merged
+            )
+        yield from _warn(tally)
+
+    return chain.from_iterable(whole())
 
 
 def can_be_read_again(paths: Iterable[Path]) -> bool:
@@ -112,7 +143,7 @@ def _progress_of_each(paths: Sequence[Path], on_progress: OnProgress | None) -> 
 
 
 def _runs(
-    path: Path,
+    path: Path | Opener,
     protocol: Protocol,
     tally: Tally,
     on_progress: OnProgress | None,
@@ -123,8 +154,9 @@ def _runs(
     """Each run has packets only, unless `batches` are asked for."""
     read, reader = _in_batches if batches else _captured, ReadAhead()
     progress, damage = on_progress and reader.in_turn(on_progress), reader.in_turn(tally.damage)
+    opener = path if callable(path) else partial(open_sources, [path])
     try:
-        for source in open_sources([path], tally.frames, progress, damage):
+        for source in opener(tally.frames, progress, damage):
             if isinstance(source, Capture):
                 with closing(reader.of(source.batches)) if ahead else nullcontext(source.batches) as found:
                     yield from (read(batch, protocol, tally, partly) for batch in found)
