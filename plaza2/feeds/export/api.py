@@ -56,6 +56,7 @@ def export_parquet(
     selection: Selection | None = None,
     levels: int | None = None,
     every: float | None = None,
+    by_date: bool = False,
     on_progress: OnProgress | None = None,
 ) -> dict[str, int]:
     """Write each table of `record_batches` to `folder` as a Parquet file, and return their numbers of rows.
@@ -63,11 +64,22 @@ def export_parquet(
     An earlier export there is replaced, unless this one fails. Raises as `record_batches` does; also
     InputError if the folder has other Parquet files, and Plaza2Error if it cannot be written.
 
+    With `by_date`, the rows that the folder lacks are added to it instead, under `<table>/date=YYYY-MM-DD`,
+    in types that Spark reads too. The numbers returned include the rows that were already there. InputError
+    then also means that the folder has another layout, protocol or levels, and nothing was added.
+
     `paths`, `protocol`, `selection`, `levels`, `every` and `on_progress` are as in `record_batches`.
     """
     batches = record_batches(
         paths, protocol, selection=selection, levels=levels, every=every, on_progress=on_progress
     )
+    from plaza2.feeds.export.by_date import add_by_date
     from plaza2.feeds.export.folder import write_folder
 
+    if by_date:
+        # A user's subclass is still the same feed.
+        feed = next(kind for kind in type(protocol).__mro__ if kind.__module__.startswith("plaza2."))
+        return add_by_date(
+            pathlib.Path(folder), batches, protocol=feed.__name__.lower(), levels=levels, every=every
+        )
     return write_folder(pathlib.Path(folder), batches)

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from plaza2.errors import InputError, Plaza2Error
-from plaza2.feeds.export import folder
+from plaza2.feeds.export import writers
 from plaza2.feeds.export.folder import write_folder
 
 BATCH = pa.record_batch({"n": [1, 2]})
@@ -42,7 +42,7 @@ def test_a_failed_run_and_a_second_writer_leave_the_earlier_export_as_it_was(tmp
         yield "B", BATCH
         write_folder(tmp_path, [("C", BATCH)])
 
-    monkeypatch.setattr(folder, "ROW_GROUP_ROWS", 1)
+    monkeypatch.setattr(writers, "ROW_GROUP_ROWS", 1)
     write_folder(tmp_path, [("A", BATCH)])
     before = contents(tmp_path)
     with pytest.raises(Plaza2Error, match="Another export"):

@@ -26,7 +26,12 @@ if TYPE_CHECKING:
     type=click.Path(file_okay=False),
     metavar="DIR",
     required=True,
-    help="The folder to write. An earlier export there is replaced.",
+    help="The folder to write. An earlier export there is replaced, except with --by-date.",
+)
+@click.option(
+    "--by-date",
+    is_flag=True,
+    help="Add what the folder lacks, as DIR/TABLE/date=YYYY-MM-DD, in types that Spark reads too.",
 )
 @click.option("--levels", type=int, metavar="N", help="Also write each book's best N levels at each change.")
 @click.option("--every", type=SECONDS, metavar="SECONDS", help="Write the levels at this interval instead.")
@@ -38,6 +43,7 @@ def export(
     paths: tuple[str, ...],
     selection: "Selection",
     folder: str,
+    by_date: bool,
     levels: int | None,
     every: float | None,
     as_json: bool,
@@ -50,9 +56,18 @@ def export(
 
     with reading_progress() as on_progress:
         rows = export_parquet(
-            paths, protocol, folder, selection=selection, levels=levels, every=every, on_progress=on_progress
+            paths,
+            protocol,
+            folder,
+            selection=selection,
+            levels=levels,
+            every=every,
+            by_date=by_date,
+            on_progress=on_progress,
         )
     if as_json:
         print_json({"folder": folder, "rows": rows})
+    elif by_date:
+        print_table(("table", "rows"), rows.items())
     else:
         print_table(("file", "rows"), [(f"{name}.parquet", count) for name, count in rows.items()])
