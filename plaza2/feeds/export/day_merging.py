@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from plaza2.errors import InputError
 from plaza2.feeds.export.dated_folder import Change, DatedFolder
@@ -34,6 +35,8 @@ NUMBER = "message_number"
 # These depend on which feed's copy was taken, by which machine, and on what else the capture had.
 _OF_THE_CAPTURE = ("stream", "channel", "capture_time", "capture_time_ns", NUMBER)
 _NEVER = np.iinfo(np.int64).max
+# Where a capture is cut, its channels end at slightly different sending times.
+_SEAM_NS = 10**9
 
 
 class DayMerger:
@@ -135,13 +138,11 @@ class DayMerger:
         """
         time = self._sent[LEVELS]
         files = [_Books([path], time) for path in self._old[LEVELS]]
-        news = [
-            span
-            for name, chosen in (messages or {}).items()
-            if files and name not in DERIVED
-            for table in chosen.tables([self._sent[name]])
-            if (span := _span_of(table.column(0)))
-        ]
+        contested = set[_Books]()
+        for name, chosen in messages.items() if messages and files else ():
+            for table in chosen.tables([self._sent[name]]) if name not in DERIVED else ():
+                times = table.column(0).drop_null().to_numpy()
+                contested.update(books for books in files if books.were_whole_at_any(times))
 
         def choose(group: Group) -> Mask:
             lacks = np.ones(group.rows, bool)
@@ -149,8 +150,7 @@ class DayMerger:
             for books in files:
                 covered = books.covers(table)
                 lacks &= ~covered
-                whole = _span_of(table[time].filter(covered & ~np.asarray(table["stale"])))
-                if whole and any(map(whole.meets, news)):
+                if books in contested and (covered & ~np.asarray(table["stale"])).any():
                     raise InputError(
                         f"{self._folder.path} has levels for this time of {self.day}, made from other "
                         "messages than these, and neither has them all. Export all of that day's captures in "
@@ -197,6 +197,10 @@ class _Books:
                 for since in [self.known_from] if row["stale"] else [self.known_from, self.whole_from]:
                     since[row["instrument"]] = min(since.get(row["instrument"], _NEVER), row[f"{time}_min"])
 
+    def were_whole_at_any(self, times: NDArray[np.int64]) -> bool:
+        first = min(self.whole_from.values(), default=self.until)
+        return bool(((first + _SEAM_NS < times) & (times < self.until - _SEAM_NS)).any())
+
     def covers(self, table: Any) -> Mask:
         """For which rows the files have a book that is as good."""
         instruments = table["instrument"].combine_chunks().dictionary_encode(null_encoding="encode")
@@ -208,11 +212,6 @@ class _Books:
         first = np.where(np.asarray(table["stale"]), known[places], whole[places])
         covered: Mask = (first <= times) & (times <= self.until)
         return covered
-
-
-def _span_of(values: Any) -> Span | None:
-    ends = pc.min_max(values).as_py()
-    return None if ends["min"] is None else Span(ends["min"], ends["max"])
 
 
 def _rows(paths: Sequence[Path]) -> int:

@@ -25,6 +25,7 @@ from plaza2.sim.feeds.broadcast import PCAP_HEADER, write_capture
 NS = pa.timestamp("ns", "UTC")
 # The end of 2 March 2026 in Moscow.
 MIDNIGHT = int(datetime(2026, 3, 2, 21, tzinfo=UTC).timestamp()) * 10**9
+HOUR = 3600 * 10**9
 FIRST, SECOND = "2026-03-02", "2026-03-03"
 OF_THE_CAPTURE = {"message_number", "stream", "capture_time", "capture_time_ns"}
 EXTREMES = {
@@ -262,11 +263,18 @@ def test_whole_books_are_not_replaced_by_stale_ones(tmp_path):
 
 
 def test_levels_of_one_time_from_different_messages_are_refused(tmp_path):
-    add(tmp_path, messages(1, 9), levels((1, False), (9, False)), levels=1)
+    add(tmp_path, messages(1, 2 * HOUR), levels((1, False), (2 * HOUR, False)), levels=1)
     before = contents(tmp_path)
     with pytest.raises(InputError, match="in one run"):
-        add(tmp_path, messages(5), levels((5, False)), levels=1)
+        add(tmp_path, messages(HOUR), levels((HOUR, False)), levels=1)
     assert contents(tmp_path) == before
+
+
+def test_the_whole_day_joins_its_part_and_the_end_of_the_day_before(tmp_path):
+    whole = [HOUR, 2 * HOUR, 3 * HOUR, 4 * HOUR]
+    for run in ([-1, 1], whole[1:3], whole):
+        add(tmp_path, messages(*run), levels(*((at, False) for at in run)), levels=1)
+    assert times(tmp_path) == times(tmp_path, "levels", "time_ns") == [-1, 1, *whole]
 
 
 @pytest.mark.parametrize("options", [{"levels": 2}, {"levels": 1, "every": 1}])
