@@ -11,9 +11,9 @@ from plaza2.feeds.books.views import FeedBooks
 from plaza2.feeds.captures.sources import OnDamage, OnProgress, Path
 from plaza2.feeds.configuration import read_groups
 from plaza2.feeds.ordering.events import Arrival, Event
-from plaza2.feeds.ordering.files import messages_in_turn, packets_in_turn
 from plaza2.feeds.ordering.selection import Selection
 from plaza2.feeds.ordering.sequencer import StreamStats
+from plaza2.feeds.protocols.files import messages_in_turn, packets_in_turn
 from plaza2.feeds.protocols.messages import Message
 from plaza2.feeds.protocols.protocol import Protocol
 from plaza2.feeds.protocols.tally import Tally

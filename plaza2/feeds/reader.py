@@ -14,7 +14,7 @@ from plaza2.feeds.configuration import Group
 from plaza2.feeds.ordering.backlog import Backlog
 from plaza2.feeds.ordering.channel import Channel
 from plaza2.feeds.ordering.events import Event, Opened
-from plaza2.feeds.ordering.files import datagram_packets, packets_by_time
+from plaza2.feeds.ordering.merging import packets_by_time
 from plaza2.feeds.ordering.replayer import Replayer
 from plaza2.feeds.ordering.selection import Edges, Selection
 from plaza2.feeds.ordering.sorter import Sorter
@@ -22,6 +22,7 @@ from plaza2.feeds.ordering.stretches import in_order
 from plaza2.feeds.ordering.transactions import OpenTransactions
 from plaza2.feeds.protocols import batch as batches
 from plaza2.feeds.protocols.batch import Item, PacketBatch
+from plaza2.feeds.protocols.files import datagram_packets
 from plaza2.feeds.protocols.messages import Packet
 from plaza2.feeds.protocols.protocol import Protocol
 from plaza2.feeds.protocols.tally import Tally
@@ -70,7 +71,7 @@ class Reader:
         edges, until = Edges(), None
         if paths:
             self.selection = (selection or Selection()).resolved(paths, self._protocol)
-            items = packets_by_time(paths, self._protocol, self.tally, on_progress, batches=stretches)
+            items = packets_by_time(paths, self._protocol, self.tally, on_progress, in_batches=stretches)
             yield from self.take(self.selection.packets_of(items, self._protocol, edges))
             until = self.selection.until
         self._sorter.finish()

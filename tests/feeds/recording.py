@@ -3,7 +3,7 @@
 import struct
 from decimal import Decimal
 
-from plaza2.feeds.ordering.files import datagram_packets, packets_in_turn
+from plaza2.feeds.protocols.files import datagram_packets, packets_in_turn
 from plaza2.feeds.protocols.tally import Tally
 from plaza2.sim.feeds.broadcast import START_NS
 from plaza2.sim.feeds.simba import encode_message, encode_packet

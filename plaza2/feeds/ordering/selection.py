@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from plaza2.errors import InputError
 from plaza2.feeds.captures.sources import Path
-from plaza2.feeds.ordering.files import can_be_read_again, quiet_packets
 from plaza2.feeds.protocols.batch import Item, Messages, PacketBatch
 from plaza2.feeds.protocols.decoding import Memo
+from plaza2.feeds.protocols.files import can_be_read_again, quiet_packets
 from plaza2.feeds.protocols.messages import UNREAD, Message, Packet, instrument_of, instruments_of
 from plaza2.feeds.protocols.protocol import Protocol
 from plaza2.feeds.times import to_ns

@@ -123,8 +123,8 @@ def _in_files(
 ) -> int:
     """The key of a book that the files really have."""
     from plaza2.feeds import Selection
-    from plaza2.feeds.ordering.files import can_be_read_again
     from plaza2.feeds.ordering.selection import some_of
+    from plaza2.feeds.protocols.files import can_be_read_again
 
     handler.reader.tally.require_messages()
     _refuse_other_market(handler)

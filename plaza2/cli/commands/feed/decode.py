@@ -31,7 +31,7 @@ def decode(protocol: "Protocol", paths: tuple[str, ...], selection: "Selection",
 
     The files are read in turn, as they stand, so feeds A and B both appear. `-` is standard input.
     """
-    from plaza2.feeds.ordering.files import can_be_read_again, packets_in_turn
+    from plaza2.feeds.protocols.files import can_be_read_again, packets_in_turn
     from plaza2.feeds.protocols.tally import Tally
 
     selection = selection.resolved(paths, protocol)

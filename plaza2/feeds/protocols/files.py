@@ -3,19 +3,16 @@
 import copy
 import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import closing, nullcontext
 from functools import partial
 from itertools import chain, islice
 from typing import Any
 
 from plaza2.feeds.captures.containers import NoPackets
 from plaza2.feeds.captures.datagrams import Datagrams
-from plaza2.feeds.captures.overlap import OverlapCheck
-from plaza2.feeds.captures.parts import FileParts, Part
 from plaza2.feeds.captures.read_ahead import ReadAhead
 from plaza2.feeds.captures.sources import Capture, OnProgress, Opener, Path, RawBytes, open_sources
 from plaza2.feeds.damage import Damage
-from plaza2.feeds.ordering.backlog import by_time
 from plaza2.feeds.protocols.batch import Item
 from plaza2.feeds.protocols.messages import MAX_PACKET_BYTES, Message, Packet, Singles, Undecodable
 from plaza2.feeds.protocols.protocol import Protocol
@@ -23,8 +20,6 @@ from plaza2.feeds.protocols.tally import UNDECODABLE, WITH_UNKNOWN, Tally
 
 _READ_BYTES = 1 << 20
 _RUN_BYTES = 1 << 13
-# Of more files than this, each is opened only when its time has come.
-_OPEN_AT_ONCE = 16
 
 
 def packets_in_turn(
@@ -39,75 +34,19 @@ def packets_in_turn(
 
     Without it, a packet that has an unknown message ends with a stand-in named UNREAD.
     """
-    files = zip(paths, _progress_of_each(paths, on_progress), strict=True)
-    runs = (run for path, progress in files for run in _runs(path, protocol, tally, progress, partly))
+    files = zip(paths, progress_of_each(paths, on_progress), strict=True)
+    runs = (run for path, progress in files for run in file_runs(path, protocol, tally, progress, partly))
     return chain.from_iterable(chain(runs, _warn(tally)))
 
 
 def messages_in_turn(paths: Sequence[Path], protocol: Protocol, tally: Tally) -> Iterator[Message]:
     """Those of `packets_in_turn` with `partly`."""
-    runs = chain((run for path in paths for run in _runs(path, protocol, tally, None, True)), _warn(tally))
+    runs = chain(
+        (run for path in paths for run in file_runs(path, protocol, tally, None, True)), _warn(tally)
+    )
     return chain.from_iterable(
         run.messages if type(run) is Singles else chain.from_iterable(run) for run in runs
     )
-
-
-def packets_by_time(
-    paths: Sequence[Path],
-    protocol: Protocol,
-    tally: Tally,
-    on_progress: OnProgress | None = None,
-    *,
-    batches: bool = False,
-) -> Iterator[Item]:
-    """The files and the members of archives side by side, by sending time.
-
-    An archive on a pipe is read in turn, and raises InputError if its members are out of order.
-    With `batches`, the usual packets of SIMBA's files and of FAST's captures come many at a time.
-    """
-
-    def first_time(decoder: Protocol, opener: Opener) -> int | None:
-        with closing(_runs(opener, decoder, Tally(lambda damage: None), None, False)) as runs:
-            return next((packet[0].sent for packet in chain.from_iterable(runs)), None)
-
-    def stand_in(sent: int) -> Message:
-        return Message(0, "", {}, 0, sent, 0, "")
-
-    def runs_of(part: Part, progress: OnProgress, ahead: bool) -> Iterator[Iterable[Item]]:
-        if part.first_time is not None:
-            # This holds the part's place in the merge. It has no stream, and is left out below.
-            yield [[stand_in(part.first_time)]]
-        yield from _runs(part.open, protocol, tally, progress, False, batches, ahead)
-
-    def piped(file: FileParts, progress: OnProgress) -> Iterator[Item]:
-        check = OverlapCheck(file.name, lambda sent: protocol.sent_ns(stand_in(sent)))
-        for name, part in file.in_turn():
-            check.begin(name)
-            for item in chain.from_iterable(runs_of(part, progress, False)):
-                check.see([item[0].sent] if isinstance(item, list) else item.sent.tolist())
-                yield item
-
-    def whole() -> Iterator[Iterable[Item]]:
-        with ExitStack() as stack:
-            files = [stack.enter_context(closing(FileParts(path, tally.damage))) for path in paths]
-            each: list[Iterable[Item]] = []
-            held = False
-            for file, progress in zip(files, _progress_of_each(paths, on_progress), strict=True):
-                if file.is_pipe and file.is_archive():
-                    each.append(piped(file, progress))
-                    continue
-                parts = file.split(partial(first_time, copy.copy(protocol)), len(paths) > _OPEN_AT_ONCE)
-                # Several parts would share the counts of frames between their threads.
-                ahead = batches and len(paths) == len(parts) == 1 and not file.is_pipe
-                each += (chain.from_iterable(runs_of(part, progress, ahead)) for part in parts)
-                held |= any(part.first_time is not None for part in parts)
-            merged = each[0] if len(each) == 1 else by_time(each)
-            yield (
-                (item for item in merged if not isinstance(item, list) or item[0].stream) if held else merged
-            )
-        yield from _warn(tally)
-
-    return chain.from_iterable(whole())
 
 
 def can_be_read_again(paths: Iterable[Path]) -> bool:
@@ -117,7 +56,7 @@ def can_be_read_again(paths: Iterable[Path]) -> bool:
 def quiet_packets(paths: Sequence[Path], protocol: Protocol) -> Generator[Packet, None, None]:
     """For a look ahead. It reports nothing, and leaves the decoder as it was."""
     for path in paths:
-        with closing(_runs(path, copy.copy(protocol), Tally(lambda damage: None), None, True)) as runs:
+        with closing(file_runs(path, copy.copy(protocol), Tally(lambda damage: None), None, True)) as runs:
             yield from chain.from_iterable(runs)
 
 
@@ -127,7 +66,7 @@ def _warn(tally: Tally) -> Iterator[list[Packet]]:
     yield from ()
 
 
-def _progress_of_each(paths: Sequence[Path], on_progress: OnProgress | None) -> list[OnProgress]:
+def progress_of_each(paths: Sequence[Path], on_progress: OnProgress | None) -> list[OnProgress]:
     """For each file a function that adds its progress to that of the others."""
     total = sum(map(os.path.getsize, paths)) if can_be_read_again(paths) else None
     done, everything = [0] * len(paths), 0
@@ -142,7 +81,7 @@ def _progress_of_each(paths: Sequence[Path], on_progress: OnProgress | None) -> 
     return [partial(progress, place) for place in range(len(paths))]
 
 
-def _runs(
+def file_runs(
     path: Path | Opener,
     protocol: Protocol,
     tally: Tally,
