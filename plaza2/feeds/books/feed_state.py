@@ -8,6 +8,7 @@ import numpy as np
 
 from plaza2.feeds.books.channel_books import ChannelBooks, Log
 from plaza2.feeds.books.reference import Reference, UnreadDefinitions
+from plaza2.feeds.books.snapshots import SnapshotTable
 from plaza2.feeds.books.trades import TradeList
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.ordering.events import Arrival, Event, Loss, Opened, Stretch, Voided
@@ -125,25 +126,35 @@ class FeedState:
                 log.builder.take_many(part.tables.log)
         for log, channel in joined.items():
             self._take_both(log, parts.get(log.name), channel, parts[channel])
+        for channel in (
+            name for name in self.books.snapshots if name in parts and name not in joined.values()
+        ):
+            if (table := self._assembled(channel, parts[channel])) is not None:
+                for place in range(len(table.heads)):
+                    self.books.load(self.books.snapshots[channel], table.at(place))
         return None
 
     def _joined(self, parts: dict[str, _Part]) -> dict[Log, str] | None:
-        """The channel that has snapshots here for each log. None while that is in doubt."""
+        """The channel that has snapshots here for each log. None if they must be taken one by one."""
         joined: dict[Log, str] = {}
         for name, part in parts.items():
             if name in self.books.snapshots and (fragments := part.tables.fragments) is not None:
                 channel = self.books.snapshots[name]
-                self.books.partner(channel, int(fragments.instruments[0]), int(fragments.as_of[0]))
-                if channel.partner is None or channel.waiting or channel.partner in joined:
-                    return None
-                joined[channel.partner] = name
+                log = self.books.partner(channel, int(fragments.instruments[0]), int(fragments.as_of[0]))
+                if log is not None and fragments.last.any():
+                    if log is not channel.partner or channel.waiting or log in joined:
+                        return None
+                    joined[log] = name
         return joined
 
+    def _assembled(self, channel: str, part: _Part) -> SnapshotTable | None:
+        if part.tables.fragments is None:
+            return None
+        return self.books.snapshots[channel].assembler.take_many(part.tables.fragments, part.batch.sent_ns)
+
     def _take_both(self, log: Log, updates: _Part | None, channel: str, snapshots: _Part) -> None:
-        assert snapshots.tables.fragments is not None
-        table = self.books.snapshots[channel].assembler.take_many(
-            snapshots.tables.fragments, snapshots.batch.sent_ns
-        )
+        table = self._assembled(channel, snapshots)
+        assert table is not None
         after = (updates.rows if updates else _NONE).searchsorted(snapshots.rows.take(table.heads[:, 0]))
         log.builder.take_many(updates.tables.log if updates else _NO_PACKETS, table, after)
 

@@ -6,8 +6,7 @@ latest updates are remembered, and are applied to the snapshot before the two ar
 """
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from plaza2.feeds.books import level_rows
 from plaza2.feeds.books.contents import Contents
 from plaza2.feeds.books.level_rows import DISPROVED, STALE, WHOLE, Moment
+from plaza2.feeds.books.netting import netted
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.protocols.update_tables import NULL, entries_of, orders_of
 from plaza2.feeds.protocols.updates import COUNT, Empty, Resync
@@ -22,6 +22,8 @@ from plaza2.feeds.times import Array
 
 # A snapshot cycle has been seen to lag the log by 51,000 packets, which is about 90,000 updates.
 REMEMBERED_UPDATES = 200_000
+# Fewer entries than this are quicker one by one.
+MIN_NETTED = 200
 # Time may seem to run back by less than this, and then stands still. A larger step is taken as it comes.
 _JITTER_NS = 10**9
 
@@ -41,9 +43,21 @@ class _Book:
     def __init__(self, instrument: int, whole: bool, proven: Moment) -> None:
         self.instrument, self.whole, self.changed, self.proven = instrument, whole, proven, proven
         self.contents, self.floor = Contents(), NULL
-        # Numbers and changes in turns, which spares a pair for each.
+        # Numbers and changes in turns, which spares a pair for each. A change may be a table of entries.
         self.journal: list[Any] = []
         self.shown: tuple[int, list[Any]] | None = None
+
+    def forget_up_to(self, number: int) -> None:
+        del self.journal[: 2 * bisect_right(self.journal[::2], number)]
+
+    def changes_after(self, number: int) -> Iterator[Any]:
+        """It forgets the earlier ones."""
+        self.forget_up_to(number)
+        for change in self.journal[1::2]:
+            if type(change) is np.ndarray:
+                yield from entries_of(change[change[:, 0] > number])
+            else:
+                yield change
 
 
 class BookStore:
@@ -136,8 +150,7 @@ class BookStore:
                         self._touched[book] = None
         if self._touched:
             self._show()
-        if len(numbers) > REMEMBERED_UPDATES * 5 // 4:
-            self._forget_old()
+        self._forget_old()
 
     def load(self, instrument: int, as_of: int, rpt_seq: int, entries: Iterable[Any]) -> None:
         """A snapshot that is not ahead of the log. One that is too old to be joined to it is passed over."""
@@ -145,8 +158,7 @@ class BookStore:
         if as_of < max(self.base, book.floor):
             return
         fresh = Contents.of(entries, rpt_seq)
-        del book.journal[: 2 * bisect_right(book.journal[::2], as_of)]
-        sound = all([fresh.apply(change) for change in islice(book.journal, 1, None, 2)])  # noqa: C419
+        sound = all([*map(fresh.apply, book.changes_after(as_of))])
         if sound and book.contents.agrees_with(fresh):
             book.contents.rpt_seq = book.contents.rpt_seq or fresh.rpt_seq
         else:
@@ -166,21 +178,10 @@ class BookStore:
         `began`. A row of `snapshots` has how many transactions come before it, its instrument, `as_of`,
         RptSeq, and where its orders start and stop.
         """
-        changes, numbers, listed = [], [], []
-        if len(ends):
-            first, own = ends[0, 0], entries[ends[0, 0] : ends[-1, 1]]
-            changes, numbers, listed = (
-                entries_of(own),
-                own[:, 0].tolist(),
-                (ends - [first, first, 0, 0, 0]).tolist(),
-            )
-        transactions, done = iter(listed), 0
+        done = 0
         for due, *snapshot in (*snapshots.tolist(), (len(ends),)):
-            for start, stop, number, time, began in islice(transactions, due - done):
-                parts: Parts = [(number, changes[start:stop])]
-                if start < stop and numbers[start] != number:
-                    parts = [*((numbers[n], changes[n : n + 1]) for n in range(start, stop)), (number, ())]
-                self.commit(parts, time, began)
+            if done < due:
+                self._commit_many(entries, ends[done:due])
             done = due
             if snapshot:
                 instrument, as_of, rpt_seq, start, stop = snapshot
@@ -194,6 +195,25 @@ class BookStore:
     def vouch_for_the_rest(self) -> None:
         """The instruments that it has not met have no orders."""
         self._rest_whole, self._rest_proven = True, self._now
+
+    def _commit_many(self, entries: Integers, ends: Integers) -> None:
+        first = int(ends[0, 0])
+        table = entries[first : ends[-1, 1]]
+        numbers = table[:, 0].tolist()
+        if len(table) >= MIN_NETTED and not self._depth:
+            for instrument, rows, net, sound in netted(table):
+                book = self.meet(instrument)
+                book.whole &= all([*map(book.contents.apply, net), sound])
+                book.journal += int(rows[-1, 0]), rows
+            self._numbers += numbers
+            self._forget_old()
+            return
+        changes = entries_of(table)
+        for start, stop, number, time, began in (ends - [first, first, 0, 0, 0]).tolist():
+            parts: Parts = [(number, changes[start:stop])]
+            if start < stop and numbers[start] != number:
+                parts = [*((numbers[n], changes[n : n + 1]) for n in range(start, stop)), (number, ())]
+            self.commit(parts, time, began)
 
     def _empty(self, number: int, *, whole: bool) -> None:
         self.begin(number)
@@ -210,10 +230,12 @@ class BookStore:
         return self._moments[place - 1] if place > oldest else (0, NULL, 0)
 
     def _forget_old(self) -> None:
+        if len(self._numbers) <= REMEMBERED_UPDATES * 5 // 4:
+            return
         self._base = self.base
         del self._numbers[:-REMEMBERED_UPDATES], self._moments[:-REMEMBERED_UPDATES]
         for book in self._books.values():
-            del book.journal[: 2 * bisect_right(book.journal[::2], self._base)]
+            book.forget_up_to(self._base)
 
     def _doubt(self, book: _Book, last_good: Moment, flag: int) -> None:
         book.whole = False

@@ -10,13 +10,14 @@ import pyarrow as pa
 from plaza2.feeds import times
 from plaza2.feeds.export.decoded_values import raw_column
 from plaza2.feeds.protocols.columns import Raw
-from plaza2.feeds.protocols.decoding import padded_text
+from plaza2.feeds.protocols.decoding import Memo, padded_text
 from plaza2.feeds.protocols.shapes import MAX_DIGITS, Column
 from plaza2.feeds.times import Array
 
 TIMESTAMP = pa.timestamp("ns", "UTC")
 _TYPES = {"text": pa.string(), "bytes": pa.binary(), "date": pa.date32(), "clock": pa.time32("ms")}
 _INT64_MAX = (1 << 63) - 1
+_TEXTS = Memo(padded_text)
 
 
 def arrow_type(column: Column) -> Any:
@@ -46,7 +47,7 @@ def to_arrow(column: Column, raw: Raw, day: Array | None = None) -> tuple[Any, d
         return pa.array(values.astype("f8"), mask=nulls | np.isnan(values)), dict(raw.misfits)
     if kind == "integer":
         found = np.ascontiguousarray(values, column.dtype)
-        fits = np.ones(len(values), bool) if found is values else found == values
+        fits = np.ones(len(values), bool) if np.can_cast(values.dtype, found.dtype) else found == values
     else:
         if kind != "decimal" and kind not in ("clock", "entry_time"):
             # The feeds write 0 for a time that is not set.
@@ -85,9 +86,12 @@ def _texts(raw: Raw, nulls: Array) -> Any:
         return pa.array([_text(raw, row) for row in range(len(nulls))], pa.string(), mask=nulls)
     if raw.values.dtype.itemsize == 1 and len(nulls) and not nulls.any() and raw.values.view("i1").min() > 0:
         return _of_one_width(raw.values.tobytes(), len(nulls))
-    distinct, places = np.unique(raw.values, return_inverse=True)
-    words = pa.array([padded_text(bytes(word)) for word in distinct], pa.string())
-    return words.take(pa.array(places, mask=nulls))
+    padded = pa.py_buffer(np.ascontiguousarray(raw.values))
+    coded = pa.Array.from_buffers(
+        pa.binary(raw.values.itemsize), len(nulls), [None, padded]
+    ).dictionary_encode()
+    words = pa.array(map(_TEXTS.__getitem__, coded.dictionary.to_pylist()), pa.string())
+    return words.take(pa.array(coded.indices.to_numpy(), mask=nulls))
 
 
 def _times(column: Column, values: Array, day: Array | None) -> tuple[Array, Array]:

@@ -92,7 +92,9 @@ class LevelHistory:
                 "already written. They are marked stale only from the row that has no prices.",
                 instrument,
             )
-        rows[place, TIME], rows[place, FLAG] = max(since, self.given_to + 1), STALE
+        # It must stand after what is written, and before the row of the mended book.
+        mended = rows[place + 1, TIME] if place + 1 < len(rows) else self.given_to
+        rows[place, TIME], rows[place, FLAG] = max(since, min(self.given_to, mended)), STALE
         for earlier in (*(part.rows for part in self._parts if part.latest >= since), rows[:place]):
             its = np.flatnonzero(earlier[:, INSTRUMENT] == instrument)
             earlier[its[earlier[its, TIME] >= since], FLAG] = STALE

@@ -172,7 +172,7 @@ Decode = Callable[[Datagrams], Iterator[Packet]]
 
 
 def _present(places: Integers) -> list[int]:
-    if len(places) and places.min() == places.max():
+    if len(places) and places[0] == places[-1] and (places == places[0]).all():
         return [int(places[0])]
     found: list[int] = np.flatnonzero(np.bincount(places)).tolist()
     return found

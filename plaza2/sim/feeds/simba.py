@@ -7,7 +7,7 @@ from typing import Any
 
 from plaza2.feeds.protocols.simba.schema import SCHEMA_ID, Block, built_in
 from plaza2.scheme.enums import PrivateAction, Side, Status
-from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
+from plaza2.sim.feeds.broadcast import START_NS, Broadcaster, Datagram, parts
 from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
 from plaza2.sim.market.matching import Event, Order
 
@@ -93,7 +93,7 @@ def definition_fields(item: Instrument) -> dict[str, Any]:
     return names | groups | {"MinPriceIncrement": item.contract.step, "SecurityTradingStatus": 17}
 
 
-ALL_TRADING = {"SecurityGroupID": 1, "HaltType": 1, "SecurityTradingStatus": 17, "TransactTime": 1}
+ALL_TRADING = {"SecurityGroupID": 1, "HaltType": 1, "SecurityTradingStatus": 17, "TransactTime": START_NS}
 
 
 class SimbaBroadcaster(Broadcaster):
