@@ -1,4 +1,4 @@
-/* FAST datagrams to columns, by steps that feeds/fast/program.py compiles. Its twin is feeds/fast/readers.py.
+/* FAST datagrams to columns, by steps that feeds/protocols/fast/program.py compiles. Its twin is feeds/protocols/fast/readers.py.
  *
  * A datagram starts with empty dictionaries, so each is decoded alone. One is usual if it is exactly one
  * message, perhaps after a Reset, that has a MsgSeqNum and whose numbers all fit their types and 63 bits. */

@@ -1,4 +1,4 @@
-/* The walk over SIMBA's packets and their SBE blocks. Its twin, which says more, is feeds/simba/scan.py. */
+/* The walk over SIMBA's packets and their SBE blocks. Its twin, which says more, is feeds/protocols/simba/scan.py. */
 #pragma once
 #include <stddef.h>
 #include <stdint.h>

@@ -27,7 +27,7 @@ NS = pa.timestamp("ns", "UTC")
 MIDNIGHT = int(datetime(2026, 3, 2, 21, tzinfo=UTC).timestamp()) * 10**9
 HOUR = 3600 * 10**9
 FIRST, SECOND = "2026-03-02", "2026-03-03"
-OF_THE_CAPTURE = {"message_number", "stream", "capture_time", "capture_time_ns"}
+OF_THE_CAPTURE = {"channel", "message_number", "stream", "capture_time", "capture_time_ns"}
 EXTREMES = {
     "SendingTime": pa.array([MIDNIGHT - 1, MIDNIGHT - 999, MIDNIGHT - 1001], NS),
     "moment": pa.array([2**63 - 1, None, -1], NS),

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from collections import defaultdict
@@ -218,3 +219,28 @@ def test_the_example_draws_prices_and_spread(tmp_path):
     red_over_blue = pixels[..., 0] - pixels[..., 2]
     offers, bids, spread = red_over_blue > 80, red_over_blue < -80, (pixels == 127).all(axis=2)
     assert min(offers.sum(), bids.sum(), spread.sum()) > 800
+
+
+def guides_steps():
+    guide = (ROOT / "docs" / "guides" / "captures.md").read_text("utf-8")
+    return re.findall(r"```python\n(.*?)```", guide, re.DOTALL)
+
+
+def test_the_guides_steps_work_on_every_sample(feed, tmp_path, monkeypatch):
+    protocol, exchange = feed
+    monkeypatch.chdir(tmp_path)
+    write_capture(tmp_path / "day.pcap", exchange.play(500))
+    export_parquet("day.pcap", protocol, "day", levels=5)
+    exec("\n".join(guides_steps()), names := {})
+    assert (len(names["trades"]), names["trades"].time.isna().sum()) == (36, 0)
+    assert min(len(names["book"]), len(names["met"])) > 30
+
+
+def test_the_guide_keeps_the_levels_of_instruments_that_the_capture_does_not_define(
+    shared, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    written = export_parquet(shared / "data" / "simba" / "simba-100.pcap", Simba(), "day", levels=5)
+    steps = guides_steps()
+    exec(steps[0] + steps[2], names := {})
+    assert len(names["levels"]) == written["levels"] > 0
