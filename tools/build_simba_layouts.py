@@ -1,4 +1,4 @@
-"""Prints plaza2/feeds/protocols/simba/layouts.jsonl from SIMBA schemas: `build_simba_layouts.py SCHEMA.xml ...`."""
+"""Prints the built-in layouts.jsonl from SIMBA schemas: `build_simba_layouts.py SCHEMA.xml ...`."""
 
 import json
 import sys
