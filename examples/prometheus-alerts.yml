@@ -42,3 +42,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The sync at {{ $labels.instance }} does not answer."
+
+      # A stream that is late adds to its reading, so the least counts.
+      - alert: Plaza2ClockOff
+        expr: abs(min by (job, instance) (plaza2_clock_offset_seconds)) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is over a second from the exchange's. Check NTP."

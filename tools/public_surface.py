@@ -29,7 +29,7 @@ INTERNAL = re.compile(
     r"|drained_at|tracker|batch_observers|has_ended|(?<=Account\.)open_orders|foresee|forget_foreseen|position_of|listing"
     r"|is_on|partitions_of|tally|channel_books|sorter|(?<=Feed\.)(reader|state)|sent_ns|resolved|packets_of|messages_of"
     r"|narrows_messages|decode_usual|decode_batch|wanted_in|interpreter|subject"
-    r"|wanted_of|batches|raw_batch|shapes|time_of|transaction_time|ends_transaction|last_valid|price_scale)\b"
+    r"|cut_off|named_routers|wanted_of|batches|raw_batch|shapes|time_of|transaction_time|ends_transaction|last_valid|price_scale)\b"
 )
 
 

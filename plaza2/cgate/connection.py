@@ -34,6 +34,8 @@ class Connection(Handle):
         self._gathered: Any = None
         # For plaza2's own packages: when `process` last found nothing waiting, on the monotonic clock.
         self.drained_at = -math.inf
+        # Likewise: since when each `LinkWatch` has seen its part fail.
+        self.cut_off: dict[object, float] = {}
         self._create()
 
     def count_gathered(self, core: Any) -> Any:

@@ -69,6 +69,8 @@ def _mistake(url: Url) -> str | None:
                 "it has what looks like a misspelt or misplaced secret. Write the router's password as "
                 ";local_pass=PASSWORD, or set PLAZA2_ROUTER_PASSWORD. The program key goes in PLAZA2_KEY"
             )
+    if ";" in settings.get("local_pass", ""):
+        return "it would cut the router's password short at its semicolon. Register a password without one"
     for key in _OPEN_KEYS:
         if sum(given.lower() == key for given in settings) > 1:
             return f"{key} is given more than once. Write it once, in lower case"

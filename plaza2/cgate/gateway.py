@@ -11,6 +11,8 @@ from plaza2.cgate.settings import Url
 from plaza2.errors import InputError
 
 DEFAULT_ROUTER = "p2tcp://127.0.0.1:4001"
+# A router that is silent takes 3 s to refuse each.
+MAX_APP_NAMES = 16
 
 
 def _seconds(variable: str, default: float) -> float:
@@ -38,6 +40,8 @@ class Gateway:
         retry_delay: The first pause, in seconds, before something is opened again.
         longest_delay: How many seconds a command may be on its way. An order is not called absent sooner.
             The default is the exchange's advice, or else PLAZA2_LONGEST_DELAY. Shorten it only in tests.
+        app_names: The names that a router on another machine has registered, all with `router_password`. A
+            connection takes the first that the router accepts. By default each makes up a name of its own.
     """
 
     lib: str | os.PathLike[str] | Library | None = None
@@ -53,10 +57,13 @@ class Gateway:
     subsystems: tuple[str, ...] = ("mq", "replclient")
     retry_delay: float = 1.0
     longest_delay: float = field(default_factory=lambda: _seconds("PLAZA2_LONGEST_DELAY", 60.0))
+    app_names: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if not self.routers():
             raise InputError("Give at least one connection string")
+        if len(self._names) > MAX_APP_NAMES or not all(name.strip() for name in self._names):
+            raise InputError(f"Give at most {MAX_APP_NAMES} application names, and no empty one")
         if not 0 < self.retry_delay <= 60:
             raise InputError("The retry delay must be above 0 and at most 60 seconds")
         if not 0 < self.longest_delay <= 3600:
@@ -72,10 +79,23 @@ class Gateway:
         A router wants each client's name to be unique, so a missing one is made anew at each call. A process
         id alone would not do, since containers that share a router often have the same one.
         """
-        name = f"plaza2_{os.getpid()}_{secrets.token_hex(4)}"
-        urls = [self.connect] if isinstance(self.connect, str) else self.connect
-        password = self.router_password or None
-        return [Url.parse(url).with_defaults(app_name=name, local_pass=password) for url in urls]
+        return [named[0] for named in self.named_routers()]
+
+    def named_routers(self) -> list[list[Url]]:
+        """Returns each router's address under each name that it may take. It is for plaza2's own packages."""
+        names = self._names or [f"plaza2_{os.getpid()}_{secrets.token_hex(4)}"]
+        urls = map(Url.parse, [self.connect] if isinstance(self.connect, str) else self.connect)
+        return [
+            [
+                url.with_defaults(app_name=name, local_pass=self.router_password or None)
+                for name in (names[:1] if "app_name" in url.settings else names)
+            ]
+            for url in urls
+        ]
+
+    @property
+    def _names(self) -> list[str]:
+        return [self.app_names] if isinstance(self.app_names, str) else list(dict.fromkeys(self.app_names))
 
     def environment(self) -> Environment:
         """Opens and returns an `Environment` with these settings, which the caller must close.

@@ -1,14 +1,16 @@
 """What connections, listeners and publishers share: one state machine and one way to die."""
 
+import itertools
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, Self
 
+from plaza2.cgate import traffic
 from plaza2.cgate.abi import Result, State, ffi
 from plaza2.cgate.code_page import encode_settings, encode_url
 from plaza2.cgate.connection_string import rehearse_connection
-from plaza2.cgate.errors import check
+from plaza2.cgate.errors import CGateError, check
 from plaza2.cgate.settings import Settings, Url
 from plaza2.errors import Plaza2Error
 
@@ -26,6 +28,7 @@ class Callbacks(threading.local):
 callbacks = Callbacks()
 # No other thread may take a connection's name between its rehearsal and its making.
 _creating = threading.RLock()
+_numbers = itertools.count(1)
 
 
 def run_callbacks(function: Any, *arguments: object) -> int:
@@ -74,6 +77,9 @@ class Handle:
         self.children: list[Handle] = []
         self._pointer: Any = None
         self._get_state = getattr(calls, f"{self._prefix}_getstate")
+        # How the traffic's notes name it, and the state that they last gave.
+        self._label = f"{self._prefix[3:]}#{next(_numbers)} {url.target or url.kind}"
+        self._noted_state = State.CLOSED
 
     def _create(self, before: tuple[object, ...] = (), after: tuple[object, ...] = ()) -> None:
         out: Any = ffi.new("void **")
@@ -96,7 +102,10 @@ class Handle:
         """The state that the library reports now. Raises Plaza2Error once the object is destroyed."""
         out: Any = ffi.new("uint32_t *")
         check(f"{self._prefix}_getstate", self._get_state(self.pointer, out))
-        return State(out[0])
+        if (state := State(out[0])) is not self._noted_state:
+            self._noted_state = state
+            traffic.note("{} is {}".format, self._label, state.name)
+        return state
 
     def open(self, settings: Settings | None = None) -> None:
         """Start opening, with the mapping `settings` as CGate's open settings.
@@ -104,7 +113,13 @@ class Handle:
         Success proves nothing more: watch `state` while the connection is processed. Raises CGateError if the
         library refuses, and InputError for a setting that cannot be written safely.
         """
-        check(f"{self._prefix}_open", self._call("open", encode_settings(settings or {})))
+        encoded = encode_settings(settings or {})
+        traffic.note(_opening, self._label, self.url, settings or {}, threading.current_thread().name)
+        if result := self._call("open", encoded):
+            traffic.note(
+                "{} does not open: {}".format, self._label, CGateError(f"{self._prefix}_open", result)
+            )
+        check(f"{self._prefix}_open", result)
 
     def close(self) -> None:
         """Return to CLOSED, from which the object may be opened again."""
@@ -112,6 +127,8 @@ class Handle:
             refuse_in_handler("closing before the Open event")
         # The library and its manual disagree on whether closing twice is an error.
         if (result := self._call("close")) != Result.INCORRECTSTATE:
+            self._noted_state = State.CLOSED
+            traffic.note("{} is closed".format, self._label)
             check(f"{self._prefix}_close", result)
 
     def destroy(self) -> None:
@@ -142,6 +159,11 @@ class Handle:
 
     def __exit__(self, *_: object) -> None:
         self.destroy()
+
+
+def _opening(label: str, url: Url, settings: Settings, thread: str) -> str:
+    given = str(Url("open", "", settings)).partition(";")[2]
+    return f"{label} opens {url}{given and ' with ' + given} on thread {thread}"
 
 
 def destroy_all(handles: list[Handle]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Any
 
-from plaza2.cgate import events
+from plaza2.cgate import events, traffic
 from plaza2.cgate.abi import MessageType, Result, ffi
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.descriptors import read_scheme, text_at
@@ -19,8 +19,8 @@ _BARE: dict[int, events.Event] = {
     MessageType.TN_BEGIN: events.Begin(),
     MessageType.TN_COMMIT: events.Commit(),
     MessageType.TN_ROLLBACK: events.Rollback(),
-    MessageType.P2REPL_ONLINE: events.Online(),
 }
+_UNNOTED = (events.StreamData, events.Begin, events.Commit, events.ReplState)
 # Both are packed to 4, and older libraries send neither's flags.
 _LIFENUM = struct.Struct("<II")
 _CLEARDELETED = struct.Struct("<IqI")
@@ -108,7 +108,10 @@ class Listener(Handle):
         outer = callbacks.before_open
         try:
             callbacks.before_open = kind == MessageType.P2REPL_LIFENUM and not self._opened
-            self._handler(_BARE.get(kind) or self._translate(kind, message))
+            event = _BARE.get(kind) or self._translate(kind, message)
+            if traffic.readers and not isinstance(event, _UNNOTED):
+                traffic.note(traffic.heard, self._label, self.scheme, event)
+            self._handler(event)
         finally:
             callbacks.before_open = outer
         return 0
@@ -143,6 +146,8 @@ class Listener(Handle):
                 self._opened = False
                 self._welcome([])
                 return events.Close(int.from_bytes(_payload(message)[:4], "little"))
+            case MessageType.P2REPL_ONLINE:
+                return events.Online()
             case MessageType.P2REPL_LIFENUM:
                 return events.LifeNum(*_unpack(_LIFENUM, message))
             case MessageType.P2REPL_CLEARDELETED:

@@ -3,6 +3,7 @@
 import threading
 from typing import Any
 
+from plaza2.cgate import traffic
 from plaza2.cgate.abi import KEY_NAME, PUB_NEEDREPLY, State, ffi
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.descriptors import read_scheme
@@ -31,6 +32,7 @@ class Publisher(Handle):
         # Made once, since a post is in a hurry. The lock guards them.
         self._state_out: Any = ffi.new("uint32_t *")
         self._message_out: Any = ffi.new("cg_msg_data_t **")
+        self._scheme: Scheme | None = None
         self._create((connection.pointer,))
 
     @property
@@ -49,7 +51,8 @@ class Publisher(Handle):
         out: Any = ffi.new("cg_scheme_desc_t **")
         with self._lock:
             check("cg_pub_getscheme", self.calls.cg_pub_getscheme(self.pointer, out))
-            return read_scheme(self.url.target, out[0])
+            self._scheme = read_scheme(self.url.target, out[0])
+            return self._scheme
 
     def post(self, name: str, data: bytes, *, user_id: int = 0, need_reply: bool = True) -> None:
         """Post the message `name`. `data` is all of its bytes, since a new one may hold anything.
@@ -70,7 +73,11 @@ class Publisher(Handle):
                     raise InputError(f"{name} has {message.data_size} bytes, not {len(data)}")
                 ffi.memmove(message.data, data, len(data))
                 message.user_id = user_id
-                check("cg_pub_post", calls.cg_pub_post(pointer, message, PUB_NEEDREPLY if need_reply else 0))
+                if traffic.readers:
+                    traffic.note(traffic.posted, self._label, self._scheme, name, user_id, data)
+                if code := calls.cg_pub_post(pointer, message, PUB_NEEDREPLY if need_reply else 0):
+                    traffic.note("{} fails request {}: {:#x}".format, self._label, user_id, code)
+                    check("cg_pub_post", code)
             finally:
                 calls.cg_pub_msgfree(pointer, message)
 

@@ -1,14 +1,17 @@
 """One connection that is kept open, and the loop that serves everything on it."""
 
 import asyncio
+import atexit
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Self
 
 from plaza2.cgate.abi import State
+from plaza2.cgate.errors import CGateError
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.members import Members
 from plaza2.cgate.reconnector import Reconnector
@@ -21,6 +24,8 @@ log = logging.getLogger("plaza2.connection")
 POLL_SECONDS = 0.05
 # Under load, what has arrived is handed on this often.
 BURST_SECONDS = 0.01
+# After so many failures in a row, a connection that still calls itself active is not believed.
+MAX_FAILED_POLLS = 10
 
 
 class Session:
@@ -44,12 +49,16 @@ class Session:
         self._closed = False
         # The last burst ended with more still waiting.
         self._flooded = False
+        self._failed_polls = 0
+        self._poller: threading.Thread | None = None
         self._error: BaseException | None = None
-        routers = self.gateway.routers()
+        routers = self.gateway.named_routers()
         self._environment = self.gateway.environment()
         self._reconnector = Reconnector(
             self._environment, routers, self.gateway.retry_delay, self.members.drop
         )
+        self._process_id = os.getpid()
+        atexit.register(self._close_at_exit)
 
     @property
     def connected(self) -> bool:
@@ -77,9 +86,13 @@ class Session:
             with self._polled:
                 self._polled.wait(timeout)
             return
+        self._poller = threading.current_thread()
         if self._reconnector.connection is None:
             self._reconnector.advance()
         self._process(min(timeout, 1.0))
+        if self._failed_polls >= MAX_FAILED_POLLS:
+            self._failed_polls = 0
+            self._reconnector.leave("gives nothing but errors")
         self._reconnector.advance()
         while not self.lock.acquire(timeout=POLL_SECONDS):
             # CGate drops a connection that is left alone. What arrives meanwhile waits in memory.
@@ -151,6 +164,14 @@ class Session:
                 thread.join()
         self.members.callbacks.flush()
 
+    def _close_at_exit(self) -> None:
+        """A p2lrpcq connection that is left open may keep us out of the router until that restarts."""
+        # One that a thread of the user's may still be polling must not be touched from here.
+        poller, ours = self._poller, (None, self.members.thread, threading.current_thread())
+        if self._process_id == os.getpid() and (poller in ours or not (poller and poller.is_alive())):
+            with suppress(Plaza2Error):
+                self.close()
+
     def _process(self, timeout: float) -> None:
         connection = self._reconnector.connection
         if connection is None:
@@ -163,7 +184,9 @@ class Session:
                     until = time.perf_counter() + BURST_SECONDS
                     while not self._flooded and connection.process(0):
                         self._flooded = time.perf_counter() > until
+            self._failed_polls = 0
         except Plaza2Error as error:
+            self._failed_polls += isinstance(error, CGateError) and error.call == "cg_conn_process"
             # The code does not tell a dead router from one failed listener. Their states do.
             log.warning("%s", error)
             time.sleep(min(timeout, 0.01))
@@ -180,6 +203,7 @@ class Session:
             self._release()
 
     def _release(self) -> None:
+        atexit.unregister(self._close_at_exit)
         with self._environment, ExitStack() as steps:
             steps.callback(self._reconnector.close)
             self.members.close()

@@ -34,6 +34,7 @@ def check_line(expected: "ExpectedOrder", partition: int | None) -> str:
     if lib := given.get("lib"):
         options.append(("lib", os.path.abspath(lib) if lib != "sim" and os.path.exists(lib) else lib))
     options += [("connect", _without_secrets(url)) for url in given.get("connect") or ()]
+    options += [("app-name", name) for name in given.get("app_name") or ()]
     options += [(name.replace("_", "-"), os.path.abspath(given[name])) for name in _FILES if given.get(name)]
     words = (f"--{name} {quoted(plain(value))}" for name, value in options if value is not None)
     return f"plaza2 order check {' '.join(words)}"

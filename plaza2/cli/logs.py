@@ -1,4 +1,4 @@
-"""Logs on stderr."""
+"""Logs on stderr, and the options of the complete log."""
 
 import logging
 import sys
@@ -44,13 +44,25 @@ class _JsonFormatter(logging.Formatter):
 def log_options() -> list[click.Option]:
     logger = logging.getLogger("plaza2")
 
+    handler = _Handler()
+
     def set_format(_context: click.Context, _option: click.Parameter, name: str) -> None:
-        handler = _Handler()
         handler.setFormatter(_JsonFormatter() if name == "json" else _TextFormatter())
-        logger.handlers, logger.propagate = [handler], False
+        others = [other for other in logger.handlers if not isinstance(other, _Handler)]
+        logger.handlers, logger.propagate = [handler, *others], False
 
     def set_level(_context: click.Context, _option: click.Parameter, level: str) -> None:
-        logger.setLevel(level.upper())
+        # The file gets the information too, however quiet the terminal is.
+        handler.setLevel(level.upper())
+        logger.setLevel(min(handler.level, logging.INFO))
+
+    def set_file(context: click.Context, _option: click.Parameter, path: str | None) -> None:
+        if path and not context.resilient_parsing:
+            from plaza2.operations.log_file import log_to_file
+
+            # The root's, so that the error which ends a command is written too.
+            context.find_root().with_resource(log_to_file(path))
+            context.meta["log_file"] = path
 
     levels = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
     formats = click.Choice(["text", "json"], case_sensitive=False)
@@ -70,5 +82,12 @@ def log_options() -> list[click.Option]:
             expose_value=False,
             callback=set_format,
             help="How log lines are written.  [default: text]",
+        ),
+        Setting(
+            ["--log-file"],
+            metavar="FILE",
+            expose_value=False,
+            callback=set_file,
+            help="Also write the complete log here: every command, reply and change of state. It rotates.",
         ),
     ]

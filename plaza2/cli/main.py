@@ -80,6 +80,10 @@ class _Root(click.Group):
                     f"A fault in plaza2: {error!r}. Run with --log-level debug, and report what it prints."
                 )
             click.echo(f"Error: {printable(message)}", err=True)
+            if "log_file" in ctx.meta:
+                from plaza2.cgate import traffic
+
+                traffic.note("ERROR {}".format, message)
             ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 

@@ -95,6 +95,12 @@ _GATEWAY_OPTIONS = stacked(
         multiple=True,
         help="A CGate connection string; repeat it for a reserve router.  [default: p2tcp://127.0.0.1:4001]",
     ),
+    setting(
+        "--app-name",
+        metavar="NAME",
+        multiple=True,
+        help="A name that a remote router has registered. Give one for each command that runs at once.",
+    ),
     setting("--key-file", metavar="FILE", help="A file with the program key, if PLAZA2_KEY is not set."),
     setting("--cgate-ini", metavar="FILE", help="CGate's logging configuration."),
     setting("--cgate-log", metavar="WHERE", help="Where CGate logs: std, null, p2 or p2:SECTION."),
@@ -134,6 +140,8 @@ def _gateway(arguments: dict[str, Any]) -> "Gateway":
         from plaza2.sim.library.stand_in import StandIn
 
         lib = Library(StandIn(), source="simulator")
+    # The sync takes names from the front and the rest from the back, so they meet only when all are in use.
+    names = arguments.pop("app_name")[:: 1 if click.get_current_context().command.name == "sync" else -1]
     return Gateway(
         lib,
         arguments.pop("connect") or DEFAULT_ROUTER,
@@ -142,6 +150,7 @@ def _gateway(arguments: dict[str, Any]) -> "Gateway":
         log=arguments.pop("cgate_log"),
         log_level=arguments.pop("cgate_log_level"),
         retry_delay=arguments.pop("retry_delay"),
+        app_names=names,
     )
 
 

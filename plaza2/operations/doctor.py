@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
 from importlib.metadata import version as installed_version
+from pathlib import Path
 
 from plaza2 import native
 from plaza2.cgate import (
@@ -19,19 +20,27 @@ from plaza2.cgate import (
     UnsupportedError,
     Url,
     events,
+    refusals,
 )
+from plaza2.cgate.first_contact import WRONG_KEY, NoAnswer, connect_once
 from plaza2.cgate.gateway import Gateway
-from plaza2.cgate.reconnector import WRONG_KEY
 from plaza2.cgate.selfcheck import layout_differences, value_differences
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.operations.scheme_comparison import LIBRARIES, differences, likely_versions, unmet_needs
+from plaza2.output.files import replacing_named
+from plaza2.replication.changes import Row, time_in
+from plaza2.replication.clock import ALLOWED_OFFSET, ClockOffset
 from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
+from plaza2.scheme.facts import HEARTBEAT
+from plaza2.scheme.ini import format_scheme
 from plaza2.scheme.model import Scheme
 from plaza2.storage.database import Database
 from plaza2.storage.errors import WriteRefused
 
-_REPORT_IT = "Do not go live. Send the output of `plaza2 doctor --json` to the maintainers."
+# How long a heartbeat is waited for. `--observe` waits longer.
+HEARTBEAT_SECONDS = 2.0
+REPORT_IT = "Do not go live. Send the output of `plaza2 doctor --json` to the maintainers."
 
 
 @dataclass(frozen=True)
@@ -49,13 +58,19 @@ class Finding:
 
 
 def examine(
-    gateway: Gateway, streams: Sequence[str | Stream], database: str | Database, timeout: float
+    gateway: Gateway,
+    streams: Sequence[str | Stream],
+    database: str | Database,
+    timeout: float,
+    *,
+    save_schemes: str | os.PathLike[str] | None = None,
 ) -> Iterator[Finding]:
     """Run the checks of `plaza2 doctor`, and yield a `Finding` for each step.
 
     It checks the library and each router of `gateway`, each of `streams`, and `database`, which may be a URL.
     `timeout` is in seconds, for each step. A fault is a finding whose status is "failed". Only a stream's
-    name or a URL that cannot be read raises InputError.
+    name or a URL that cannot be read raises InputError. The folder `save_schemes` gets each stream's scheme
+    as an ini file.
     """
     chosen = [Stream.parse(item) if isinstance(item, str) else item for item in streams]
     database = Database(database) if isinstance(database, str) else database
@@ -67,7 +82,7 @@ def examine(
     else:
         source = library.source
         yield Finding("library", "ok", library.path or source)
-        yield from _environment(gateway, library, chosen, timeout)
+        yield from _environment(gateway, library, chosen, timeout, save_schemes)
     yield _database(database, source)
     yield Finding("core", "ok", native.describe())
 
@@ -95,7 +110,11 @@ def _without(text: str, private: dict[str, str]) -> str:
 
 
 def _environment(
-    gateway: Gateway, library: Library, streams: list[Stream], timeout: float
+    gateway: Gateway,
+    library: Library,
+    streams: list[Stream],
+    timeout: float,
+    folder: str | os.PathLike[str] | None,
 ) -> Iterator[Finding]:
     try:
         environment = gateway.environment()
@@ -122,12 +141,15 @@ def _environment(
                 yield Finding(name, "skipped", f"the library does not export {call}")
             else:
                 yield (
-                    Finding(name, "failed", "; ".join(found), _REPORT_IT)
+                    Finding(name, "failed", "; ".join(found), REPORT_IT)
                     if found
                     else Finding(name, "ok", "the library agrees")
                 )
-        for router in gateway.routers():
-            yield from _router(environment, router, streams, timeout)
+        schemes: dict[Stream, Scheme] = {}
+        for named in gateway.named_routers():
+            schemes = (yield from _router(environment, named, streams, timeout)) | schemes
+        if folder is not None and schemes:
+            yield _saved(schemes, Path(folder))
 
 
 def _version(environment: Environment) -> Finding:
@@ -149,28 +171,87 @@ def _await(connection: Connection, condition: Callable[[], bool], timeout: float
         connection.process()
 
 
-def _router(environment: Environment, url: Url, streams: list[Stream], timeout: float) -> Iterator[Finding]:
+def _router(
+    environment: Environment, named: list[Url], streams: list[Stream], timeout: float
+) -> Generator[Finding, None, dict[Stream, Scheme]]:
+    """Returns the schemes of the streams that open."""
+    schemes: dict[Stream, Scheme] = {}
+    target = named[0].target
     try:
-        with Connection(environment, url) as connection:
-            connection.open()
-            _await(connection, lambda: connection.state is not State.OPENING, timeout)
+        with connect_once(environment, named, timeout) as connection:
             if connection.state is not State.ACTIVE:
                 remedy = "See its log. Check its login and network, and that its version is the library's."
-                yield Finding("router", "failed", f"{url.target} has no link to the exchange", remedy)
-                return
-            yield Finding("router", "ok", url.target)
+                yield Finding("router", "failed", f"{target} has no link to the exchange", remedy)
+                return schemes
+            yield Finding("router", "ok", target)
             yield Finding("key", "ok", "accepted")
-            schemes = {}
             for stream in streams:
                 if (scheme := (yield from _stream(connection, stream, timeout))) is not None:
                     schemes[stream] = scheme
             yield from _schemes(environment, schemes)
+            if logs := [
+                scheme.name for stream, scheme in schemes.items() if catalogue.has_heartbeat(stream.name)
+            ]:
+                yield _clock(connection, logs[0], min(timeout, HEARTBEAT_SECONDS))
+    except (NoAnswer, InputError) as error:
+        yield _failure("router", error)
     except CGateError as error:
         if isinstance(error, UnsupportedError) and error.call == "cg_conn_open":
             yield Finding("key", "failed", str(error), WRONG_KEY)
         else:
-            remedy = "Start the router, and check --connect. A remote one needs PLAZA2_ROUTER_PASSWORD."
-            yield Finding("router", "failed", f"{url.target} does not answer: {error}", remedy)
+            yield Finding("router", "failed", f"the connection to {target} was lost: {error}", "See its log.")
+    return schemes
+
+
+def _clock(connection: Connection, log: str, timeout: float) -> Finding:
+    offset, online = ClockOffset(), []
+
+    def hear(event: events.Event) -> None:
+        if isinstance(event, events.Online):
+            online.append(event)
+        elif online and isinstance(event, events.StreamData):
+            moment = time_in(Row(event.table, event.data, event.nulls), "server_time")
+            if moment is not None:
+                offset.hear(moment)
+
+    with Listener(connection, Stream(log, (HEARTBEAT,)).url, hear) as listener:
+        listener.open({"mode": "online"})
+        # One that is off may only have been late, so the next gets its chance.
+        _await(connection, lambda: offset.seconds is not None and offset.seconds <= ALLOWED_OFFSET, timeout)
+    return clock_finding(offset.seconds, f"no heartbeat came in {timeout:g} s. --observe waits longer")
+
+
+def clock_finding(seconds: float | None, otherwise: str) -> Finding:
+    if seconds is None:
+        return Finding("clock", "skipped", otherwise)
+    detail = f"{abs(seconds):.3f} s {'behind' if seconds < 0 else 'ahead of'} the exchange's heartbeats"
+    if abs(seconds) <= ALLOWED_OFFSET:
+        return Finding("clock", "ok", detail)
+    late = " If the clock is right, the stream comes that late." if seconds > 0 else ""
+    return Finding(
+        "clock", "warning", detail, f"Run NTP on this machine. Certification allows a second.{late}"
+    )
+
+
+def log_finding(path: str) -> Finding:
+    """Whether the complete log can be written."""
+    file = Path(path).absolute()
+    if not file.is_dir() and os.access(file if file.exists() else file.parent, os.W_OK):
+        return Finding("log", "ok", f"{file.name} is writable")
+    return Finding(
+        "log", "failed", f"{file.name} cannot be written", "Make its folder, or choose another --log-file."
+    )
+
+
+def _saved(schemes: Mapping[Stream, Scheme], folder: Path) -> Finding:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for stream, scheme in schemes.items():
+            with replacing_named(folder / f"{stream.name}.ini") as draft:
+                draft.write_text(format_scheme(scheme), "ascii")
+    except (OSError, Plaza2Error) as error:
+        return Finding("schemes", "failed", str(error), "Choose another folder.")
+    return Finding("schemes", "ok", f"{len(schemes)} saved")
 
 
 def _stream(
@@ -186,6 +267,7 @@ def _stream(
                 break
     if scheme is None:
         remedy = "Check its name and tables, and that this login may receive it. CGate's log has the reason."
+        remedy += f" {refusals.OF_A_STREAM}"
         yield Finding(stream.name, "failed", "it does not open", remedy)
         return None
     lives = [event.number for event in heard if isinstance(event, events.LifeNum)]

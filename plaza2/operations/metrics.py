@@ -59,6 +59,11 @@ class _Streams(Collector):
             "The moment of the stream's last commit",
             lambda s: s.committed_at,
         )
+        yield gauge(
+            "clock_offset_seconds",
+            "How far our clock is ahead of the exchange's, by the least delayed of two minutes' heartbeats",
+            lambda s: s.clock_offset,
+        )
         rows = CounterMetricFamily("plaza2_rows", "Rows committed by this process", labels=["stream"])
         for item in progress:
             rows.add_metric([item.stream], item.rows)

@@ -16,6 +16,7 @@ MAX_BYTES = 1 << 20
 # The type of each key. A list holds text, and one text alone stands for a list of it.
 SETTINGS: dict[str, type] = {
     "allowed_client": list,
+    "app_name": list,
     "archive": list,
     "broker": str,
     "cgate_ini": str,
@@ -29,6 +30,7 @@ SETTINGS: dict[str, type] = {
     "json": bool,
     "key_file": str,
     "lib": str,
+    "log_file": str,
     "log_format": str,
     "log_level": str,
     "max_age": float,
@@ -76,6 +78,11 @@ db = "sqlite:///plaza2.db"
 
 # The router, and any reserve ones.
 # connect = ["p2tcp://127.0.0.1:4001"]
+# The names that a router on another machine has registered: one for each command that runs at once.
+# app_name = ["plaza2_sync", "plaza2_shell"]
+
+# Every command, reply, opening, closing and change of state, as certification asks. The file rotates.
+log_file = 'plaza2.log'
 
 # The program key stays out of this file: set PLAZA2_KEY, or name a file that holds it.
 # key_file = '/etc/plaza2/key'

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from plaza2 import native
 from plaza2.backoff import Backoff
-from plaza2.cgate import CGateError, Connection, Listener, State, Url
+from plaza2.cgate import CGateError, Connection, Listener, State, Url, refusals
 from plaza2.cgate.collector import Collector
 from plaza2.errors import Plaza2Error
 from plaza2.problems import Problem, ProblemKind
@@ -106,9 +106,14 @@ class Follower:
         self._backoff = Backoff(retry_delay)
         self._opening: _Opening | None = None
         self._successor: _Opening | None = None
+        self._link = refusals.LinkWatch()
         self._failures = 0
         self._life_confirmed = False
         self._needs_everything = False
+
+    @property
+    def clock_offset(self) -> float | None:
+        return None if self._prover is None else self._prover.clock_offset.seconds
 
     def advance(self, connection: Connection | None) -> None:
         if self._opening is not None and self._successor is not None:
@@ -121,8 +126,11 @@ class Follower:
                 self._successor = self._open(connection)
         if self._opening is not None and self._successor is None:
             self._watch(self._opening, connection)
+        works = self._opening is not None and self._opening.progressed
+        self._link.note(connection, works=works, fails=self.problem is not None)
 
     def drop(self) -> None:
+        self._link.forget()
         self._close(None)
 
     def _open(self, connection: Connection) -> _Opening | None:
@@ -226,12 +234,14 @@ class Follower:
         return opening.rules.scheme is not None and self._forms.may_be_luck
 
     def _refusal(self, what: str) -> str:
+        if self._link.has_worked:
+            return f"{self.stream.name} {what}. {refusals.LOST_LINK} {refusals.SUBSCRIPTIONS}"
         tables = " and that it has the chosen tables" if self.stream.tables else ""
         near = catalogue.nearest_stream(self.stream.name)
         hint = f" Did you mean {near}?" if near not in (None, self.stream.name) else ""
         return (
             f"{self.stream.name} {what}. The router is up, so check the stream's name, that this login may "
-            f"receive it{tables}; CGate's own log has the reason.{hint}"
+            f"receive it{tables}; CGate's own log has the reason.{hint} {refusals.OF_A_STREAM}"
         )
 
     def _deliver(self, opening: _Opening, drained_at: float | None) -> bool:

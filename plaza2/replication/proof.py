@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
 from plaza2.replication.changes import Change, Proven, Rows, Started, WentOnline, time_in
+from plaza2.replication.clock import ClockOffset
 from plaza2.scheme import catalogue
 
 DEFAULT_MAX_AGE = 60.0
@@ -36,6 +37,7 @@ class Prover:
 
     def __init__(self, stream: str, max_age: float) -> None:
         self.online = False
+        self.clock_offset = ClockOffset()
         self._stream = stream
         self._longest = max_age * RENEWAL_SHARE
         self._pings_suffice = max_age >= PING_SECONDS + COMMIT_SECONDS
@@ -94,6 +96,8 @@ class Prover:
             case Rows() if self._proof is not None:
                 for index, name in self._clocks:
                     if (row := change.last_of(index)) is not None and (moment := time_in(row, name)):
+                        if self._is_log:
+                            self.clock_offset.hear(moment)
                         # An exchange whose clock is ahead of ours must not vouch for our future.
                         self._hear_time(Proven(min(moment, datetime.now(UTC)), now))
             case Started(scheme=scheme):

@@ -11,6 +11,7 @@ from plaza2.replication.changes import Change, Cleared, Interrupted, Proven, Row
 from plaza2.replication.follower import Follower, MakeRules, plain_rules
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Checkpoint, Stream
+from plaza2.scheme import catalogue
 
 log = logging.getLogger("plaza2.replication")
 
@@ -117,6 +118,12 @@ class Subscription:
                     last and name not in resumed for name, last in self.revisions.items()
                 ):
                     self._proven_at = None
+                if change.witnessed and catalogue.stream_facts(self.stream.name).log:
+                    log.warning(
+                        "%s has a new life number. During trading that means a grave failure, and orders and "
+                        "deals that it gave may have been withdrawn. Read the exchange's notice.",
+                        self.stream.name,
+                    )
                 self.life, self.online = life, False
                 self._spelling = {name: table.name for name, table in scheme.by_name.items()}
                 self.revisions = {

@@ -249,3 +249,17 @@ def _check_name(name: str, what: str) -> None:
 
 def _quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:60] + "...")
+
+
+def format_scheme(scheme: Scheme, name: str = "CustReplScheme") -> str:
+    """A stream's scheme as the text of a file. Raises InputError for a name that could add a line to it."""
+    lines = [f"[dbscheme:{name}]", *(f"table={table.name}" for table in scheme)]
+    for table in scheme:
+        for word in (table.name, *(item.name for item in table.fields)):
+            _check_name(word, "table or field")
+        lines += [
+            "",
+            f"[table:{name}:{table.name}]",
+            *(f"field={item.name},{item.type}" for item in table.fields),
+        ]
+    return "\n".join(lines) + "\n"

@@ -20,8 +20,9 @@ class Up(IntEnum):
     PUBLISH = 3
     CLOSE = 4
     POST = 5
-    # From `plaza2 sim --end-day`, and from no library.
+    # From `plaza2 sim --end-day` and `--cause`, and from no library.
     END_DAY = 6
+    CAUSE = 7
 
 
 class Down(IntEnum):
@@ -33,6 +34,7 @@ class Down(IntEnum):
     TOKEN = 4
     # In place of a handle it has the session that was cleared.
     DAY_ENDED = 5
+    CAUSED = 6
 
 
 def frame(handle: int, kind: int, payload: bytes = b"") -> bytes:

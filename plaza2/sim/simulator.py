@@ -180,6 +180,13 @@ class Simulator:
         """Accept connections to router `index` again."""
         self._order("router_up", index)
 
+    def lose_link(self, link: str, index: int = 0, lost: bool = True) -> None:
+        """Take the `link` for "commands" or for "streams" from router `index`, until `lost` is False.
+
+        What is open over it fails, and so does every later open. Connections stay active.
+        """
+        self._order("lose_link", link, index, lost)
+
     def uplink_down(self) -> None:
         """Send every connection to OPENING, where new ones stay too."""
         self._order("set_uplink", False)
@@ -374,6 +381,25 @@ class Simulator:
         failed.
         """
         self._order("set_scheme", stream, {table: list(fields) for table, fields in tables.items()})
+
+    def register_names(self, passwords: Mapping[str, str] | None) -> None:
+        """Act as a router on another machine, which takes only the application names in `passwords`.
+
+        Each needs its password, and serves one connection at a time. None takes any name again.
+        """
+        self._order("register_names", None if passwords is None else dict(passwords))
+
+    def issue_one_time_password(self) -> None:
+        """Refuse every later stream and channel for commands, until the password has been changed."""
+        self._order("issue_one_time_password")
+
+    def break_assumption(self, name: str) -> None:
+        """From now on, go against the assumption that `plaza2 doctor --observe` reports under `name`.
+
+        It is `resume_whole`, `snapshot_order`, `transactions`, `blank_deleted`, `nulls`, `clean_text` or
+        `plain_name`. The others can be broken with the other methods.
+        """
+        self._order("break_assumption", name)
 
     def quirks(
         self,

@@ -48,6 +48,7 @@ class StreamProgress:
         lag: How many seconds ago that was.
         standby: Whether another sync writes the stream.
         notices: The number of unacknowledged notices.
+        clock_offset: By how many seconds our clock is ahead of the stream's heartbeats, or None with none.
     """
 
     stream: str
@@ -60,6 +61,7 @@ class StreamProgress:
     lag: float | None = None
     standby: bool = False
     notices: int = 0
+    clock_offset: float | None = None
 
 
 class Sync:
@@ -121,6 +123,7 @@ class Sync:
                 lag=proven and round(max(0.0, time.time() - proven), 3),
                 standby=writer.standby and writer.queue.is_wanted,
                 notices=self._survey.notices[writer.stream.name],
+                clock_offset=self._followers[writer].clock_offset,
             )
             for writer in self._own_writers()
         ]

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from plaza2.cgate.traffic import SECRET_FIELDS
+
 # Each order that a command would create: the field with its ext_id, and one that is non-zero if it exists.
 _NEW_ORDERS = {
     "AddOrder": (("ext_id", None),),
@@ -18,7 +20,6 @@ _NEW_ORDERS = {
     "MoveOrder": (("ext_id1", None), ("ext_id2", "order_id2")),
 }
 _CANCELS = frozenset({"DelOrder", "DelUserOrders", "IcebergDelOrder"})
-_SECRET_FIELDS = ("old_pwd", "new_pwd")
 
 # Ours are from 2^30 up, clear of the small numbers that people choose.
 OUR_EXT_IDS = 1 << 30
@@ -116,7 +117,7 @@ class Command:
     @property
     def shown_fields(self) -> dict[str, Any]:
         """The fields with passwords hidden."""
-        return {key: "***" if key in _SECRET_FIELDS else value for key, value in self.fields.items()}
+        return {key: "***" if key in SECRET_FIELDS else value for key, value in self.fields.items()}
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(f'{key}={value!r}' for key, value in self.shown_fields.items())})"

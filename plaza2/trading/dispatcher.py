@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from plaza2.cgate import CGateError, Publisher, events
+from plaza2.cgate import CGateError, IncorrectStateError, Publisher, events
 from plaza2.cgate.members import Members
 from plaza2.errors import InputError
 from plaza2.scheme.catalogue import TRADING_COMMANDS
@@ -357,6 +357,10 @@ class Dispatcher:
         except (CGateError, InputError) as error:
             # No code of cg_pub_post promises that nothing left.
             doubt = isinstance(error, CGateError) and error.call == "cg_pub_post"
+            if doubt and isinstance(error, IncorrectStateError) and command.cancels and request.attempts == 1:
+                # The link has just gone, and a cancel that goes twice does no harm.
+                self._record(self._posted.pop(user_id), "unknown")
+                return False
             self._end(self._posted.pop(user_id), (OutcomeUnknown if doubt else NotSent)(command, str(error)))
         else:
             if not need_reply:

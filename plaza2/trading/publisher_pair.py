@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from plaza2.backoff import Backoff
-from plaza2.cgate import CGateError, Connection, Listener, Publisher, State, Url, events
+from plaza2.cgate import CGateError, Connection, Listener, Publisher, State, Url, events, refusals
 from plaza2.problems import Problem, ProblemKind
 from plaza2.scheme.model import Scheme
 
@@ -42,6 +42,7 @@ class PublisherPair:
         self._backoff = Backoff(retry_delay)
         self._publisher: Publisher | None = None
         self._listener: Listener | None = None
+        self._link = refusals.LinkWatch()
         self._name = ""
         self._ready = False
         self._deadline = 0.0
@@ -55,14 +56,24 @@ class PublisherPair:
             failure = self._open_next(connection)
         except CGateError as error:
             failure = f"failed ({error})"
+        self._link.note(connection, works=self._ready and not failure, fails=bool(failure or self.problem))
         if failure:
-            problem = f"The channel for commands {failure}. Check that this login may send them."
+            advice = "Check that this login may send them."
+            if self._link.has_worked:
+                advice = refusals.LOST_LINK
+            elif self._kind == "p2mq":
+                advice += f" {refusals.ONE_TIME_PASSWORD}"
+            problem = f"The channel for commands {failure}. {advice}"
             log.log(logging.DEBUG if problem == self.problem else logging.WARNING, "%s", problem)
             self.problem = Problem(ProblemKind.REFUSED, problem)
-            self.drop()
+            self._close()
             self._backoff.failed()
 
     def drop(self) -> None:
+        self._link.forget()
+        self._close()
+
+    def _close(self) -> None:
         self._ready = False
         self._sender.halt()
         handles, self._listener, self._publisher = (self._listener, self._publisher), None, None

@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from plaza2.cgate import CGateError, Connection, Listener, Publisher, State, Url, events
+from plaza2.cgate import CGateError, Listener, Publisher, State, UnsupportedError, Url, events
+from plaza2.cgate.first_contact import WRONG_KEY, connect_once, no_answer
 from plaza2.cgate.gateway import Gateway
 from plaza2.errors import InputError, Plaza2Error, WaitTimeout
 from plaza2.scheme.model import lay_out
@@ -41,7 +42,7 @@ def router_logout(gateway: Gateway, timeout: float = 30.0) -> None:
 
 
 def _ask(gateway: Gateway, request: str, values: dict[str, str], wanted: int, timeout: float) -> events.Data:
-    url = replace(gateway.routers()[0], kind="p2sys")
+    named = [replace(url, kind="p2sys") for url in gateway.named_routers()[0]]
     deadline = time.monotonic() + timeout
     notices: list[events.Data] = []
 
@@ -53,13 +54,12 @@ def _ask(gateway: Gateway, request: str, values: dict[str, str], wanted: int, ti
         while not condition():
             if time.monotonic() > deadline:
                 raise WaitTimeout(
-                    f"The router at {url.target} gave no answer in {timeout:g} s. Look at its log."
+                    f"The router at {named[0].target} gave no answer in {timeout:g} s. Look at its log."
                 )
             connection.process()
 
-    with gateway.environment() as environment, Connection(environment, url) as connection:
-        try:
-            connection.open()
+    try:
+        with gateway.environment() as environment, connect_once(environment, named, timeout) as connection:
             wait(lambda: connection.state is State.ACTIVE)
             with (
                 Listener(connection, Url("p2sys", "", {"name": "plaza2_sys_listener"}), hear) as listener,
@@ -74,7 +74,8 @@ def _ask(gateway: Gateway, request: str, values: dict[str, str], wanted: int, ti
                     publisher.post(message.name, pack(message, values), need_reply=False)
                     wait(lambda: notices and notices[-1].id in (wanted, _LOGON_FAILED))
                 return notices[-1]
-        except CGateError as error:
-            raise Plaza2Error(
-                f"No router answers at {url.target} ({error}). Check that it is running."
-            ) from error
+    except CGateError as error:
+        if isinstance(error, InputError) or error.call == "cg_env_open":
+            raise
+        wrong_key = isinstance(error, UnsupportedError) and error.call == "cg_conn_open"
+        raise Plaza2Error(WRONG_KEY if wrong_key else no_answer(named, error)) from error

@@ -117,7 +117,9 @@ class Trader(Orders[Pending]):
         if not 1 <= rate <= MAX_RATE:
             raise InputError(f"The order rate must be from 1 to {MAX_RATE} a second")
         if heartbeat is not None and not 1 <= heartbeat <= 10:
-            raise InputError("The exchange wants heartbeats 1 to 10 s apart")
+            raise InputError(
+                "Heartbeats must be 1 to 10 s apart. The exchange wants one at least every 10 s."
+            )
         if not (0 < reply_timeout <= 3600 and max_wait > 0 and flood_retries >= 0):
             raise InputError(
                 "reply_timeout must be above 0 and within an hour, max_wait above 0, flood_retries 0 or more"

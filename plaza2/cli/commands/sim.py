@@ -5,6 +5,7 @@ import signal
 import click
 
 from plaza2.cli.signals import STOP_SIGNALS
+from plaza2.sim.troubles import TROUBLES
 
 
 @click.command("sim")
@@ -14,6 +15,9 @@ from plaza2.cli.signals import STOP_SIGNALS
     default=4001,
     show_default=True,
     help="Port on 127.0.0.1; 0 takes any free one.",
+)
+@click.option(
+    "--reserve-port", type=click.IntRange(1, 65535), help="Also serve a reserve router on this port."
 )
 @click.option("--seed", type=int, default=1, show_default=True, help="The same seed gives the same orders.")
 @click.option(
@@ -46,6 +50,11 @@ from plaza2.cli.signals import STOP_SIGNALS
     help="Start nothing, but have the simulator on --port run its clearing and the night's clean-up now.",
 )
 @click.option(
+    "--cause",
+    type=click.Choice(TROUBLES),
+    help="Start nothing, but bring this on the simulator on --port. An outage ends after 5 s.",
+)
+@click.option(
     "--spoil",
     metavar="FATE,...",
     help="What befalls the first commands, in turn, to practise unknown outcomes: ok, lose_request, "
@@ -53,18 +62,23 @@ from plaza2.cli.signals import STOP_SIGNALS
 )
 def sim(
     port: int,
+    reserve_port: int | None,
     seed: int,
     rate: float,
     order_rate: int,
     cod: bool,
     spectra: str,
     end_day: bool,
+    cause: str | None,
     spoil: str | None,
 ) -> None:
     """Run a simulated exchange on this machine."""
-    if end_day:
-        from plaza2.sim import remote
+    from plaza2.sim import remote
 
+    if cause is not None:
+        remote.cause(port, cause)
+        return
+    if end_day:
         sess_id = remote.end_day(port)
         click.echo(f"Session {sess_id} is cleared, and its logs are gone. Session {sess_id + 1} is trading.")
         return
@@ -81,7 +95,15 @@ def sim(
             for number in STOP_SIGNALS
         }
         try:
-            async with Server(port=port, seed=seed, rate=rate, spectra=spectra, whole_days=True) as server:
+            async with Server(
+                port=port,
+                seed=seed,
+                rate=rate,
+                spectra=spectra,
+                whole_days=True,
+                routers=2 if reserve_port else 1,
+                reserve_port=reserve_port or 0,
+            ) as server:
                 server.set_heartbeats(1)
                 server.set_flood_limit(order_rate, 1000)
                 server.cancel_on_disconnect(20 if cod else None)

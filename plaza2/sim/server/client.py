@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
@@ -38,6 +38,9 @@ class Exchange:
     quirks: Quirks = field(default_factory=Quirks)
     uplink: bool = True
     end_day: Callable[[], int] | None = None
+    # The password of each application name. With None, any name is taken, any number of times.
+    names: Mapping[str, str] | None = None
+    cause: Callable[[str, set["Client"]], None] | None = None
     clients: set["Client"] = field(default_factory=set)
     opens: deque[tuple[str, str]] = field(default_factory=lambda: deque(maxlen=REMEMBERED_OPENS))
 
@@ -50,13 +53,18 @@ class _Publisher(NamedTuple):
 
 
 class Client(asyncio.Protocol):
-    def __init__(self, exchange: Exchange, clients: set["Client"]) -> None:
+    """One client of a router. `clients` and `lost_links` are that router's."""
+
+    def __init__(self, exchange: Exchange, clients: set["Client"], lost_links: set[str]) -> None:
+        self._lost_links = lost_links
         self._exchange = exchange
         self._clients = clients
         self._transport: asyncio.Transport | None = None
         self._dropped = self._greeted = self._paused = self._awake = False
+        self._name: str | None = None
         self._input = bytearray()
         self._queues: dict[int, FrameQueue] = {}
+        self._links: dict[int, str] = {}
         self._publishers: dict[int, _Publisher] = {}
         # By its handle, the name of a reply listener's publisher.
         self._reply_listeners: dict[int, str] = {}
@@ -89,6 +97,11 @@ class Client(asyncio.Protocol):
         if self._greeted and self._transport:
             self._transport.write(state_frame(0, State.ACTIVE if self._exchange.uplink else State.OPENING))
 
+    def lose_link(self, link: str) -> None:
+        for handle in [handle for handle, its in self._links.items() if its == link]:
+            self._publishers.pop(handle, None)
+            self._queues[handle].close(State.ERROR)
+
     def data_received(self, data: bytes) -> None:
         self._input += data
         while len(self._input) >= HEADER.size and not self._dropped:
@@ -113,7 +126,7 @@ class Client(asyncio.Protocol):
         self.flush()
 
     def _receive(self, handle: int, kind: int, payload: bytes) -> None:
-        if kind == Up.HELLO and not self._greeted:
+        if kind == Up.HELLO and not self._greeted and self._is_admitted(payload.decode(errors="replace")):
             self._greeted = True
             self.report_uplink()
         elif kind in (Up.LISTEN, Up.PUBLISH) and self._greeted and handle:
@@ -124,8 +137,22 @@ class Client(asyncio.Protocol):
             self._post(handle, payload)
         elif kind == Up.END_DAY and not self._greeted and self._exchange.end_day and self._transport:
             self._transport.write(frame(self._exchange.end_day(), Down.DAY_ENDED))
+        elif kind == Up.CAUSE and not self._greeted and self._exchange.cause and self._transport:
+            self._transport.write(frame(0, Down.CAUSED))
+            self._exchange.cause(payload.decode(errors="replace"), self._clients)
         else:
             self.drop()
+
+    def _is_admitted(self, url: str) -> bool:
+        if (names := self._exchange.names) is None:
+            return True
+        name = split_url(url)[2].get("app_name", "")
+        # The library cuts the password at its first semicolon, quotes or not.
+        password = url.partition(";local_pass=")[2].partition(";")[0]
+        if names.get(name) != password or any(other._name == name for other in self._clients):
+            return False
+        self._name = name
+        return True
 
     def _open(self, handle: int, kind: int, payload: bytes) -> None:
         self._close(handle)
@@ -140,6 +167,11 @@ class Client(asyncio.Protocol):
         try:
             if not self._exchange.uplink:
                 raise Refusal("the router has no uplink")
+            self._links[handle] = "streams" if protocol == "p2repl" else "commands"
+            if self._links[handle] in self._lost_links:
+                raise Refusal("the router has lost that link")
+            if self._exchange.commands.one_time_password and protocol in ("p2repl", "p2mq"):
+                raise Refusal("the password is a one-time one")
             if (kind, protocol) == (Up.LISTEN, "p2repl"):
                 self._subscribe(queue, target, options.get("tables"), settings)
             elif kind == Up.LISTEN and protocol in ("p2mqreply", "p2mqpwdreply"):
@@ -229,6 +261,7 @@ class Client(asyncio.Protocol):
     def _close(self, handle: int) -> None:
         self._publishers.pop(handle, None)
         self._reply_listeners.pop(handle, None)
+        self._links.pop(handle, None)
         if queue := self._queues.pop(handle, None):
             queue.close()
 

@@ -52,6 +52,7 @@ class Commands:
         self._fates: deque[str] = deque()
         self._reshaped: dict[str, Message] = {}
         self._password = PASSWORD
+        self.one_time_password = False
         self._silence_allowed: float | None = None
         self._alarm: asyncio.TimerHandle | None = None
         self.set_flood_limit(3000, 1000)
@@ -150,7 +151,7 @@ class Commands:
             if name == "ChangePassword":
                 if fields["old_pwd"] != self._password:
                     raise Refused(4001, "The old password is wrong")
-                self._password = fields["new_pwd"]
+                self._password, self.one_time_password = fields["new_pwd"], False
             elif self.orders is None and name in catalogue.TRADING_COMMANDS:
                 raise Refused(3, "No session is running")
             return self.orders.execute(name, fields) if self.orders else {}

@@ -15,9 +15,11 @@ from plaza2.sim.market.clearing_stream import Style
 from plaza2.sim.market.clock import Clock, exchange_time
 from plaza2.sim.market.order_commands import OrderCommands
 from plaza2.sim.market.trading_day import Market
-from plaza2.sim.server.client import Exchange
+from plaza2.sim.server.client import Client, Exchange
 from plaza2.sim.server.router import Router
+from plaza2.sim.server.stream_listener import BROKEN_ASSUMPTIONS
 from plaza2.sim.server.streams import Change, Layout, Streams
+from plaza2.sim.troubles import bring_about
 
 # Clients are served between slices of this many steps.
 _SLICE = 20
@@ -47,6 +49,7 @@ class Server:
         start: datetime | None = None,
         whole_days: bool = False,
         engines: int = 1,
+        reserve_port: int = 0,
     ) -> None:
         if routers < 1 or backlog < 1:
             raise InputError("The simulator needs at least one router, and a backlog of at least one message")
@@ -63,8 +66,10 @@ class Server:
         self._clock: asyncio.Task[None] | None = None
         self._pulse: asyncio.Task[None] | None = None
         self._money_slices: asyncio.Task[None] | None = None
-        self._routers = [Router(self._exchange, 0 if index else port) for index in range(routers)]
+        self._routers = [Router(self._exchange, reserve_port if index else port) for index in range(routers)]
         self.ports = [router.port for router in self._routers]
+        self._troubles: set[asyncio.Task[None]] = set()
+        self._exchange.cause = self._cause
 
     async def __aenter__(self) -> Self:
         for router in self._routers:
@@ -79,8 +84,8 @@ class Server:
         self.set_rate(0)
         self.set_heartbeats(None)
         self.cancel_on_disconnect(None)
-        if self._money_slices:
-            self._money_slices.cancel()
+        for task in filter(None, (self._money_slices, *self._troubles)):
+            task.cancel()
         for router in self._routers:
             router.close()
 
@@ -90,6 +95,12 @@ class Server:
         for router in self._routers:
             for client in tuple(router.clients):
                 client.flush()
+
+    def _cause(self, trouble: str, clients: set[Client]) -> None:
+        """It was asked for through the router that has these clients."""
+        router = next(index for index, each in enumerate(self._routers) if each.clients is clients)
+        self._troubles.add(task := asyncio.create_task(bring_about(self, trouble, router)))
+        task.add_done_callback(self._troubles.discard)
 
     def _publish_money(self) -> None:
         if self._market:
@@ -218,6 +229,14 @@ class Server:
     async def router_up(self, index: int) -> None:
         await self._router(index).up()
 
+    def lose_link(self, link: str, index: int, lost: bool) -> None:
+        if link not in ("commands", "streams"):
+            raise InputError(f"A router's link is for commands or for streams, not {link!r}")
+        router = self._router(index)
+        (router.lost_links.add if lost else router.lost_links.discard)(link)
+        for client in tuple(router.clients) if lost else ():
+            client.lose_link(link)
+
     def _router(self, index: int) -> Router:
         if not 0 <= index < len(self._routers):
             raise InputError(
@@ -317,6 +336,24 @@ class Server:
 
     def set_command_scheme(self, layout: Layout) -> None:
         self._commands.reshape(layout)
+
+    def layout(self, stream: str) -> Layout:
+        tables = (table.message for table in self._streams[stream].tables.values())
+        return {table.name: [(field.name, field.type.name) for field in table.fields] for table in tables}
+
+    def register_names(self, passwords: dict[str, str] | None) -> None:
+        self._exchange.names = passwords
+
+    def issue_one_time_password(self) -> None:
+        self._commands.one_time_password = True
+
+    def break_assumption(self, name: str) -> None:
+        if name not in BROKEN_ASSUMPTIONS:
+            raise InputError(
+                f"{name!r} is not an assumption to break; they are {', '.join(BROKEN_ASSUMPTIONS)}"
+            )
+        self._exchange.quirks.broken.add(name)
+        self._streams.plain_is_first_engine &= name != "plain_name"
 
     def set_scheme(self, stream: str, layout: Layout) -> None:
         self._streams.set_scheme(stream, layout)

@@ -18,6 +18,7 @@ class Router:
         self._server: asyncio.Server | None = None
         self.port: int = self._socket.getsockname()[1]
         self.clients: set[Client] = set()
+        self.lost_links: set[str] = set()
 
     async def up(self) -> None:
         if self._server is None:
@@ -26,7 +27,7 @@ class Router:
             await self._server.start_serving()
 
     def _accept(self) -> Client:
-        client = Client(self._exchange, self.clients)
+        client = Client(self._exchange, self.clients, self.lost_links)
         # The loop may have taken this connection just before the port closed.
         if self._server is None:
             client.drop()

@@ -4,8 +4,9 @@ import asyncio
 import struct
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from plaza2.scheme.types import Kind
 from plaza2.sim.frames import Down, frame
 from plaza2.sim.server.frame_queue import FrameQueue
 from plaza2.sim.server.messages import MAX_REVISION, State, Type, message_frame, scheme_frame
@@ -17,6 +18,16 @@ SNAPSHOT_TRANSACTION_ROWS = 100
 # Of one login to one stream. The simulator has one login.
 MAX_SUBSCRIPTIONS = 20
 _CHUNK_FRAMES = 256
+# By their keys in the list of assumptions.
+BROKEN_ASSUMPTIONS = (
+    "resume_whole",
+    "snapshot_order",
+    "transactions",
+    "blank_deleted",
+    "nulls",
+    "clean_text",
+    "plain_name",
+)
 
 # A table's name, the revision to clear it below, and its rows.
 _Part = tuple[str, int, list[Row]]
@@ -30,6 +41,7 @@ class Quirks:
     clear_in_transaction: bool = False
     short_payloads: bool = False
     online_in_transaction: bool = False
+    broken: set[str] = field(default_factory=set)
 
 
 class StreamListener:
@@ -81,6 +93,7 @@ class StreamListener:
 
     def send(self, entries: Sequence[Entry], in_transaction: bool = True) -> None:
         if not self.silent and (mine := [entry for entry in entries if entry[0] in self._index]):
+            in_transaction &= "transactions" not in self._quirks.broken
             self._put(self._transaction(mine) if in_transaction else self._bare(mine), len(mine))
 
     def start_life(self, flags: int, online_again: bool) -> None:
@@ -122,6 +135,10 @@ class StreamListener:
                 parts.append((name, MAX_REVISION, table.above(0)))
             else:
                 parts.append((name, table.oldest, table.above(revision - self._quirks.resend_last)))
+            if revision and "resume_whole" in self._quirks.broken:
+                parts[-1][2].clear()
+            if "snapshot_order" in self._quirks.broken:
+                parts[-1][2].reverse()
         return parts
 
     def _new_life(self, life: int, flags: int, parts: list[_Part], online: bool) -> Iterator[bytes]:
@@ -184,11 +201,24 @@ class StreamListener:
         index = self._index[table]
         if isinstance(item, Row):
             self._revisions[table] = item.revision
+            if self._quirks.broken:
+                item = self._littered(table, item)
             return message_frame(self._handle, Type.STREAM_DATA, item.data, index, item.revision, item.nulls)
         if item.below == MAX_REVISION:
             self._revisions[table] = 0
         payload = struct.pack("<IqI", index, item.below, 0)
         return message_frame(self._handle, Type.CLEARDELETED, self._shortened(payload))
+
+    def _littered(self, table: str, row: Row) -> Row:
+        broken, data = self._quirks.broken, bytearray(row.data)
+        if row.action and "blank_deleted" in broken:
+            data[24:] = b"\1" * len(data[24:])
+        for item in self._stream.table(table).message.fields if "clean_text" in broken else ():
+            if item.type.kind is Kind.TEXT and not any(data[item.end - 2 : item.end]) and item.type.size > 1:
+                data[item.end - 1] = 0xAA
+        # As if it were indexed from the first field after the service ones.
+        nulls = row.nulls[3:] if "nulls" in broken else row.nulls
+        return row._replace(data=bytes(data), nulls=nulls)
 
     def _life_frame(self, flags: int) -> bytes:
         return message_frame(

@@ -167,7 +167,7 @@ class Streams:
             raise InputError(f"The simulator has 1 or 2 matching engines, not {engines}")
         self.engines = range(1, engines + 1)
         self.spectra = catalogue.check_version(spectra)
-        self.serves_plain_names = True
+        self.serves_plain_names = self.plain_is_first_engine = True
         self._streams: dict[str, Stream] = {}
 
     def find(self, name: str) -> Stream | None:
@@ -181,7 +181,7 @@ class Streams:
             if not numbered or not catalogue.is_partitioned(base):
                 return None
             # The plain name means matching engine 1.
-            if number == "1":
+            if number == "1" and self.plain_is_first_engine:
                 return self.find(base)
         stream = self._streams[name] = Stream(name, catalogue.stream_scheme(base, spectra=self.spectra))
         return stream
