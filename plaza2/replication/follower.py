@@ -83,7 +83,8 @@ class Follower:
     With `max_age` it also delivers `Proven` changes, and opens the stream again when the `Prover` asks. The
     old listener is closed only once the new one is open, so a `Started` then comes with no `Interrupted`.
 
-    A refused stream is asked for in its other `Forms` at once. `fallback` is one with other tables.
+    A refused stream is asked for in its other `Forms` at once. `fallback` is one with other tables. The
+    failures of a stream that `is_optional` are told only to its destination.
     """
 
     def __init__(
@@ -94,8 +95,10 @@ class Follower:
         rules: MakeRules = plain_rules,
         max_age: float | None = None,
         fallback: Stream | None = None,
+        is_optional: bool = False,
     ) -> None:
         self.stream = stream
+        self._is_optional = is_optional
         self.problem: Problem | None = None
         self._prover = None if max_age is None else Prover(stream.name, max_age)
         beats = max_age is not None and catalogue.has_heartbeat(stream.name)
@@ -281,8 +284,9 @@ class Follower:
         return self._forms.refused() and problem.kind is ProblemKind.REFUSED
 
     def _report(self, problem: Problem) -> None:
-        log.log(logging.DEBUG if problem == self.problem else logging.WARNING, "%s Trying again.", problem)
-        self.problem = problem
+        is_news = problem != self.problem and not self._is_optional
+        log.log(logging.WARNING if is_news else logging.DEBUG, "%s Trying again.", problem)
+        self.problem = None if self._is_optional else problem
         self._backoff.failed()
 
     def _close(self, problem: Problem | None) -> None:

@@ -26,6 +26,8 @@ class Subscription:
 
     With `max_age`, it is valid only while it is proven within that many seconds, and heartbeats may come.
     `on_batch` comes at every poll of an open stream, after the changes, and never inside a transaction.
+
+    A stream that `is_optional` fails with no warning and no `problem`, and is tried again like any other.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class Subscription:
         needs: Needs | None = None,
         max_age: float | None = None,
         on_batch: Callable[[], object] = bool,
+        is_optional: bool = False,
     ) -> None:
         self.failure: SchemeMismatch | None = None
         self._needs = needs
@@ -63,6 +66,7 @@ class Subscription:
             rules,
             max_age=max_age,
             fallback=Stream(stream.name) if needs else None,
+            is_optional=is_optional,
         )
         session.members.add(self._follower)
 
