@@ -263,6 +263,10 @@ class Simulator:
         """
         self._order("clearing")
 
+    def reject_at_clearing(self, order_id: int, code: int = 332, text: str = "Too little money") -> None:
+        """Make the next clearing reject the multi-day order `order_id`, with this `code` and `text`."""
+        self._order("reject_at_clearing", order_id, code, text)
+
     def settlement(self) -> None:
         """Play the settlement session that pays the last clearing, and publish `money_clearing` again.
 

@@ -14,6 +14,8 @@ from plaza2.sim.market.row_writer import PART, VM, RowWriter
 
 _Values = dict[str, Any]
 
+TOO_LITTLE_MONEY = 332, "The client has too little money"
+
 
 class MoneyDesk:
     """Margin is a fixed sum for each contract that a client would hold if one side of its orders traded."""

@@ -11,6 +11,7 @@ from plaza2.scheme.enums import OrderType, Side, Status
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.sim.market.listing import BROKER, CLIENTS, Instrument
 from plaza2.sim.market.matching import Order
+from plaza2.sim.market.money import TOO_LITTLE_MONEY
 from plaza2.sim.market.trading_day import Market
 
 Fields = dict[str, Any]
@@ -101,7 +102,7 @@ class OrderCommands:
         _require(whole, 4103, "The fill-or-kill order cannot be filled whole")
 
     def _check_money(self, order: Order, replaced: Order | None = None) -> None:
-        _require(self._market.money.covers(order, replaced), 332, "The client has too little money")
+        _require(self._market.money.covers(order, replaced), *TOO_LITTLE_MONEY)
 
     def _add_iceberg(self, fields: Fields) -> Fields:
         order = self._draft(fields, fields["iceberg_amount"])

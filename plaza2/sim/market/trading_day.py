@@ -21,6 +21,7 @@ from plaza2.sim.market.matching import Deal, Engine, Event, Order
 from plaza2.sim.market.money import MoneyDesk
 from plaza2.sim.market.quotes import Quotes
 from plaza2.sim.market.reference import write_reference
+from plaza2.sim.market.relisting import Relisting
 from plaza2.sim.market.row_writer import (
     AGGR,
     BROKER_FEE,
@@ -80,6 +81,7 @@ class Market:
         self._last_sessions: dict[Instrument, int] = {}
         self._accounts = Accounts(self._writer)
         self.money = MoneyDesk(self._writer, self.engine, self._accounts, self.house)
+        self.relisting = Relisting(streams, self._writer, self.engine, self.money)
         self._traders = Traders(self.engine, self._accounts, seed)
         self._quotes = {item: Quotes(self._writer, item, book) for item, book in self.engine.books.items()}
         self._event_ids = itertools.count(1)
@@ -319,7 +321,7 @@ class Market:
     def _carry_orders(self) -> None:
         carried, self._carried, today = self._carried, [], self._writer.now.date()
         alive = [order for order in carried if order.expires and order.expires.date() >= today]
-        self.publish([event for order in alive for event in self.engine.place(order)])
+        self.publish(self.relisting.enter(alive))
 
     def start_day(self, halfway: bool = False) -> None:
         self._writer.read_clock()

@@ -292,6 +292,9 @@ class Server:
     def clearing(self) -> None:
         self._running_market().clearing()
 
+    def reject_at_clearing(self, order_id: int, code: int, text: str) -> None:
+        self._running_market().relisting.doom(order_id, code, text)
+
     def settlement(self) -> None:
         self._running_market().settlement()
 
