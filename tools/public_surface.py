@@ -25,7 +25,7 @@ FUNCTIONS = (
 INTERNAL = re.compile(
     r"\.(is_cancelled_by|ExpectedOrder\.(fits|of|other_orders)|Simba\.(kinds|versions)|Fast\.by_id)\b|"
     r"\.(advance|tend|drop|members|put_entries|clear_entries|trim|fills_of|calls|count_gathered|children|pointer"
-    r"|observers|fill_observers|log_complete_to|log_reaches"
+    r"|observers|fill_observers|log_complete_to|log_reaches|(?<=Account\.)rejections"
     r"|drained_at|tracker|batch_observers|has_ended|(?<=Account\.)open_orders|foresee|forget_foreseen|position_of|listing"
     r"|is_on|partitions_of|tally|channel_books|sorter|(?<=Feed\.)(reader|state)|sent_ns|resolved|packets_of|messages_of"
     r"|narrows_messages|decode_usual|decode_batch|wanted_in|interpreter|subject"

@@ -12,6 +12,7 @@ from plaza2.market.join import LOG_TABLES, OrderJoin, order_needs
 from plaza2.market.order_tracker import LOG_FIELDS, ORDER_FIELDS, Events, OrderTracker
 from plaza2.market.orders import Order, OrderEvent, OrderState
 from plaza2.market.positions import Position, Positions
+from plaza2.market.rejected_orders import RejectedOrders
 from plaza2.replication.changes import TableRows
 from plaza2.replication.live import Live
 from plaza2.replication.needs import Needs
@@ -46,6 +47,7 @@ class Account(Live):
             self.tracker = tracker = OrderTracker(todays_fills=self.positions.fills_of)
             log = Stream(partitioned("FORTS_TRADE_REPL", partition), LOG_TABLES)
             self._earlier = EarlierOrders(session, log, _EARLIER_NEEDS)
+            self.rejections = RejectedOrders(session, tracker, self.has_ended, lambda: self.log_complete_to)
             self._join = OrderJoin(
                 session,
                 ("FORTS_USERORDERBOOK_REPL", "FORTS_TRADE_REPL"),
@@ -60,6 +62,12 @@ class Account(Live):
 
     def _parts(self) -> list[Live]:
         return [self._join, self.positions, self._earlier]
+
+    def close(self) -> None:
+        """Stop following its streams. It keeps what it has, and is no longer valid."""
+        with self._session.lock:
+            self.rejections.close()
+            super().close()
 
     def _is_whole(self) -> bool:
         return not self.tracker.is_catching_up
@@ -172,6 +180,7 @@ class Account(Live):
         ):
             self._untold.extend(self.tracker.caught_up())
         events, self._untold = self._untold, []
+        events += self.rejections.hear(events)
         if events:
             for on_batch in tuple(self.batch_observers):
                 on_batch(events)

@@ -130,6 +130,17 @@ class OrderTracker:
                 self._end(order, OrderState.EXPIRED, order.rest, None)
         return self._publish()
 
+    def reject(self, order: Order, code: int, text: str, moment: datetime | None) -> Events:
+        """The clearing would not enter it again. It may be older than all that the store holds."""
+        is_held = self.store.to_change(order.order_id) is order
+        left = order.history[-1].qty
+        event = OrderEvent("cancelled", order.order_id, left, order.price, moment, code=code, text=text)
+        order.state = OrderState.CANCELLED
+        order.history.append(event)
+        if is_held:
+            self.store.changed(order)
+        return [(order, event)]
+
     def _wanted(self, rows: TableRows, moves: Moves) -> Iterator[Row]:
         names = ("replact", "ext_id", "private_order_id", "id_ord1", "prevorder_id")
         columns = (rows.column(n).tolist() if n in rows.table.by_name else [0] * len(rows) for n in names)

@@ -13,8 +13,9 @@ from plaza2.scheme.enums import Side
 class OrderState(StrEnum):
     """How an order stands.
 
-    It is EXPIRED when its session has ended, and a multi-day order is ACTIVE again in the next. It is UNKNOWN
-    when it no longer stands under its number, and the log does not say what became of it.
+    It is EXPIRED when its session has ended, and a multi-day order is ACTIVE again in the next, or CANCELLED
+    if the clearing rejects it. It is UNKNOWN when it no longer stands under its number, and the log does not
+    say what became of it.
     """
 
     ACTIVE = "active"
@@ -33,6 +34,9 @@ class OrderEvent:
     `what` is found (in a snapshot), added, filled, refilled, moved, re-entered, cancelled, expired or
     unknown. `qty` is what traded in a fill, the new slice in a refill, and otherwise what was left.
     `is_past` marks, for a callback, an event from before the account was first valid.
+
+    When the clearing rejects a multi-day order, it is cancelled with the exchange's `code` and `text`. In any
+    other event `code` is None.
     """
 
     what: str
@@ -41,6 +45,8 @@ class OrderEvent:
     price: Decimal
     moment: datetime | None
     is_past: bool = field(default=False, compare=False, repr=False)
+    code: int | None = field(default=None, repr=False)
+    text: str = field(default="", repr=False)
 
 
 def no_fills(_: int) -> list[Fill]:

@@ -286,9 +286,11 @@ class OrderDriver:
         return self._cancel is not None and isinstance(self._cancel.look(), Reply)
 
     def _has_ended(self, live: Order) -> bool:
-        return self._log.account.has_ended(live) or (
-            live.state is OrderState.EXPIRED and self._cancel_accepted
-        )
+        account = self._log.account
+        if account.has_ended(live):
+            # Whoever cancels wants it gone, and does not wait to hear why it is.
+            return self._cancelling is not None or not account.rejections.may_explain(live)
+        return live.state is OrderState.EXPIRED and self._cancel_accepted
 
     def _awaits_successor(self) -> bool:
         """The order seems gone while a move is under way, which may have made one that stands."""

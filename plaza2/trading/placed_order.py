@@ -12,7 +12,7 @@ from plaza2.market.orders import OrderEvent, OrderState
 from plaza2.scheme.enums import Side
 from plaza2.trading.order_driver import OrderDriver
 from plaza2.trading.orders import Price
-from plaza2.trading.outcomes import Pending
+from plaza2.trading.outcomes import Pending, Rejected
 from plaza2.trading.waitable import Waitable
 
 
@@ -101,6 +101,15 @@ class PlacedOrder:
         """Its trades so far, oldest first."""
         order = self._driver.order
         return [] if order is None else order.fills
+
+    @property
+    def rejection(self) -> Rejected | None:
+        """Why the clearing has rejected this multi-day order, with the exchange's code and text, or None."""
+        order = self._driver.live
+        last = order.history[-1] if order is not None and order.history else None
+        if last is None or last.code is None:
+            return None
+        return Rejected(self._driver.command, last.code, last.text)
 
     @property
     def done(self) -> bool:
