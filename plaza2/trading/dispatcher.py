@@ -212,6 +212,10 @@ class Dispatcher:
             self._wake.notify()
         self._announce()
 
+    def bar(self, reason: str, which: Callable[[Command], bool]) -> None:
+        """Like `refuse`, but those that wait fail only in their turn. It takes no lock, for signals' sake."""
+        self._refusals[reason] = which
+
     def allow(self, reason: str) -> None:
         with self._lock:
             self._refusals.pop(reason, None)
@@ -260,7 +264,7 @@ class Dispatcher:
         self._announce()
 
     def _refusal(self, command: Command) -> str | None:
-        return next((reason for reason, which in self._refusals.items() if which(command)), None)
+        return next((reason for reason, which in self._refusals.copy().items() if which(command)), None)
 
     def _pending(self, request: _Request, *, running: bool = False) -> Pending:
         """With `running`, a new one can no longer be withdrawn."""
@@ -442,7 +446,9 @@ class Dispatcher:
             due = min(due, self._ready_at(limiter, now))
             if due <= now:
                 try:
-                    if self._post(queue[0], limiter):
+                    if self._refusals and (reason := self._refusal(command := queue[0].command)):
+                        self._end(queue.popleft(), NotSent(command, reason))
+                    elif self._post(queue[0], limiter):
                         queue.popleft()
                 except Unsettled as error:
                     request = queue.popleft()

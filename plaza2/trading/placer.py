@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from operator import attrgetter
 from typing import Any
 
 from plaza2.cgate.connection import Connection
@@ -29,6 +30,7 @@ from plaza2.trading.waitable import Waitable
 # Orders that wait for nothing are looked at when they have an event, and this often besides.
 SWEEP_SECONDS = 1.0
 HALTED = "the trader is halted"
+_places_orders = attrgetter("places_orders")
 
 # Checks and encodes a command, given by its name and fields.
 Prepare = Callable[[str, Mapping[str, Any]], tuple[Encoder, Command, bytes]]
@@ -148,9 +150,6 @@ class Placer:
         if command.name in ("AddOrder", "IcebergAddOrder"):
             return self._add(encoder, command, data, called_at, listed=False)[0]
         with self._lock:
-            # A driver may be in the middle of this move, so the halt's cancels wait for the next poll.
-            if self._is_halt_due and not command.cancels:
-                self._refuse_orders()
             growths = self._guard.check_move(command) if self._guard and not command.cancels else []
             pending = self._dispatcher.submit(encoder, command, data, called_at, may_repeat=own)
             if self._guard is not None and not command.cancels:
@@ -191,28 +190,31 @@ class Placer:
             halt = self._halt = self._halt or Halt(self._desk.future(), self._session.gateway.retry_delay)
             halt.everything |= everything
             self._is_halt_due = True
-            if not is_inside:
+            if is_inside:
+                # The cancels wait for the next poll.
+                self._dispatcher.bar(HALTED, _places_orders)
+            else:
                 self._begin_halt()
             return halt.future
 
     def _begin_halt(self) -> None:
         self._is_halt_due = False
-        self._refuse_orders()
+        self._dispatcher.refuse(HALTED, _places_orders)
         if self._halt is not None:
             self._halt.take([*self._open, *self._abandoned])
         if self._why_closed is not None:
             self._sweep_elsewhere(retry=True)
             self.abandon(self._why_closed)
 
-    def _refuse_orders(self) -> None:
-        self._dispatcher.refuse(HALTED, lambda command: command.places_orders)
-
     def resume(self) -> None:
         with self._lock:
             if self._is_halt_due:
                 self._begin_halt()
             self._dispatcher.allow(HALTED)
-            if self._halt is not None:
+            if self._is_halt_due:
+                # A signal's handler has halted it again meanwhile.
+                self._begin_halt()
+            elif self._halt is not None:
                 self._halt.everything = False
 
     def withdraw_moves(self, reason: str) -> None:

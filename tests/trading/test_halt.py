@@ -179,3 +179,19 @@ def test_no_move_goes_out_after_a_halt_from_a_signals_handler(exchange):
         halt.result(PATIENCE)
         assert [type(move.exception(PATIENCE)) for move in moves] == [NotSent] * 2
     assert (posted(exchange, "MoveOrder"), standing(exchange)) == ([], [])
+
+
+def test_no_waiting_order_goes_out_after_a_halt_from_a_signals_handler(exchange):
+    with trading(exchange, rate=1, max_wait=PATIENCE) as scene:
+        scene.place(**LOW)
+        # The session's lock keeps the next poll away, and the other two are those of an interrupted post.
+        with scene.session.lock:
+            waiting = scene.trader.add_order(**LOW)
+            with scene.trader._placer._lock, scene.trader._commands._lock:
+                halt = scene.trader.halt()
+            eventually(lambda: waiting.done() or len(posted(exchange, "AddOrder")) > 1)
+        assert "halted" in str(waiting.exception(PATIENCE))
+        halt.result(PATIENCE)
+        assert (len(posted(exchange, "AddOrder")), standing(exchange)) == (1, [])
+        scene.trader.resume()
+        assert scene.place(**LOW).state is OrderState.ACTIVE
