@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from plaza2.cli.advice import check_line
+from plaza2.cli.cancel_on_disconnect import CAUTION, may_cancel
 from plaza2.cli.options import SECONDS, gateway_options, json_option, setting, stacked
 from plaza2.cli.output import plain, print_json, printable, to_json
 from plaza2.cli.signals import STOP_SIGNALS
@@ -258,6 +259,8 @@ def _confirm(commands: "Sequence[Command]", summary: str) -> None:
     ]
     if len(commands) > SHOWN_ROWS:
         shown.append(f"... {len(commands):,} commands in all")
+    if any(map(may_cancel, commands)):
+        shown.append(CAUTION)
     click.echo("\n".join(filter(None, shown)), err=True)
     if sys.stdin is None or not sys.stdin.isatty():
         raise InputError("There is no terminal to confirm on, so nothing was sent. Add --yes to send it.")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plaza2.cgate.session import Session
-from plaza2.market.order_tracker import OrderTracker
+from plaza2.market.order_tracker import ON_DISCONNECT, OrderTracker
 from plaza2.market.orders import Order
 from plaza2.replication.changes import Change, Rows, TableRows, WentOnline
 from plaza2.replication.live import Live
@@ -26,6 +26,11 @@ class _Chunk(NamedTuple):
     nulls: Mapping[int, bytes]
     ext_ids: NDArray[np.int64]
     numbers: NDArray[np.int64]
+    has_cancels_on_disconnect: bool
+
+    def rows(self) -> TableRows:
+        data = np.frombuffer(zlib.decompress(self.packed), np.uint8).reshape(-1, self.table.size)
+        return TableRows(self.table, data, self.nulls)
 
 
 class EarlierOrders(Live):
@@ -54,8 +59,7 @@ class EarlierOrders(Live):
             if _has(chunk.ext_ids, ext_id) or any(
                 _has(chunk.numbers, n.order_id) for n in tracker.store.active
             ):
-                data = np.frombuffer(zlib.decompress(chunk.packed), np.uint8).reshape(-1, chunk.table.size)
-                tracker.apply(TableRows(chunk.table, data, chunk.nulls))
+                tracker.apply(chunk.rows())
         tracker.expire_before(todays.sess_id)
         found = []
         for order in tracker.orders:
@@ -64,17 +68,32 @@ class EarlierOrders(Live):
                 found.append(known or order)
         return found
 
+    def cancelled_on_disconnect(self) -> dict[int, str]:
+        """By number, the client of each order that cancel-on-disconnect had ended when the log was read."""
+        parts = (chunk.rows() for chunk in self._chunks if chunk.has_cancels_on_disconnect)
+        found = (row for rows in parts for row in rows.select(_cancels_on_disconnect(rows)))
+        return {row["private_order_id"]: row["client_code"] for row in found}
+
     def _hear(self, change: Change) -> None:
         if isinstance(change, Rows):
             for rows in change.by_table():
                 if self._log.wants(rows.table.name) and "ext_id" in rows.table.by_name:
-                    keys = (np.unique(rows.column(name)) for name in ("ext_id", "private_order_id"))
-                    self._chunks.append(
-                        _Chunk(rows.table, zlib.compress(rows.data.tobytes(), 1), rows.nulls, *keys)
+                    chunk = _Chunk(
+                        table=rows.table,
+                        packed=zlib.compress(rows.data.tobytes(), 1),
+                        nulls=rows.nulls,
+                        ext_ids=np.unique(rows.column("ext_id")),
+                        numbers=np.unique(rows.column("private_order_id")),
+                        has_cancels_on_disconnect=len(_cancels_on_disconnect(rows)) > 0,
                     )
+                    self._chunks.append(chunk)
         elif isinstance(change, WentOnline) and (done := self._subscription) is not None:
             self._read_to, self._subscription = done.checkpoint(), None
             done.close()
+
+
+def _cancels_on_disconnect(rows: TableRows) -> NDArray[np.intp]:
+    return np.flatnonzero((rows.column("xstatus") & ON_DISCONNECT != 0) & (rows.column("replact") == 0))
 
 
 def _has(values: NDArray[np.int64], wanted: int) -> bool:

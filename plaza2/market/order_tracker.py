@@ -23,6 +23,7 @@ _CAUSES = sum(
     for name, flag in Status.__members__.items()
     if any(word in name for word in ("OPERATION", "CANCEL", "OPPOSITE", "FOK"))
 )
+ON_DISCONNECT = Status.COD_BULK_DELETE_OPERATION.value
 _SHOWN = [item.name for item in fields(Order) if not item.name.startswith("_") and item.name != "history"]
 Events = list[tuple[Order, OrderEvent]]
 
@@ -169,6 +170,7 @@ class OrderTracker:
         is_current = number == draft.order_id
         if action == PrivateAction.DELETE:
             entry.deleted = True
+            entry.is_cancelled_on_disconnect = bool(row["xstatus"] & ON_DISCONNECT)
             if is_current:
                 state = OrderState.UNKNOWN if number in moves.doubtful else OrderState.CANCELLED
                 if draft.expires and not row["xstatus"] & _CAUSES:
@@ -284,7 +286,7 @@ class OrderTracker:
         number, rest = row["private_order_id"], row["private_amount_rest"]
         if (number, rest) != (order.order_id, order.rest):
             self._leave(order, order._entries[number], rest)
-            order._entries[number].deleted = False
+            order._entries[number].deleted = order._entries[number].is_cancelled_on_disconnect = False
             _show(self._draft(order), row)
             self._note(order, "found", rest, row.get("moment"))
 

@@ -62,6 +62,7 @@ class Entry:
     left: int
     slice_id: int = 0
     deleted: bool = False
+    is_cancelled_on_disconnect: bool = False
 
 
 @dataclass(eq=False)

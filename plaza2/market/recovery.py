@@ -63,6 +63,12 @@ def raise_if_hopeless(accounts: EngineAccounts) -> None:
         raise accounts.failure
 
 
+def cancelled_on_disconnect(accounts: EngineAccounts) -> dict[int, str]:
+    """By number, the client of each order that the service ended between the clean-up and their joining."""
+    found = (account._earlier.cancelled_on_disconnect() for account in accounts)
+    return {number: client for part in found for number, client in part.items()}
+
+
 def recover(session: Session, partition: int | None, timeout: float) -> EngineAccounts:
     """Accounts that are each valid. Orders are wanted even if the engines and instruments cannot be had."""
     session.wait(lambda: session.connected, timeout, "the connection")

@@ -46,6 +46,7 @@ class OrderReport:
         filled: How much of it has traded.
         state: `active`, `filled`, `cancelled`, `expired` or `unknown`, as in `OrderState`.
         moment: When it was placed, by the exchange's clock.
+        is_cancelled_on_disconnect: Whether it was cancel-on-disconnect that ended it.
     """
 
     order_id: int
@@ -58,6 +59,7 @@ class OrderReport:
     filled: int
     state: str
     moment: datetime | None
+    is_cancelled_on_disconnect: bool = False
 
 
 class Unproven(WaitTimeout):
@@ -244,4 +246,5 @@ def _report(order: Order, ext_id: int) -> OrderReport:
         filled=order.filled,
         state=order.state.value,
         moment=order.moment,
+        is_cancelled_on_disconnect=order._entries[order.order_id].is_cancelled_on_disconnect,
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from plaza2.cli.cancel_on_disconnect import tell_of_cancelled
 from plaza2.cli.command_sender import EXIT_CODES, CommandSender, journal_option, sender_options
 from plaza2.cli.options import SECONDS, gateway_options, json_option, partition_option, stacked
 from plaza2.cli.output import print_json, print_records, printable
@@ -131,7 +132,11 @@ def add(
     compliance_id: str,
     **marks: Any,
 ) -> None:
-    """Place an order."""
+    """Place an order.
+
+    If the login has cancel-on-disconnect, the exchange cancels the order 20 s after this command exits,
+    unless the order has --expires or another program keeps the login active.
+    """
     if variance is not None and visible is None:
         raise InputError("--variance goes with --iceberg")
     terms = {
@@ -338,6 +343,9 @@ def check(
         click.echo(f"Error: {printable(str(error))}", err=True)
         click.get_current_context().exit(EXIT_CODES["unknown"])
     rows = [asdict(report) | {"side": report.side.name.lower()} for report in reports]
+    for row in rows:
+        del row["is_cancelled_on_disconnect"]
+    tell_of_cancelled([report.order_id for report in reports if report.is_cancelled_on_disconnect])
     if as_json:
         print_json({"ext_id": ext_id, "found": bool(rows), "orders": rows})
     else:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from plaza2.cli.cancel_on_disconnect import tell_of_cancelled
 from plaza2.cli.options import gateway_options, json_option, partition_option, patience_option
 from plaza2.cli.output import print_csv, print_json, print_records
 from plaza2.cli.recovered import ADDED_COLUMNS, COLUMNS, Record, coverage, is_of, records
@@ -108,6 +109,8 @@ def _print_once(
             log.warning("The report has no symbols. %s", cause)
         report, left_out = _report(accounts), accounts.left_out
         covered = [engine for engine in accounts.by_engine if engine is not None]
+        cancelled = recovery.cancelled_on_disconnect(accounts)
+    tell_of_cancelled([number for number, code in sorted(cancelled.items()) if is_of(client, code)])
     if client is not None:
         report = _of_client(report, client)
     if report["differences"]:
