@@ -91,6 +91,8 @@ def order_arrays(
     reader = Reader(protocol or Simba())
 
     def cell(name: str, value: Any) -> Any:
+        if name == "MDEntryType":
+            return (value or "").encode("ascii", "replace")
         return NULL if value is None else MANTISSAS[value] if name.endswith("Px") else value
 
     def line(m: Message) -> tuple[Any, ...]:

@@ -133,17 +133,17 @@ static void show(book_store *store) {
     store->touched_count = 0;
 }
 
-/* Returns 0 if the change shows that an earlier one was missed. `sides` may be NULL. */
+/* Returns the flag that the change gives its book. `sides` may be NULL. */
 static int apply(book_store *store, table *orders, side *sides, int64_t *rpt_seq, const update *change) {
     int sound = (uint64_t)change->rpt_seq == (uint64_t)*rpt_seq + 1 || !change->rpt_seq || !*rpt_seq;
     *rpt_seq = change->rpt_seq;
-    if (change->step == COUNT) return sound;
-    if (!reserve(orders, orders->count + 1)) return store->failed = 1, 0;
+    if (change->step == COUNT) return sound ? WHOLE : STALE;
+    if (!reserve(orders, orders->count + 1)) return store->failed = 1, STALE;
     int64_t qty = change->qty > 0 && change->qty <= MAX_QTY ? change->qty : 0;
     slot order = {change->key, change->price, change->sells ? -qty : qty};
     slot old = set(orders, order.key, order.price, order.qty);
     if (sides && ((old.qty && !count_in(sides, old, 0)) || (qty && !count_in(sides, order, 1)))) store->failed = 1;
-    return sound && change->qty <= MAX_QTY && (old.qty || change->step != AMEND);
+    return !sound || change->qty > MAX_QTY ? STALE : !old.qty && change->step == AMEND ? DISPROVED : WHOLE;
 }
 
 static void empty(book_store *store, int64_t number, int whole) {
@@ -178,8 +178,9 @@ static void commit(book_store *store, const int64_t *entries, const int64_t *end
         *change = (update){entry[0], entry[2], entry[4], entry[5], entry[6], its->latest, store->now,
                            entry[3] != 0, (int8_t)entry[7]};
         its->latest = ++store->total;
-        if (!apply(store, &its->orders, its->sides, &its->rpt_seq, change) && its->whole)
-            doubt(store, its, latest_of(its->changed, its->proven), STALE);
+        int flag = apply(store, &its->orders, its->sides, &its->rpt_seq, change);
+        if (flag && its->whole)
+            doubt(store, its, flag == STALE ? latest_of(its->changed, its->proven) : its->proven, flag);
         its->changed = store->now;
         if (change->step != COUNT) touch(store, its);
     }
@@ -218,7 +219,7 @@ static void load(book_store *store, const int64_t *snapshot, const int64_t *orde
         after = store->journal[place].before;
     }
     int sound = 1;
-    while (count) sound &= apply(store, &fresh, NULL, &rpt_seq, store->journal + store->later[--count]);
+    while (count) sound &= !apply(store, &fresh, NULL, &rpt_seq, store->journal + store->later[--count]);
 
     if (sound && (rpt_seq == its->rpt_seq || !rpt_seq || !its->rpt_seq) && same_orders(&fresh, &its->orders)) {
         free(fresh.slots);

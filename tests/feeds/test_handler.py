@@ -21,8 +21,8 @@ class FastMeaning(Simba):
         super().__init__()
         self.price_scale = None
 
-    def interpreter(self, channel):
-        return meaning.Interpreter()
+    def interpreter(self, channel, after_gap=False):
+        return meaning.Interpreter(after_gap)
 
 
 def entry(price, **more):
@@ -237,3 +237,15 @@ def test_replays_keep_to_1000_numbers_a_request_and_1000_requests_a_day():
             channel.tick(seconds)
     assert asked[:4] == [(2, 1001), (1002, 2001), (2002, 2501), (2503, 2503)]
     assert (len(asked), channel.sequencer.stats.lost) == (1000, 2)
+
+
+@pytest.mark.parametrize(("resumes_at", "stale"), [(3, False), (90, True)])
+@pytest.mark.parametrize(
+    "first", [entry(6, ExchangeTradingSessionID=8), {"MDEntryType": "J", "ExchangeTradingSessionID": 7}]
+)
+def test_a_change_of_session_makes_fasts_books_whole_only_if_nothing_was_missed(first, resumes_at, stale):
+    line = Line(FastMeaning())
+    line.send(1, "X", MDEntries=[{"MDEntryType": "J", "ExchangeTradingSessionID": 6}])
+    line.send(2, "X", MDEntries=[entry(5, ExchangeTradingSessionID=7)])
+    line.send(resumes_at, "X", MDEntries=[first])
+    assert line.bids()[1] == stale

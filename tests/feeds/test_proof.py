@@ -1,14 +1,17 @@
 """A book is called whole only with proof, and every reader tells of the same gaps and trades."""
 
+import copy
+import pickle
 import tarfile
 from bisect import bisect_right
 from collections import defaultdict
 from datetime import date
 from decimal import Decimal
 
+import pyarrow.parquet as pq
 import pytest
 
-from plaza2.feeds import Fast, Feed, Selection, Simba, Spb
+from plaza2.feeds import Fast, Feed, Selection, Simba, Spb, export_parquet
 from plaza2.feeds.export import level_history
 from plaza2.feeds.ordering import sorter
 from plaza2.sim.feeds import fast, simba, spb
@@ -293,3 +296,51 @@ def test_the_real_options_mature_on_their_last_trading_day(shared):
     options = [row for row in rows(found["instruments"]) if row["cfi_code"].startswith("O")]
     assert len(options) == 11
     assert all(row["maturity"] == events[row["instrument"]] > date(2023, 10, 9) for row in options)
+
+
+def test_rows_are_stale_since_the_last_proof_when_an_unknown_order_is_executed(tmp_path, implementation):
+    frames = log_of(EMPTY, order(5), order(6), order(7), executed(9, 1))
+    frames.insert(2, packet(SNAPSHOTS, 1, snapshot(1, 2, 5), 2, flags=6))
+    found = rows(tables([write(tmp_path / "c", frames)], Simba(), levels=1)["levels"])
+    assert [row["time"] - START_NS for row in found if not row["stale"]] == [2 * SECOND]
+
+
+def test_levels_close_where_a_later_row_could_be_taken_for_them(tmp_path):
+    path = write(tmp_path / "c", log_of(EMPTY, order(5), HEARTBEAT))
+    for until, flags in ((2.5, [False]), (17 * 3600, [False, True])):
+        chosen = Selection(until=START_NS + round(until * SECOND))
+        assert tables([path], Simba(), levels=1, selection=chosen)["levels"]["stale"].to_pylist() == flags
+    export_parquet(path, Simba(), tmp_path / "days", levels=1, by_date=True)
+    found = pq.read_table(tmp_path / "days" / "levels", columns=["time_ns", "stale"]).to_pylist()
+    assert found[-1] == {"time_ns": START_NS + 3 * SECOND + 1, "stale": True}
+
+
+def test_a_snapshot_of_the_next_day_is_not_compared_with_todays_book(tmp_path, implementation):
+    frames = [*log_of(EMPTY, order(5), order(6)), packet(SNAPSHOTS, 1, snapshot(1, 2, 77), 86_400, flags=6)]
+    found = rows(tables([write(tmp_path / "c", frames)], Simba(), levels=1)["levels"])
+    assert [(row["stale"], row["bid_price_1"]) for row in found] == [(False, 5), (False, 6), (True, 6)]
+
+
+@pytest.mark.parametrize("yesterday", [9000, 5000], ids=["numbers fall", "numbers rise"])
+def test_a_missed_reset_is_the_same_gap_at_the_ends_of_a_range(yesterday, tmp_path):
+    frames = [packet(LOG, yesterday + n, order(n), n) for n in range(100)]
+    path = write(tmp_path / "c", frames + [packet(LOG, 6000 + n, order(n), 80_000 + n) for n in range(100)])
+    middle = START_NS + 70_000 * SECOND
+    assert gaps_of(path, since=middle) == gaps_of(path, until=middle) == [(1, 5999)]
+
+
+def test_a_copy_of_a_book_stands_still(tmp_path, implementation):
+    feed = Feed(Simba()).read(write(tmp_path / "c", log_of(EMPTY, order(5))))
+    copies = copy.deepcopy(feed.books[1]), pickle.loads(pickle.dumps(feed.books))[1]
+    feed.read(write(tmp_path / "d", [packet(LOG, 3, order(6))]))
+    assert [book.bids() for book in copies] == [[(5, 1)]] * 2 != [feed.books[1].bids()] * 2
+
+
+def test_the_whole_day_by_date_takes_back_a_trade_that_a_later_file_voids(tmp_path):
+    first = write(
+        tmp_path / "a", [*log_of(order(5), executed(5, 1)), packet(LOG, 3, executed(6, 2), flags=8)]
+    )
+    second = write(tmp_path / "b", [packet(LOG, 4, restart(2))])
+    for paths in ([first], [second], [first, second]):
+        export_parquet(paths, Simba(), tmp_path / "days", by_date=True)
+    assert pq.read_table(tmp_path / "days" / "trades")["trade_id"].to_pylist() == [1]

@@ -15,6 +15,8 @@ from plaza2.feeds.protocols.updates import Empty, LevelChange, OtherMarket, Resy
 
 MAX_OPEN_UPDATES = 1_000_000
 SILENCE_NS = int(SILENCE_SECONDS * 10**9)
+# A snapshot from so long after the log's last packet may be of another day's numbering.
+_ANOTHER_DAY_NS = 3600 * 10**9
 _CHANGES = (tuple, LevelChange, Trim, Empty, Resync)
 _NO_ROWS = np.empty((0, 6), np.int64)
 _NO_SNAPSHOTS = SnapshotTable(_NO_ROWS, _NO_ROWS, _NO_ROWS[:, 0], {})
@@ -82,6 +84,9 @@ class BookBuilder:
         heads = snapshots.heads.copy()
         heads[:, 0] = ends.searchsorted(after)
         ahead = heads[:, 2] > np.append(self._position or NULL, transactions[:, 2]).take(heads[:, 0])
+        ahead |= (
+            snapshots.sent - np.append(self.heard, transactions[:, 3]).take(heads[:, 0]) > _ANOTHER_DAY_NS
+        )
         ahead[list(snapshots.joined)] = True
         singles = np.append(np.flatnonzero(ahead), len(heads))
         row = taken = 0
@@ -115,7 +120,7 @@ class BookBuilder:
             self._ahead.clear()
 
     def load(self, found: Snapshot | Cycle) -> None:
-        if self._position is None or found.as_of > self._position:
+        if self._is_ahead(found):
             self._ahead.pop(found.instrument, None)
             self._ahead[found.instrument] = found
         else:
@@ -127,6 +132,11 @@ class BookBuilder:
         """The files are read. A snapshot from long after the log's end shows that the log went on unheard."""
         if any(found.sent - self.heard > SILENCE_NS for found in self._ahead.values()):
             self.store.lose()
+
+    def _is_ahead(self, found: Snapshot | Cycle) -> bool:
+        if self._position is None or found.as_of > self._position:
+            return True
+        return bool(self.heard) and found.sent - self.heard > _ANOTHER_DAY_NS
 
     def _begin(self, number: int) -> None:
         self._position = number
@@ -157,10 +167,10 @@ class BookBuilder:
                 times = np.append(self.heard, transactions[:, 3])
                 for place in np.flatnonzero(np.diff(times) > SILENCE_NS):
                     self.silences.append((int(times[place]), int(times[place + 1])))
-            self._position, self.heard = transactions[-1, 2:4].tolist()
+            self._position, self.heard = int(transactions[-1, 2]), int(transactions[-1, 3]) or self.heard
 
     def _catch_up(self) -> None:
-        while self._ahead and (found := next(iter(self._ahead.values()))).as_of <= (self._position or 0):
+        while self._ahead and not self._is_ahead(found := next(iter(self._ahead.values()))):
             del self._ahead[found.instrument]
             self._load(found)
 

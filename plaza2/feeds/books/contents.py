@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, Self
 
+from plaza2.feeds.books.level_rows import DISPROVED, STALE, WHOLE
 from plaza2.feeds.protocols.updates import AMEND, CHANGE, COUNT, DELETE, LevelChange, Trim
 
 # A larger quantity can only be damage, and the sum of a level must fit 64 bits.
@@ -39,18 +40,18 @@ class Contents:
         contents.rpt_seq = rpt_seq
         return contents
 
-    def apply(self, change: Any) -> bool:
-        """Returns False if the change shows that an earlier one was missed."""
+    def apply(self, change: Any) -> int:
+        """Returns WHOLE, STALE if RptSeq shows a missed update, or DISPROVED if the book is shown wrong."""
         if type(change) is not tuple:
             self._apply_other(change)
-            return True
+            return WHOLE
         _, key, sells, price, qty, rpt_seq, step = change
-        sound = rpt_seq == self.rpt_seq + 1 or not (rpt_seq and self.rpt_seq)
+        flag = WHOLE if rpt_seq == self.rpt_seq + 1 or not (rpt_seq and self.rpt_seq) else STALE
         self.rpt_seq = rpt_seq
         if step == COUNT:
-            return sound
+            return flag
         if qty > MAX_QTY:
-            qty, sound = 0, False
+            qty, flag = 0, STALE
         old = self._orders.pop(key, None)
         if qty > 0:
             self._orders[key] = sells, price, qty
@@ -64,7 +65,7 @@ class Contents:
             if qty > 0:
                 side = self._levels[sells]
                 side[price] = side.get(price, 0) + qty
-        return sound and (old is not None or step != AMEND)
+        return flag or (DISPROVED if old is None and step == AMEND else WHOLE)
 
     def settled(self) -> dict[Any, tuple[bool, Any, int]]:
         if self._moved:

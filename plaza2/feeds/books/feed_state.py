@@ -57,6 +57,9 @@ class FeedState:
             self.trades.void(event)
         elif type(event) is Loss and event.channel in self.books.logs:
             self.books.logs[event.channel].builder.lose(event.restarted)
+            self._interpreters[event.channel] = self._protocol.interpreter(
+                event.channel, after_gap=not event.restarted
+            )
         elif type(event) is Loss and event.channel in self.books.snapshots:
             self.books.snapshots[event.channel].assembler.lose()
 

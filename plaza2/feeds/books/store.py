@@ -139,8 +139,8 @@ class BookStore:
                     self._empty(number, whole=type(change) is Empty)
                     continue
                 book = books.get(change[0]) or self.meet(change[0])
-                if not book.contents.apply(change) and book.whole:
-                    self._doubt(book, max(book.changed, book.proven), STALE)
+                if (flag := book.contents.apply(change)) and book.whole:
+                    self._doubt(book, max(book.changed, book.proven) if flag == STALE else book.proven, flag)
                 book.changed = now
                 book.journal += number, change
                 numbers.append(number)
@@ -158,7 +158,7 @@ class BookStore:
         if as_of < max(self.base, book.floor):
             return
         fresh = Contents.of(entries, rpt_seq)
-        sound = all([*map(fresh.apply, book.changes_after(as_of))])
+        sound = not sum(map(fresh.apply, book.changes_after(as_of)))
         if sound and book.contents.agrees_with(fresh):
             book.contents.rpt_seq = book.contents.rpt_seq or fresh.rpt_seq
         else:
@@ -203,7 +203,7 @@ class BookStore:
         if len(table) >= MIN_NETTED and not self._depth:
             for instrument, rows, net, sound in netted(table):
                 book = self.meet(instrument)
-                book.whole &= all([*map(book.contents.apply, net), sound])
+                book.whole &= not sum(map(book.contents.apply, net)) and sound
                 book.journal += int(rows[-1, 0]), rows
             self._numbers += numbers
             self._forget_old()

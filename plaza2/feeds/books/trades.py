@@ -41,10 +41,11 @@ class TradeList:
     def settle(self, channel: str, more: Iterable[Trade] = ()) -> None:
         """The channel's waiting trades stand, and so do `more`."""
         trades = [*(trade for _, trade in self.waiting.pop(channel, ())), *more]
-        for place in self._seen.new_among([trade[:2] for trade in trades]):
-            self.latest.append(trades[place])
-            if self._on_trade is not None:
-                self._on_trade(trades[place])
+        new = [trades[place] for place in self._seen.new_among([trade[:2] for trade in trades])]
+        self.latest.extend(new)
+        if self._on_trade is not None:
+            for trade in new:
+                self._on_trade(trade)
 
     def void(self, voided: Voided) -> None:
         waiting = self.waiting[voided.channel]

@@ -24,6 +24,13 @@ class _FeedBook(Book):
         log = self._channels.owner(self.isin_id)
         return {} if log is None else log.builder.store.orders(self.isin_id)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What the copy and pickle modules make of it is a book that stands still."""
+        return _book, (self.isin_id, self._scale, self._entry_list())
+
+    def _entry_list(self) -> list[Any]:
+        return [(self.isin_id, key, *entry) for key, entry in self._resting().items()]
+
 
 class FeedBooks(Books):
     """The books of every log, by instrument."""
@@ -45,3 +52,16 @@ class FeedBooks(Books):
         if not isinstance(isin_id, int) or (log := self._channels.owner(isin_id)) is None:
             return False
         return log.builder.store.has_orders(isin_id)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        books = (_FeedBook(key, self._channels) for key in self)
+        return _books, (self._scale, [entry for book in books for entry in book._entry_list()])
+
+
+def _books(scale: int | None, entries: list[Any]) -> Books:
+    (books := Books(scale)).put_entries(entries)
+    return books
+
+
+def _book(isin_id: int, scale: int | None, entries: list[Any]) -> Book:
+    return _books(scale, entries)[isin_id]

@@ -34,6 +34,19 @@ def record_batches(
     Raises InputError for bad arguments or files, and Plaza2Error if pyarrow is missing or nothing was
     decoded.
     """
+    return _batches(paths, protocol, selection, levels, every, on_progress, closing=False)
+
+
+def _batches(
+    paths: Path | Iterable[Path],
+    protocol: Protocol,
+    selection: Selection | None,
+    levels: int | None,
+    every: float | None,
+    on_progress: OnProgress | None,
+    *,
+    closing: bool,
+) -> Iterator[tuple[str, Any]]:
     if levels is not None and not 1 <= levels <= MAX_LEVELS:
         raise InputError(f"The number of levels must be from 1 to {MAX_LEVELS}, not {levels}.")
     if every is not None and levels is None:
@@ -45,7 +58,9 @@ def record_batches(
 
     listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     interval = None if every is None else round(every * 10**9)
-    return iter(Batches(listed, protocol, selection or Selection(), levels, interval, on_progress))
+    return iter(
+        Batches(listed, protocol, selection or Selection(), levels, interval, on_progress, closing=closing)
+    )
 
 
 def export_parquet(
@@ -70,9 +85,7 @@ def export_parquet(
 
     `paths`, `protocol`, `selection`, `levels`, `every` and `on_progress` are as in `record_batches`.
     """
-    batches = record_batches(
-        paths, protocol, selection=selection, levels=levels, every=every, on_progress=on_progress
-    )
+    batches = _batches(paths, protocol, selection, levels, every, on_progress, closing=by_date)
     from plaza2.feeds.export.by_date import add_by_date
     from plaza2.feeds.export.folder import write_folder
 

@@ -48,7 +48,10 @@ def _in_order(parts: list[Any]) -> Any:
 
 
 class Batches:
-    """The rows of captures, as Arrow batches with their tables' names. `every` is in nanoseconds."""
+    """The rows of captures, as Arrow batches with their tables' names. `every` is in nanoseconds.
+
+    With `closing`, every book ends with a stale row, since later rows may come from another capture.
+    """
 
     def __init__(
         self,
@@ -58,7 +61,10 @@ class Batches:
         depth: int | None,
         every: int | None,
         on_progress: OnProgress | None,
+        *,
+        closing: bool,
     ) -> None:
+        self._closing = closing
         self._protocol, self._shapes = protocol, protocol.shapes()
         self._names = table_names(self._shapes.messages)
         self._tables: dict[str, Table] = {}
@@ -138,7 +144,8 @@ class Batches:
         self._reader.tally.require_messages()
         yield from self._flush()
         yield from (("trades", batch) for batch in self._trades.take(everything=True))
-        yield from (("levels", batch) for batch in (self._levels.finish() if self._levels else ()))
+        ended = [name for name, channel in self._reader.channels.items() if self._closing or channel.behind]
+        yield from (("levels", batch) for batch in (self._levels.finish(ended) if self._levels else ()))
         yield from (("instruments", batch) for batch in self._instruments.table.to_batches() if len(batch))
 
     def _flush(self, voided: Voided | None = None) -> Iterator[Named]:

@@ -93,7 +93,8 @@ class DayMerger:
 
     def _replaced(self, new: Mapping[str, Chosen]) -> set[str]:
         """The tables whose files give way to the run's. None do if the run would only repeat them."""
-        for name in self._old.keys() - {INSTRUMENTS, GAPS, LEVELS}:
+        # Trades follow from the messages, and more messages may show that one was voided.
+        for name in self._old.keys() - DERIVED:
             if _rows(self._old[name]) != (new[name].total - new[name].rows if name in new else 0):
                 return set()
         names = {name for name in self._drafts if name != INSTRUMENTS}

@@ -88,7 +88,7 @@ class LevelHistory:
         if since <= self.given_to and not self._warned:
             self._warned = True
             logging.getLogger("plaza2.feeds").warning(
-                "A snapshot disagrees with the book of %d, and some of the levels that it puts in doubt are "
+                "The feed has shown the book of %d to be wrong, and some of the levels that are in doubt are "
                 "already written. They are marked stale only from the row that has no prices.",
                 instrument,
             )

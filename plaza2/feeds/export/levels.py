@@ -14,7 +14,7 @@ from plaza2.feeds.export import level_history
 from plaza2.feeds.export.columns import arrow_type, to_arrow
 from plaza2.feeds.export.level_history import LevelHistory
 from plaza2.feeds.export.tables import MISFITS, misfit_column
-from plaza2.feeds.ordering.events import Arrival, Event
+from plaza2.feeds.ordering.events import Arrival, Event, Loss
 from plaza2.feeds.protocols.columns import Raw
 from plaza2.feeds.protocols.protocol import Protocol
 from plaza2.feeds.protocols.shapes import Column
@@ -75,8 +75,11 @@ class Levels:
         self._history.collect()
         return self._batches(self._ready(everything=False)) if self._history.is_full else ()
 
-    def finish(self) -> Iterator[Any]:
+    def finish(self, ended: Iterable[str]) -> Iterator[Any]:
+        """The books of the `ended` channels are stale after their last packets."""
         self._state.finish()
+        for name in ended:
+            self._state.take(Loss(name, restarted=False))
         self._history.collect()
         return self._batches(self._ready(everything=True))
 

@@ -140,14 +140,10 @@ class Channel:
         Any that are missing between those and the range may have been sent within it.
         """
         sequencer = self.sequencer
-        if (
-            (first := sequencer.first) is not None
-            and before is not None
-            and before.number + 1 < first.sequence
-        ):
-            self._lose_early(
-                Gap(self.name, before.number + 1, first.sequence - 1, self._protocol.time_of(first))
-            )
+        if (first := sequencer.first) is not None and before is not None:
+            time = self._protocol.time_of(first) or before.time
+            if (expected := _expected(before, Edge(time, first.sequence))) < first.sequence:
+                self._lose_early(Gap(self.name, expected, first.sequence - 1, time))
         if self._late is not None:
             log.warning(
                 "%s: packets %d to %d stand after later ones, and are left out. Sort the capture by time "
@@ -158,19 +154,19 @@ class Channel:
             self._late = None
         if until is None or sequencer.next is None:
             return
-        if beyond is not None and beyond.number > sequencer.next:
+        last = Edge(self._ns(sequencer.latest), sequencer.next - 1)
+        if beyond is not None and (expected := _expected(last, beyond)) < beyond.number:
             sequencer.stats.gaps += 1
+            sequencer.next = expected
             self._skip_to(beyond.number, lost=True, time=beyond.time)
-        elif (beyond is None or beyond.number < sequencer.next) and self._ns(sequencer.latest) < until - 1:
+        elif (beyond is None or beyond.number < sequencer.next) and last.time < until - 1:
             self._ended_short = sequencer.stats.packets
 
     def _ns(self, sent: int) -> int:
         return self._protocol.sent_ns(Message(0, "", {}, 0, sent, 0, "")) or 0
 
     def _follows_a_night(self, head: Message) -> bool:
-        """Whether a whole night has passed unheard, so that a number which jumps ahead is of a new day."""
-        last = self._ns(self.sequencer.latest)
-        return last > 0 and self._ns(head.sent) >= last + (_NIGHT_BEGINS - last) % DAY_NS + _NIGHT_LASTS
+        return _is_night_between(self._ns(self.sequencer.latest), self._ns(head.sent))
 
     def _note_late(self, head: Message, first: Message) -> None:
         if self._ns(head.sent) < (began := self._ns(first.sent)) - _LONGEST_LAG:
@@ -257,3 +253,15 @@ class Channel:
     def _drain(self) -> None:
         while (packet := self.sequencer.release()) is not None:
             self._hand_over(packet)
+
+
+def _is_night_between(last: int, now: int) -> bool:
+    """Whether a whole night has passed unheard, so that a number which jumps ahead is of a new day."""
+    return last > 0 and now >= last + (_NIGHT_BEGINS - last) % DAY_NS + _NIGHT_LASTS
+
+
+def _expected(last: Edge, following: Edge) -> int:
+    """The number that should have come after `last`, by the rules for a restart that `order` goes by."""
+    fell = following.number < last.number and following.time - last.time > _LONGEST_LAG
+    new_day = following.number > last.number + 1 and _is_night_between(last.time, following.time)
+    return 1 if fell or new_day else last.number + 1

@@ -85,8 +85,8 @@ class Protocol(ABC):
         """
 
     @abstractmethod
-    def interpreter(self, channel: str) -> Callable[[Packet], list[Update]]:
-        """A function that gives the updates in one channel's packets, which it must get in order."""
+    def interpreter(self, channel: str, *, after_gap: bool = False) -> Callable[[Packet], list[Update]]:
+        """A function that gives the updates in one channel's packets, in order and up to the next gap."""
 
     @abstractmethod
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:

@@ -21,7 +21,7 @@ from tests.feeds.captures import forms
 from tests.feeds.captures.forms import gzipped, pcap, tarred, zipped
 from tests.feeds.recording import datagram, order, packet
 
-PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005}
+PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005, "trades": 20007}
 
 
 def halves(members):
@@ -75,7 +75,7 @@ def lossy(day, feed):
 
 
 def by_stream(day):
-    return {stream: [d for d in day if d.stream == stream] for stream in PORTS}
+    return {stream: [d for d in day if d.stream == stream] for stream in PORTS if stream in {d.stream for d in day}}
 
 
 LAYOUTS = {
@@ -136,7 +136,7 @@ def outcome(paths, protocol=None):
     books = {key: (book.bids(), book.asks(), feed.is_stale(key)) for key, book in feed.books.items()}
     assert tables["trades"] or isinstance(protocol, Spb)
     assert books
-    return tables, books, dict(feed.stats), feed.tally.frames, damages
+    return tables, books, dict(feed.stats), feed.reader.tally.frames, damages
 
 
 def orders(*numbers):
@@ -255,7 +255,7 @@ def test_each_damage_is_reported_once_and_each_frame_counted_once(save, spoil):
     in_turn, damages = forms.read(path), []
     feed = Feed(Simba(), on_damage=damages.append).read(path)
     assert damages
-    assert (sorted(damages), feed.tally.frames) == (sorted(in_turn.damages), in_turn.counts)
+    assert (sorted(damages), feed.reader.tally.frames) == (sorted(in_turn.damages), in_turn.counts)
 
 
 def test_too_many_members_are_refused_before_any_is_read(save, monkeypatch):

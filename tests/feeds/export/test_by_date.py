@@ -154,7 +154,9 @@ def test_both_layouts_give_pandas_the_same_values_in_types_that_spark_takes(day)
         for field in table.schema:
             assert one[field.name] == exactly(table[field.name])
             if not pa.types.is_time(field.type):
-                assert other[f"{field.name}_ns" if field.type == NS else field.name] == one[field.name]
+                # A day's levels end with a stale row for each book, which a flat export has no need of.
+                dated_values = other[f"{field.name}_ns" if field.type == NS else field.name]
+                assert dated_values[: len(table) if path.stem == "levels" else None] == one[field.name]
     stored = {str(c.logical_type) for path in dated.rglob("*.parquet") for c in pq.ParquetFile(path).schema}
     assert not [kind for kind in stored if "nanos" in kind or kind.startswith(("Time(", "Null"))]
 

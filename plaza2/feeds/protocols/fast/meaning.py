@@ -49,16 +49,22 @@ def entry_time(message: Message) -> int | None:
     entries = message.fields.get("MDEntries")
     if type(entries) is not list or not entries or type(clock := entries[-1].get("MDEntryTime")) is not int:
         return None
+    if "MDPriceLevel" in entries[-1]:
+        # A level that comes back into the depth has the time of its own last change.
+        return None
     date = entries[-1].get("MDEntryDate")
     day = digits_to_ns(date * 10**6 if type(date) is int and date else message.sent)
     return None if day is None else day - day % DAY_NS + clock_to_ns(clock)
 
 
 class Interpreter:
-    """The updates in one channel's packets. It remembers the trading session."""
+    """The updates in one channel's packets. It remembers the trading session.
 
-    def __init__(self) -> None:
-        self._session = 0
+    The end of a session empties only that session's orders. `after_gap`, the next one's may have been missed.
+    """
+
+    def __init__(self, after_gap: bool = False) -> None:
+        self._session, self._after_gap = 0, after_gap
 
     def __call__(self, packet: Packet) -> list[Update]:
         message = packet[-1]
@@ -82,7 +88,7 @@ class Interpreter:
         kind, instrument = entry.get("MDEntryType"), entry.get("SecurityID")
         session = entry.get("ExchangeTradingSessionID")
         if kind == _EMPTY and instrument is None:
-            if session is None:
+            if session is None or (self._after_gap and not self._session):
                 return [Resync()]
             return [Empty(None)] if session >= self._session else []
         if instrument is None:

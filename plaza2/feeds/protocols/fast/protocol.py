@@ -199,8 +199,8 @@ class Fast(Protocol):
     def subject(self, packet: Packet) -> str | None:
         return meaning.subject(packet)
 
-    def interpreter(self, channel: str) -> Callable[[Packet], list[Update]]:
-        return meaning.Interpreter()
+    def interpreter(self, channel: str, *, after_gap: bool = False) -> Callable[[Packet], list[Update]]:
+        return meaning.Interpreter(after_gap)
 
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:
         with closing(Conversation((host, service.port) for host in service.hosts)) as server:

@@ -161,7 +161,7 @@ class Simba(Protocol):
                 return message.fields.get("LastMsgSeqNumProcessed") or 0
         return None
 
-    def interpreter(self, channel: str) -> Callable[[Packet], list[Update]]:
+    def interpreter(self, channel: str, *, after_gap: bool = False) -> Callable[[Packet], list[Update]]:
         return partial(meaning.interpret, MANTISSAS if self.price_scale else _AS_THEY_ARE)
 
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:

@@ -12,7 +12,7 @@ from plaza2.feeds.protocols.simba.meaning import END_OF_SNAPSHOT, PRICE_SCALE, S
 from plaza2.feeds.protocols.simba.scan import ORDER_MESSAGES, entry_places, fill_records, values_at
 from plaza2.feeds.protocols.simba.schema import Block
 from plaza2.feeds.protocols.spectra import NON_QUOTE, STATUS_MESSAGES
-from plaza2.feeds.protocols.update_tables import ENTRY_WIDTH, FragmentTable, LogTable, UpdateTables
+from plaza2.feeds.protocols.update_tables import ENTRY_WIDTH, NULL, FragmentTable, LogTable, UpdateTables
 from plaza2.feeds.protocols.updates import AMEND, COUNT, DELETE, NEW, PUT, Trade
 
 _NULL_PRICE = (1 << 63) - 1
@@ -44,7 +44,9 @@ def update_tables(batch: PacketBatch, began: Integers, endings: Integers) -> Upd
 
     orders, executions = those(*ORDER_MESSAGES), those("OrderExecution")
     bounds = _bounds(np.bincount(orders.rows, minlength=len(batch)))
-    log = LogTable(_entries(batch, orders), bounds, batch.sequences, batch.sent, began, endings)
+    # The greatest time can only be damage, and counts as not known.
+    times = np.where(batch.sent == ~NULL, 0, batch.sent), np.where(began == ~NULL, NULL, began)
+    log = LogTable(_entries(batch, orders), bounds, batch.sequences, *times, endings)
     instruments, numbers, prices, sizes = _fields(batch, executions, _OF_TRADE).T.tolist()
     trades = list(map(Trade, instruments, numbers, map(_PRICES.__getitem__, prices), sizes))
     fragments = _fragments(batch, those("OrderBookSnapshot")) if "OrderBookSnapshot" in present else None

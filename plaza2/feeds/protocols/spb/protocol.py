@@ -109,7 +109,7 @@ class Spb(Protocol):
             return None
         return {"OrderBookUpdate": "book", "OrderBookSnapshot": "book snapshot"}.get(name, "other")
 
-    def interpreter(self, channel: str) -> Callable[[Packet], list[Update]]:
+    def interpreter(self, channel: str, *, after_gap: bool = False) -> Callable[[Packet], list[Update]]:
         return _Interpreter(channel.lower())
 
     def replay(self, service: ReplayService, first: int, last: int) -> list[Packet]:
