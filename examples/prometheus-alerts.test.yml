@@ -137,3 +137,19 @@ tests:
         exp_samples:
           - labels: 'ALERTS{alertname="Plaza2StreamVanished", alertstate="firing", severity="critical", job="plaza2", stream="FORTS_POS_REPL"}'
             value: 1
+
+  - name: A clock that is off fires, and one slow stream does not
+    interval: 1m
+    input_series:
+      - series: 'plaza2_clock_offset_seconds{job="plaza2", instance="a", stream="FORTS_TRADE_REPL"}'
+        values: -2x10
+      - series: 'plaza2_clock_offset_seconds{job="plaza2", instance="b", stream="FORTS_TRADE_REPL"}'
+        values: 0.01x10
+      - series: 'plaza2_clock_offset_seconds{job="plaza2", instance="b", stream="FORTS_TRADE_REPL_MATCH2"}'
+        values: 3x10
+    promql_expr_test:
+      - expr: ALERTS{alertname="Plaza2ClockOff", alertstate="firing"}
+        eval_time: 7m
+        exp_samples:
+          - labels: 'ALERTS{alertname="Plaza2ClockOff", alertstate="firing", severity="warning", job="plaza2", instance="a"}'
+            value: 1

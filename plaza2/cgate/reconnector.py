@@ -23,6 +23,8 @@ PATIENCE_WITH_RESERVE = 3
 PATIENCE_ALONE = 30
 # How long a stream or the channel for commands may fail to reopen, in retry delays, if there is a reserve.
 PATIENCE_WITH_ONE_LINK = 10
+# A router that has kept a connection so long has not refused it.
+_REFUSAL_SECONDS = 0.5
 
 
 class Reconnector:
@@ -80,6 +82,8 @@ class Reconnector:
             self._report(self._no_uplink)
         elif time.monotonic() > self._deadline:
             self._give_up(self._no_uplink)
+        elif time.monotonic() > self._deadline - self._patience + _REFUSAL_SECONDS:
+            self.problem = Problem(ProblemKind.LINK, self._no_uplink)
 
     def leave(self, because: str) -> None:
         self._give_up(f"The router at {self._router.target} {because}.")
@@ -137,7 +141,9 @@ class Reconnector:
         else:
             self._key_accepted = True
             self._deadline = time.monotonic() + self._patience
-            self.problem = Problem(ProblemKind.LINK, self._no_uplink)
+            # While the router may yet close it, what was found the last time stands.
+            if not self._reported:
+                self.problem = Problem(ProblemKind.LINK, self._no_uplink)
 
     def _refused(self, cause: object) -> None:
         """Another client may have the name, so nothing is said until each has been tried."""

@@ -186,9 +186,11 @@ class Session:
                         self._flooded = time.perf_counter() > until
             self._failed_polls = 0
         except Plaza2Error as error:
-            self._failed_polls += isinstance(error, CGateError) and error.call == "cg_conn_process"
+            if isinstance(error, CGateError) and error.call == "cg_conn_process":
+                self._failed_polls = self._failed_polls + 1 if self._reconnector.active else 0
             # The code does not tell a dead router from one failed listener. Their states do.
-            log.warning("%s", error)
+            is_refusal = isinstance(error, CGateError) and not self._reconnector.active
+            log.log(logging.DEBUG if is_refusal else logging.WARNING, "%s", error)
             time.sleep(min(timeout, 0.01))
 
     def _run(self) -> None:

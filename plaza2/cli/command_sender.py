@@ -103,10 +103,10 @@ class CommandSender:
         """One for each command. It raises only while nothing has been posted."""
         from plaza2.cgate.session import Session
         from plaza2.trading.batch import IN_FLIGHT, send_batch
-        from plaza2.trading.trader import Trader
+        from plaza2.trading.trader import PasswordChanger, Trader
 
         gateway, stop, abandon = self.gateway, threading.Event(), threading.Event()
-        if commands[0].name == "ChangePassword":
+        if is_password := commands[0].name == "ChangePassword":
             gateway = replace(gateway, subsystems=(*gateway.subsystems, "mqpwd"))
 
         def on_signal() -> None:
@@ -118,7 +118,7 @@ class CommandSender:
         try:
             with (
                 Session(gateway) as session,
-                Trader(
+                (PasswordChanger if is_password else Trader)(
                     session,
                     rate=self.order_rate,
                     reply_timeout=self.timeout,

@@ -140,7 +140,7 @@ class Trader(Orders[Pending]):
         self._cancel_on_close, self._is_closed, self._process = cancel_on_close, False, os.getpid()
         self._own_instruments = Instruments(session) if account is not None and instruments is None else None
         try:
-            self._commands = self._open("p2mq", self._policy, {})
+            self._commands = self._main_channel()
             if account is not None and (listing := instruments or self._own_instruments):
                 self._placer = Placer(
                     session,
@@ -366,6 +366,9 @@ class Trader(Orders[Pending]):
         )
         return dispatcher
 
+    def _main_channel(self) -> Dispatcher:
+        return self._open("p2mq", self._policy, {})
+
     def _passwords(self) -> Dispatcher:
         gateway = self._session.gateway
         if "mqpwd" not in gateway.subsystems:
@@ -406,3 +409,10 @@ def _name(level: int, heading: str, items: list[str]) -> None:
     if items:
         more = f"; and {len(items) - MAX_ORDERS_NAMED:,} more" if len(items) > MAX_ORDERS_NAMED else ""
         log.log(level, "%s: %s%s", heading, "; ".join(items[:MAX_ORDERS_NAMED]), more)
+
+
+class PasswordChanger(Trader):
+    """A trader that opens only the channel for passwords, which is all that a one-time password allows."""
+
+    def _main_channel(self) -> Dispatcher:
+        return self._passwords()

@@ -10,7 +10,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from plaza2 import Gateway, InputError, LiveTables, Plaza2Error, Session, Sync, Trader, WaitTimeout
+from plaza2 import Gateway, InputError, LiveTables, Plaza2Error, Session, Side, Sync, Trader, WaitTimeout
 from plaza2.cgate import Library, Result
 from plaza2.operations import examine
 from plaza2.sim import Simulator
@@ -19,7 +19,7 @@ from plaza2.trading.router import router_login
 from tests.mirror import POS, TRADE
 
 NAMES = {"one": "pw", "two": "pw"}
-ORDER = {"isin_id": 4242, "client": "A01", "side": "buy", "qty": 1, "price": "95000"}
+ORDER = {"isin_id": 4242, "client": "A01", "side": Side.BUY, "qty": 1, "price": "95000"}
 
 
 @pytest.fixture
@@ -61,9 +61,10 @@ def test_each_connection_takes_a_registered_name_that_is_free(exchange, tmp_path
 def test_a_name_that_the_library_itself_reports_as_refused_is_passed_over(exchange, tmp_path):
     calls = StandIn()
     opening = calls.cg_conn_open
-    taken = lambda conn: any(
-        b"app_name=one" in c.url and c.pointer == conn for c in calls._connections.values()
-    )  # noqa: E731
+
+    def taken(conn):
+        return any(b"app_name=one" in c.url and c.pointer == conn for c in calls._connections.values())
+
     calls.cg_conn_open = lambda conn, text: Result.INVALIDARGUMENT if taken(conn) else opening(conn, text)
     gateway = remote(exchange, Library(calls))
     assert findings(gateway, tmp_path)["router"].status == "ok"
@@ -73,8 +74,8 @@ def test_a_name_that_the_library_itself_reports_as_refused_is_passed_over(exchan
 
 def test_a_command_runs_beside_the_sync(exchange, tmp_path):
     exchange.register_names(NAMES)
-    lines = f'lib = "sim"\nconnect = "p2tcp://127.0.0.1:{exchange.port}"\napp_name = ["one", "two"]\nstream = "pos"\n'
-    (tmp_path / "plaza2.toml").write_text(lines)
+    lines = 'lib = "sim"', f'connect = "p2tcp://127.0.0.1:{exchange.port}"', 'app_name = ["one", "two"]'
+    (tmp_path / "plaza2.toml").write_text("\n".join([*lines, 'stream = "pos"']))
     plaza2, where = (
         [sys.executable, "-m", "plaza2"],
         {"cwd": tmp_path, "env": os.environ | {"PLAZA2_ROUTER_PASSWORD": "pw"}},

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import pytest
 
-from plaza2 import LiveTables, Session, Trader
+from plaza2 import LiveTables, Session, Side, Trader
 from plaza2.cgate import traffic
 from plaza2.operations import log_file, log_to_file
 from plaza2.sim import Simulator
 from plaza2.trading.router import router_login, router_logout
 from tests.mirror import POS
 
-ORDER = {"isin_id": 4242, "client": "A01", "side": "buy", "qty": 3, "price": "95000"}
+ORDER = {"isin_id": 4242, "client": "A01", "side": Side.BUY, "qty": 3, "price": "95000"}
 LINE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{3}\+03:00 \[\d+\] ")
 
 

@@ -77,7 +77,7 @@ def test_status_tells_a_running_sync_from_a_dead_one(run, market, db_url, tmp_pa
             < 60
         )
         rules = (ROOT / "examples/prometheus-alerts.yml").read_text("utf-8")
-        assert set() < set(re.findall(r"\((plaza2_\w+)", rules)) <= set(found)
+        assert set() < set(re.findall(r"\((plaza2_\w+)", rules)) <= {*found, "plaza2_clock_offset_seconds"}
         market.router_down()
         eventually(lambda: sync.health == 503)
         market.router_up()

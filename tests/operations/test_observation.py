@@ -57,6 +57,10 @@ def watch(sim, live=lambda sim: None, until=lambda found: True):
     return found()
 
 
+def now():
+    return datetime.now(UTC).replace(microsecond=0)
+
+
 def trade(sim):
     sim.step(150)
     sim.commit(POS, [("position", {"replid": 900, "client_code": None})])
@@ -67,7 +71,7 @@ def trade(sim):
 def beats(late):
     def live(sim):
         for _ in range(3):
-            sim.heartbeat(datetime.now(UTC) - late)
+            sim.heartbeat(now() - late)
 
     return live
 
@@ -77,7 +81,7 @@ def breaking(name):
 
 
 def order_row(**values):
-    return "orders_log", {"isin_id": 4242, "moment": datetime.now(UTC), **values}
+    return "orders_log", {"isin_id": 4242, "moment": now(), **values}
 
 
 def with_another_type(sim):
@@ -97,10 +101,9 @@ def nothing(sim):
 
 
 def falling_events(sim):
-    now = datetime.now(UTC)
     sim.commit(
         TRADE,
-        [("sys_events", {"event_id": 900 - n, "server_time": now + timedelta(hours=n)}) for n in (1, 2)],
+        [("sys_events", {"event_id": 900 - n, "server_time": now() + timedelta(hours=n)}) for n in (1, 2)],
     )
 
 
@@ -118,7 +121,7 @@ OTHER_WAY = {
     "heartbeats": (nothing, lambda sim: sim.set_heartbeats(2)),
     "delay": (
         nothing,
-        lambda sim: sim.commit(TRADE, [order_row(moment=datetime.now(UTC) - timedelta(seconds=5))]),
+        lambda sim: sim.commit(TRADE, [order_row(moment=now() - timedelta(seconds=5))]),
     ),
     "lifenum": (nothing, lambda sim: sim.new_life(POS, flags=1)),
     "online": (lambda sim: sim.quirks(online_in_transaction=True), nothing),
@@ -179,7 +182,7 @@ def test_every_assumption_that_can_be_seen_has_a_test_of_the_other_way():
 
 def test_the_real_events_of_a_night_have_rising_numbers(shared):
     lines = (shared / "data" / "cgate" / "sys-events-9.9.tsv").read_text("utf-8").splitlines()[1:]
-    with Simulator(market=False) as sim:
+    with Simulator(market=False, spectra="9.9") as sim:
         for _, _, number, *_, moment in (line.split("\t") for line in lines):
             row = {"event_id": int(number), "server_time": datetime.fromtimestamp(int(moment), MOSCOW)}
             sim.commit(TRADE, [("sys_events", row)])

@@ -201,6 +201,11 @@ ASSUMPTIONS = (
         "It follows what the log says of them",
     ),
     Assumption(
+        "rejections",
+        "A row of FORTS_REJECTEDORDERS_REPL gives the order's last or first number, soon after a clearing",
+        "The order ends as expired, with no reason",
+    ),
+    Assumption(
         "report_files",
         "The files f04 and o04 have the fields and the form that we expect",
         "It binds fields by name, and refuses what it cannot read in one way",
