@@ -55,6 +55,10 @@ class Continuity:
     # The days that this life has shown, and how many of them have been applied to the archives.
     days: list[Day] = field(default_factory=list)
     days_applied: int = 0
+    # For each table that began again with no new life, the archive_id after which its old rows are in doubt.
+    emptied_after: dict[str, int] = field(default_factory=dict)
+    # The revision and the time with which each table that is sent from its start began, until it is judged.
+    first_rows: dict[str, tuple[int, str]] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, text: str | None) -> "Continuity":

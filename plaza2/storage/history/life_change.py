@@ -37,7 +37,12 @@ def enter(backend: Backend, state: StreamState, life: int, *, witnessed: bool) -
         proven = state.complete_to.isoformat() if state.complete_to else None
         stop = Stop(proven, old.whole_moment or old.last_moment, old.last_sess_id)
         unseen = old.unseen_end or (None if witnessed else stop)
-        state.seen = Continuity(joined_late=old.joined_late, unseen_end=unseen, replaceable_after=floors)
+        state.seen = Continuity(
+            joined_late=old.joined_late,
+            unseen_end=unseen,
+            replaceable_after=floors,
+            emptied_after=old.emptied_after,
+        )
         state.complete_to = None
     state.life = life
 
@@ -61,11 +66,16 @@ def replace_new_days(
 
 def has_days(state: TableState, *, is_log: bool) -> bool:
     """A table whose rows belong to no day is a state, which a new life replaces whole."""
-    return "sess_id" in state.columns or (is_log and _has_moment(state))
+    return "sess_id" in state.columns or (is_log and has_moment(state))
 
 
-def _has_moment(state: TableState) -> bool:
+def has_moment(state: TableState) -> bool:
     return "moment" in state.columns and state.columns["moment"].kind is Kind.TIME
+
+
+def last_archive_id(backend: Backend, state: TableState) -> int:
+    archive = backend.sql_name(f"{state.name}_archive")
+    return int(backend.run(f"SELECT coalesce(max(archive_id), 0) FROM {archive}").scalar_one())
 
 
 def void(backend: Backend, state: TableState, old: int | None, new: int, *, is_log: bool) -> int | None:
@@ -78,8 +88,7 @@ def void(backend: Backend, state: TableState, old: int | None, new: int, *, is_l
         repair(backend, state)
         backend.ledger.save_columns(backend.connection, state)
         if moves_rows(state) and has_days(state, is_log=is_log):
-            archive = backend.sql_name(f"{state.name}_archive")
-            floor = backend.run(f"SELECT coalesce(max(archive_id), 0) FROM {archive}").scalar_one()
+            floor = last_archive_id(backend, state)
         mirror = mirror_table(backend.schema, state.name, state.columns)
         remove(backend, state, mirror, sa.true(), old, RESET, new if floor is None else None)
     state.forget_revisions()
@@ -92,7 +101,7 @@ def of_days(state: TableState, days: Sequence[Day], *, is_log: bool) -> str:
     The date decides, since a session spans several and the exchange clears its logs every night. Within a
     date, a session before the first one that was sent again is an earlier day.
     """
-    has_session, dated = "sess_id" in state.columns, is_log and _has_moment(state)
+    has_session, dated = "sess_id" in state.columns, is_log and has_moment(state)
     terms = []
     for text in sorted({day for day, _ in days if day and dated}):
         start = date.fromisoformat(text)

@@ -9,6 +9,7 @@ from plaza2.storage.backend import Backend
 from plaza2.storage.history import life_change
 from plaza2.storage.history.clearings import Clearings, cut_after_events
 from plaza2.storage.history.gaps import GapFinder
+from plaza2.storage.history.resending import Resending
 from plaza2.storage.history.taken_back import TakenBack
 from plaza2.storage.mirror.reload import StagedReload
 from plaza2.storage.mirror.table import TableWriter
@@ -36,6 +37,7 @@ class Opening:
         self._held: dict[str, int] = {}
         self._gaps = GapFinder(backend, state.stream.name, notices)
         self._taken_back = TakenBack(backend, notices, life)
+        self._resending = Resending(backend, state, life)
         self._clearings: Clearings | None = None
         self._routine = False
 
@@ -65,6 +67,10 @@ class Opening:
         if reloading and state.phase != "online":
             # What is sent in this opening may bear on a table that was not chosen in the last.
             state.seen.days_applied = 0
+        if HEARTBEAT not in resumed and state.seen.heartbeat_revision:
+            # The server's revisions may have gone back.
+            state.seen.restart_revisions()
+        self._resending.expect({*chosen, HEARTBEAT}.difference(resumed))
         self._taken_back.resume(self.tables)
         for name, message in chosen.items():
             table = state.tables[name]
@@ -83,6 +89,7 @@ class Opening:
         state, parts, count = self._state, list(rows.by_table()), 0
         if state.life == self._life:
             state.seen.follow(parts, is_log=state.facts.log, online=self._online)
+            self._resending.follow(parts)
         news = self._clearings.news(parts) if self._clearings else []
         for part in parts:
             if writer := self._writers.get(name := part.table.name.lower()):
@@ -99,6 +106,9 @@ class Opening:
 
     def clear(self, change: Cleared) -> None:
         state = self._state
+        if self._online:
+            self._judge_resending()
+        self._resending.clear(change)
         if change.everything and change.table == HEARTBEAT:
             state.seen.restart_revisions()
         if change.everything:
@@ -108,6 +118,8 @@ class Opening:
                 self._gaps.judge_clean_up(writer.state, change, state.seen, state.complete_to)
             if self._clearings and writer.state.row_count and change.below > writer.state.revision:
                 self._clearings.judge_before_loss()
+            if change.everything and isinstance(writer, TableWriter):
+                self._resending.doubt(writer.state)
             writer.clear(change)
 
     def go_online(self) -> None:
@@ -116,7 +128,7 @@ class Opening:
         for name, writer in self._writers.items():
             table = writer.state
             if isinstance(writer, StagedReload):
-                self._writers[name], withdrawn = writer.publish()
+                self._writers[name], withdrawn = writer.publish(self._resending.doubt)
                 if withdrawn:
                     self._taken_back.doubt(table)
             table.cleared_below, table.reload_pending = table.cleared_below or 0, False
@@ -135,6 +147,7 @@ class Opening:
             table.proven_revision = seen.proven_revision
         for table in life_change.replace_new_days(self._backend, state, self._writers, self._life):
             self._taken_back.doubt(table)
+        self._judge_resending()
         self._taken_back.report(state.tables.values())
         if self._clearings:
             self._clearings.judge_commit()
@@ -146,6 +159,10 @@ class Opening:
     def end(self) -> None:
         self.settle()
         self._online = False
+
+    def _judge_resending(self) -> None:
+        for table in self._resending.judge(self.tables):
+            self._taken_back.doubt(table)
 
     def _enter_life(self) -> None:
         life_change.enter(self._backend, self._state, self._life, witnessed=self._witnessed)

@@ -1,5 +1,6 @@
 """Loading a table again while its readers still see the old rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import sqlalchemy as sa
@@ -50,15 +51,15 @@ class StagedReload:
         self._expired_below = max(self._expired_below, change.below)
         self._writer.clear(change)
 
-    def publish(self) -> tuple[TableWriter, int]:
-        """Make the mirror equal to the stand-in.
+    def publish(self, before_emptying: Callable[[TableState], None]) -> tuple[TableWriter, int]:
+        """Make the mirror equal to the stand-in. `before_emptying` is called if the table has begun again.
 
         Returns the writer for the rows that follow, and how many rows went that no clean-up explains.
         """
         state, progress, withdrawn = self.state, self._progress, 0
         # A table that stays empty is not touched, so a lock on it holds up nothing.
         if state.row_count != 0 or progress.row_count:
-            withdrawn = self._remove_absent()
+            withdrawn = self._remove_absent(before_emptying)
             self._copy_changed()
             if filer := filer_of(self._backend, state, self._life):
                 filer.file()
@@ -68,14 +69,15 @@ class StagedReload:
         state.row_checksum = progress.row_checksum
         return TableWriter(self._backend, state, self._message, self._life, fast=self._fast), withdrawn
 
-    def _remove_absent(self) -> int:
+    def _remove_absent(self, before_emptying: Callable[[TableState], None]) -> int:
         backend, state, mirror = self._backend, self.state, self._mirror
         gone = ~sa.exists().where(self._staged.c.replid == mirror.c.replid)
-        if self._expired_below == MAX_REVISION or self._began_again():
-            remove(backend, state, mirror, sa.true(), self._life, EXPIRED)
-        elif self._expired_below > state.oldest:
+        if state.oldest < self._expired_below < MAX_REVISION:
             expired = gone & (mirror.c.replrev < self._expired_below)
             remove(backend, state, mirror, expired, self._life, EXPIRED)
+        if self._expired_below == MAX_REVISION or self._began_again():
+            before_emptying(state)
+            remove(backend, state, mirror, sa.true(), self._life, EXPIRED)
         return remove(backend, state, mirror, gone, self._life, RESET, self._life)
 
     def _copy_changed(self) -> None:

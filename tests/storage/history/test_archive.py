@@ -78,7 +78,8 @@ def test_a_trade_sent_again_shows_once_and_a_reused_replid_hides_no_other(db_url
         feed.send(*([Cleared("user_deal", 4), feed.started(2)] if new_life else [EVERYTHING]))
         feed.send(feed.row(1, id_deal=1), feed.row(2, id_deal=3, xamount=7), feed.row(3, id_deal=4))
         for _ in ("in the mirror", "in the archive"):
-            assert history(db_url) == [1, 2, 3, 4]
+            # A clean-up has named deal 2, or else the exchange has taken it back.
+            assert history(db_url) == ([1, 2, 3, 4] if new_life else [1, 3, 4])
             assert column(db_url, "SELECT xamount FROM trade_user_deal_history WHERE id_deal = 3") == [7]
             feed.send(EVERYTHING)
 
@@ -202,6 +203,8 @@ def test_random_days_leave_the_archive_and_the_history_equal_to_a_model(db_url, 
     life, revision, live, removed = 1, 0, {}, []
     # Every row is of one session, so the first row of a life replaces all that earlier lives left.
     replaced = 0
+    # A table that was emptied goes on with new deals, as it does after a night.
+    nights = 0
 
     def remove(below, reason):
         for key, row in sorted(live.items(), key=lambda item: item[1]):
@@ -217,7 +220,7 @@ def test_random_days_leave_the_archive_and_the_history_equal_to_a_model(db_url, 
                     for verb in chance.choices(
                         ["put", "delete", "clear", "max", "life", "reload"], [20, 2, 3, 1, 1, 1], k=5
                     ):
-                        key, deal = chance.randint(1, 12), chance.randint(1, 80)
+                        key, deal = chance.randint(1, 12), chance.randint(1, 80) + 100 * nights
                         if verb == "put":
                             replaced = len(removed)
                             # The exchange holds a trade once, and never turns one trade into another.
@@ -243,6 +246,7 @@ def test_random_days_leave_the_archive_and_the_history_equal_to_a_model(db_url, 
                         else:
                             remove(MAX_REVISION, "expired" if verb == "max" else "reset")
                             revision, life = 0, life + (verb == "life")
+                            nights += verb == "max"
                             batch += [EVERYTHING] if verb == "max" else [feed.started(life), ONLINE]
                     feed.send(*batch)
                     latest = {
