@@ -12,7 +12,7 @@ import pytest
 from tests.mirror import environment
 from tests.platforms import missing, require_program
 
-FIRST, SECOND = "b7b589c", "3f296c8"
+FIRST, SECOND, THIRD = "b7b589c", "3f296c8", "55e67f9"
 
 
 class Release:
@@ -62,6 +62,12 @@ def released(tmp_path_factory):
 def second_release(tmp_path_factory):
     """The release that brought database format 2."""
     return check_out(SECOND, tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture(scope="session")
+def third_release(tmp_path_factory):
+    """The last one of database format 3."""
+    return check_out(THIRD, tmp_path_factory.mktemp("released"))
 
 
 def check_out(commit, folder):

@@ -16,6 +16,7 @@ from plaza2.cli.commands.init import init
 from plaza2.cli.commands.instruments import instruments
 from plaza2.cli.commands.journal import journal
 from plaza2.cli.commands.load import load
+from plaza2.cli.commands.messages import messages
 from plaza2.cli.commands.notices import notices
 from plaza2.cli.commands.order import order
 from plaza2.cli.commands.password import password
@@ -51,7 +52,7 @@ _SECTIONS: dict[str, list[click.Command]] = {
     "Replication": [sync, status, notices, history, retire, verify, resync, wait, tail, record, replay],
     "The back office": [sessions, report, reconcile, load, export, trim],
     "Orders": [order, send, journal, password, router],
-    "The market": [recover, book, instruments, feed],
+    "The market": [recover, book, instruments, messages, feed],
 }
 
 

@@ -7,6 +7,7 @@ from plaza2.scheme.enums import SysEvent
 
 HEARTBEAT = "heartbeat"
 EVENTS = "sys_events"
+MESSAGES_STREAM, MESSAGES = "FORTS_REFDATA_REPL", "sys_messages"
 
 _AUCTION = frozenset(
     {SysEvent.DISCRETE_AUCTION_ADD_ORDER_STARTED, SysEvent.DISCRETE_AUCTION_ADD_ORDER_FINISHED}
@@ -54,7 +55,7 @@ _CLEARING_TABLES = {
     "option_series_settl": Filing(("sess_id", "isin_id"), ("isin",), of_clearing=True, dates=True),
 }
 _FEE_TABLES = {"adjusted_fee": Filing(("id_deal",)), "penalty": Filing(("id_deal",), ("id_deal_multileg",))}
-_TERMS_TABLES = {
+_REFERENCE_TABLES = {
     "fut_sess_contents": Filing(("sess_id", "isin_id")),
     "opt_sess_contents": Filing(("sess_id", "isin_id")),
     "fut_instruments": Filing(("isin_id",)),
@@ -63,6 +64,8 @@ _TERMS_TABLES = {
     "fut_vcb": Filing(("base_contract_code",), ("base_contract_id",)),
     "opt_vcb": Filing(("base_contract_code",), ("base_contract_id",)),
     "multileg_dict": Filing(("sess_id", "isin_id", "isin_id_leg")),
+    # A msg_id may come again in another language, or for another message under a new life number.
+    MESSAGES: Filing(("msg_id",), ("lang_code", "moment", "text")),
 }
 
 
@@ -142,7 +145,7 @@ STREAMS: Mapping[str, StreamFacts] = {
     "FORTS_POS_REPL": StreamFacts(partitioned=True, from_zero=True),
     "FORTS_PART_REPL": StreamFacts(from_zero=True),
     "FORTS_PROHIBITION_REPL": StreamFacts(),
-    "FORTS_REFDATA_REPL": StreamFacts(filed=_TERMS_TABLES, events=_ORDINARY | _AUCTION),
+    "FORTS_REFDATA_REPL": StreamFacts(filed=_REFERENCE_TABLES, events=_ORDINARY | _AUCTION),
     "FORTS_MM_REPL": StreamFacts(),
     "FORTS_CLR_REPL": StreamFacts(filed=_CLEARING_TABLES, events=_CLEARING),
     "RTS_INDEX_REPL": StreamFacts(from_zero=True),

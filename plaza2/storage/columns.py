@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from plaza2.scheme.model import Field, Message
 from plaza2.scheme.types import FieldType, Kind, parse_type
-from plaza2.scheme.values import Value
+from plaza2.scheme.values import EXCHANGE_ZONE, Value
 
 # What each column can hold, in the table's order. It is never less than any field that has filled it.
 Columns: TypeAlias = Mapping[str, FieldType]
@@ -95,3 +95,15 @@ def as_text(value: Value) -> Value:
     if isinstance(value, Decimal):
         return f"{value:f}"
     return value.isoformat(" ", "milliseconds") if isinstance(value, datetime) else value
+
+
+def python_value(kind: FieldType, stored: Any) -> Any:
+    """What the database gave, as the value that the stream had."""
+    if stored is None:
+        return None
+    if kind.kind is Kind.DECIMAL:
+        return Decimal(stored)
+    if kind.kind is Kind.TIME:
+        moment = datetime.fromisoformat(stored) if isinstance(stored, str) else stored
+        return moment.replace(tzinfo=EXCHANGE_ZONE)
+    return stored

@@ -12,7 +12,7 @@ from plaza2.cgate.abi import MAX_REVISION
 from plaza2.scheme.types import FieldType, parse_type
 from plaza2.storage.errors import StorageError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The low bits of a writer's token count its commits, and the others are its number.
 COUNT_BITS = 32
 # PostgreSQL keeps a longer text apart from its row, and an update of the row then does not copy it.

@@ -2,13 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from datetime import datetime
-from decimal import Decimal
 from typing import Any
 
-from plaza2.scheme.types import FieldType, Kind
-from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.storage.backend import Backend
+from plaza2.storage.columns import python_value
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
 from plaza2.storage.migrations.definitions import mirror_table
@@ -38,16 +35,6 @@ def read_rows(backend: Backend, state: TableState) -> Iterator[dict[str, Any]]:
     query = table.select().order_by(table.c.replid).execution_options(yield_per=5000)
     for row in backend.connection.execute(query):
         yield {
-            name: _value(kind, item) for (name, kind), item in zip(state.columns.items(), row, strict=True)
+            name: python_value(kind, item)
+            for (name, kind), item in zip(state.columns.items(), row, strict=True)
         }
-
-
-def _value(kind: FieldType, stored: Any) -> Any:
-    if stored is None:
-        return None
-    if kind.kind is Kind.DECIMAL:
-        return Decimal(stored)
-    if kind.kind is Kind.TIME:
-        moment = datetime.fromisoformat(stored) if isinstance(stored, str) else stored
-        return moment.replace(tzinfo=EXCHANGE_ZONE)
-    return stored

@@ -16,6 +16,8 @@ from plaza2.sim.market.matching import Book
 from plaza2.sim.market.row_writer import REFDATA, RowWriter
 
 _CALENDAR_SPREAD = 3
+# A type_id of sys_messages.
+_HALTED = 8
 _FUTURES_MODE, _OPTIONS_MODE, _SPREADS_MODE = 1, 3, 14
 _FUTURES_GROUP, _OPTIONS_GROUP = 0x40000000, 0x80000000
 
@@ -83,6 +85,20 @@ def write_reference(
         write("investor", client_code=code, name=name)
     # As on the exchange, a session's own row comes after all that belongs to it.
     write("session", sess_id=writer.sess_id, **session)
+
+
+def write_clearing_messages(writer: RowWriter, cleared: int) -> None:
+    """An urgent message and an ordinary one. They overwrite those of the day before."""
+    halt = f"Trading has been halted for the clearing of session {cleared}."
+    messages = (
+        (_HALTED, 1, halt, f"{halt}\r\nOrders are taken again in session {cleared + 1}."),
+        (0, 0, f"Session {cleared + 1} is open.", ""),
+    )
+    for place, (type_id, urgency, text, body) in enumerate(messages):
+        values = {"msg_id": 2 * cleared + place, "lang_code": "en", "moment": writer.now, "type_id": type_id}
+        values |= {"urgency": urgency, "text": text, "message_body": body}
+        writer.write(REFDATA, "sys_messages", values, key=place)
+    writer.commit()
 
 
 def _terms(item: Instrument, book: Book) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS, Instrument, client_c
 from plaza2.sim.market.matching import Deal, Engine, Event, Order
 from plaza2.sim.market.money import MoneyDesk
 from plaza2.sim.market.quotes import Quotes
-from plaza2.sim.market.reference import write_reference
+from plaza2.sim.market.reference import write_clearing_messages, write_reference
 from plaza2.sim.market.relisting import Relisting
 from plaza2.sim.market.row_writer import (
     AGGR,
@@ -269,6 +269,7 @@ class Market:
         self.clearing()
         self.clean_up()
         self._seed_books()
+        write_clearing_messages(self._writer, sess_id)
         return sess_id
 
     def perform(self, acts: Acts) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import sqlalchemy as sa
 
+from plaza2.scheme.facts import MESSAGES, MESSAGES_STREAM
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import quote
 from plaza2.storage.history.archive import archive_columns
@@ -68,22 +69,29 @@ def _begin_filing(backend: Backend, stream: str, states: list[TableState], life:
     watch = ClearingWatch()
     present = {state.source.lower(): state for state in states if backend.column_names(state.name)}
     for state in filter(filing_of, present.values()):
-        if _has_archive(backend, state):
-            definitions.repair(backend, state)
-            if set(kept_columns(state)) <= set(backend.column_names(f"{state.name}_archive")):
-                Filer(backend, state, life).adopt()
-        elif any(backend.column_names(f"{state.name}_{ending}") for ending in ("archive", "history")):
-            log.warning("%s gets no history: you have a table or view of the name that it needs", state.name)
-        else:
-            state.archived = True
-            definitions.repair(backend, state)
-        backend.ledger.save_definition(backend.connection, stream, state)
-        catch_up(backend, state, life, watch)
+        if state.source.lower() != MESSAGES:
+            _turn_on_filing(backend, stream, state, life, watch)
     # A table has `cleared_below` once a snapshot of it has ended.
     watch.torn = watch.pending and any(state.cleared_below is None for state in present.values())
     if watch.pending and not watch.torn:
         Clearings(backend, watch, present, life).judge_snapshot(routine=False)
     return watch
+
+
+def _turn_on_filing(
+    backend: Backend, stream: str, state: TableState, life: int, watch: ClearingWatch
+) -> None:
+    if _has_archive(backend, state):
+        definitions.repair(backend, state)
+        if set(kept_columns(state)) <= set(backend.column_names(f"{state.name}_archive")):
+            Filer(backend, state, life).adopt()
+    elif any(backend.column_names(f"{state.name}_{ending}") for ending in ("archive", "history")):
+        log.warning("%s gets no history: you have a table or view of the name that it needs", state.name)
+    else:
+        state.archived = True
+        definitions.repair(backend, state)
+    backend.ledger.save_definition(backend.connection, stream, state)
+    catch_up(backend, state, life, watch)
 
 
 def _to_format_3(backend: Backend) -> None:
@@ -97,8 +105,24 @@ def _to_format_3(backend: Backend) -> None:
         ledger.save_columns(connection, state)
 
 
+def _to_format_4(backend: Backend) -> None:
+    """The exchange's messages get a history, and `continuity` gets keys that an earlier plaza2 refuses."""
+    ledger, connection, streams = backend.ledger, backend.connection, backend.ledger.streams
+    # This counts as a commit, so an earlier plaza2 that still runs loses its streams. It is no new writer.
+    connection.execute(streams.update().values(writer=streams.c.writer + 1))
+    life = connection.scalar(sa.select(streams.c.lifenum).where(streams.c.stream == MESSAGES_STREAM))
+    for state in ledger.load_tables(connection, MESSAGES_STREAM):
+        if state.source.lower() == MESSAGES and backend.column_names(state.name):
+            if _has_archive(backend, state):
+                # The user chose to archive it, so its rows were moved. A new life only cleared them.
+                archive = backend.sql_name(f"{state.name}_archive")
+                backend.run(f"UPDATE {archive} SET archive_replaced_by = NULL")
+                definitions.renew(backend, state)
+            _turn_on_filing(backend, MESSAGES_STREAM, state, life or 0, ClearingWatch())
+
+
 # What each format needs besides the new columns of our own tables.
-_STEPS: dict[int, Callable[[Backend], None]] = {2: _to_format_2, 3: _to_format_3}
+_STEPS: dict[int, Callable[[Backend], None]] = {2: _to_format_2, 3: _to_format_3, 4: _to_format_4}
 
 
 def _add_columns(backend: Backend, table: str, columns: list[sa.Column[object]]) -> None:

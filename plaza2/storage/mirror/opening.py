@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from plaza2.replication.changes import Cleared, Rows
-from plaza2.scheme.facts import HEARTBEAT
+from plaza2.scheme.facts import HEARTBEAT, MESSAGES, MESSAGES_STREAM
 from plaza2.scheme.model import Message
 from plaza2.storage.backend import Backend
 from plaza2.storage.history import life_change
@@ -11,6 +11,7 @@ from plaza2.storage.history.clearings import Clearings, cut_after_events
 from plaza2.storage.history.gaps import GapFinder
 from plaza2.storage.history.resending import Resending
 from plaza2.storage.history.taken_back import TakenBack
+from plaza2.storage.messages import MessageLog
 from plaza2.storage.mirror.reload import StagedReload
 from plaza2.storage.mirror.table import TableWriter
 from plaza2.storage.notice_writer import NoticeWriter
@@ -22,13 +23,21 @@ class Opening:
     """Its rows belong to `life`. `witnessed` says that we saw that life begin."""
 
     def __init__(
-        self, backend: Backend, state: StreamState, notices: NoticeWriter, *, life: int, witnessed: bool
+        self,
+        backend: Backend,
+        state: StreamState,
+        notices: NoticeWriter,
+        messages: MessageLog,
+        *,
+        life: int,
+        witnessed: bool,
     ) -> None:
         # The chosen tables.
         self.tables: list[TableState] = []
         self._backend = backend
         self._state = state
         self._notices = notices
+        self._messages = messages
         self._life = life
         self._witnessed = witnessed
         self._online = False
@@ -96,6 +105,8 @@ class Opening:
                 # A table that gets no other row is not touched, so a lock on it holds up nothing.
                 held = self._held.pop(name, None)
                 is_held = len(part) == 1 and not self._online and part.column("replrev")[0] == held
+                if (state.stream.name, name) == (MESSAGES_STREAM, MESSAGES):
+                    self._messages.note(writer.state, part, staged=isinstance(writer, StagedReload))
                 for detail in () if is_held else writer.write(part):
                     self._notices.add(writer.state.name, UNREADABLE, detail)
                 self._taken_back.follow(writer.state, part)
@@ -132,6 +143,7 @@ class Opening:
                 if withdrawn:
                     self._taken_back.doubt(table)
             table.cleared_below, table.reload_pending = table.cleared_below or 0, False
+        self._messages.end_reload(published=True)
         self._gaps.finish(self.tables, self._state.seen)
         if self._clearings:
             self._clearings.judge_snapshot(routine=self._routine)
@@ -158,6 +170,7 @@ class Opening:
 
     def end(self) -> None:
         self.settle()
+        self._messages.end_reload(published=False)
         self._online = False
 
     def _judge_resending(self) -> None:

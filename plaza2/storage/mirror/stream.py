@@ -12,6 +12,7 @@ from plaza2.scheme.model import Message
 from plaza2.storage.backend import Backend, Entry
 from plaza2.storage.columns import table_name
 from plaza2.storage.history.clearings import catch_up
+from plaza2.storage.messages import MessageLog
 from plaza2.storage.migrations import definitions
 from plaza2.storage.mirror import inspection
 from plaza2.storage.mirror.opening import Opening
@@ -44,12 +45,13 @@ class Mirror:
         self._options = options
         self._state = StreamState(backend, stream)
         self._notices = NoticeWriter(backend, stream.name)
+        self._messages = MessageLog(backend)
         # The tables whose relations were found whole, or have been made so.
         self._intact: set[str] = set()
         self.views = ViewRenewal(backend)
         self._views_are_known = False
         # Until the stream starts, this one has no tables.
-        self._opening = Opening(backend, self._state, self._notices, life=0, witnessed=False)
+        self._opening = Opening(backend, self._state, self._notices, self._messages, life=0, witnessed=False)
 
     @property
     def phase(self) -> str:
@@ -177,6 +179,7 @@ class Mirror:
         self.ownership.committed()
         self._state.mark_saved(entry.values, entry.tables)
         self._notices.log_committed()
+        self._messages.log_committed()
 
     def _control(self, change: Change) -> None:
         state, opening = self._state, self._opening
@@ -213,7 +216,9 @@ class Mirror:
         if unfit or not self._views_are_known:
             self.views.ask()
             self._views_are_known = True
-        opening = Opening(backend, state, self._notices, life=change.life, witnessed=change.witnessed)
+        opening = Opening(
+            backend, state, self._notices, self._messages, life=change.life, witnessed=change.witnessed
+        )
         opening.begin(chosen, resumed=change.resumed, skipped=change.skipped, fast=options.fast)
         return opening
 

@@ -144,7 +144,7 @@ def test_a_format_1_database_is_read_as_it_is_and_proves_nothing(run, released, 
     version = "SELECT value FROM plaza2_meta WHERE name = 'format'"
     assert column(db_url, version) == ["1"]
     assert run("retire trade").exit_code == 0
-    assert column(db_url, version) == ["3"]
+    assert column(db_url, version) == ["4"]
 
 
 def test_a_sync_with_no_router_fails_the_check_for_what_it_was_asked(run, sim, db_url, tmp_path):

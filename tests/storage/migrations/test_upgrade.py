@@ -104,7 +104,7 @@ def test_days_that_a_new_life_hid_come_back_and_deals_taken_back_do_not(written,
     archived = column(db_url, "SELECT id_deal FROM trade_user_deal_archive ORDER BY archive_id")
     assert (format_of(db_url), history(db_url)) == ("1", before)
     upgrade(db_url)
-    assert (format_of(db_url), history(db_url)) == ("3", after)
+    assert (format_of(db_url), history(db_url)) == ("4", after)
     assert column(db_url, "SELECT id_deal FROM trade_user_deal_archive ORDER BY archive_id") == archived
     notices = query(db_url, "SELECT * FROM plaza2_notices")
     assert [(n["kind"], bool(n["acknowledged_at"])) for n in notices] == [("taken_back", True)] * len(
@@ -164,7 +164,7 @@ def test_a_failure_at_the_last_step_leaves_format_1_as_it_was(written):
     if db_url.startswith("sqlite"):
         query(db_url, "CREATE TRIGGER no BEFORE UPDATE ON plaza2_meta BEGIN SELECT raise(ABORT, 'veto'); END")
     else:
-        query(db_url, "ALTER TABLE plaza2_meta ADD CONSTRAINT veto CHECK (value != '3')")
+        query(db_url, "ALTER TABLE plaza2_meta ADD CONSTRAINT veto CHECK (value != '4')")
     before = contents(db_url)
     with closing(Database(db_url).connect()) as backend:
         with pytest.raises(Exception, match="veto"), backend.transaction():
@@ -261,7 +261,7 @@ def test_tables_that_a_user_has_changed_are_upgraded_and_synced_again(written, s
     for statement in statements:
         query(db_url, statement)
     lives.tell(db_url, "life 2; 5 11 2 3")
-    assert (format_of(db_url), history(db_url)) == ("3", expected)
+    assert (format_of(db_url), history(db_url)) == ("4", expected)
 
 
 def test_a_users_own_table_and_view_under_our_names_are_left_alone(written):

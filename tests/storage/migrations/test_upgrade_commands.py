@@ -103,7 +103,7 @@ def test_an_old_sync_that_still_runs_stops_and_writes_nothing_more(
         sim.commit(TRADE, deals(2, [2]))
         sim.clear_deleted(TRADE, "user_deal", MAX_REVISION)
         assert old.wait(40) == 1
-    assert "The database has format 3" in log.read_text()
+    assert "The database has format 4" in log.read_text()
     assert column(db_url, "SELECT id_deal FROM trade_user_deal") == history(db_url) == [1]
 
 

@@ -51,7 +51,7 @@ def test_a_database_opens_whole_and_goes_on_across_a_night(second_release, old_s
     for row in (row for rows in (*before[1], *after) for row in rows):
         row.pop("date_clr", None)
     assert (proofs(db_url), after) == before
-    assert (format_of(db_url), bool(query(db_url, "SELECT seal FROM mine"))) == ("3", True)
+    assert (format_of(db_url), bool(query(db_url, "SELECT seal FROM mine"))) == ("4", True)
 
     with syncing(relay, market, db_url, *STREAMS):
         market.clean_up()
@@ -60,7 +60,7 @@ def test_a_database_opens_whole_and_goes_on_across_a_night(second_release, old_s
     assert "rev.user_deal=" in market.opens(TRADE)[-1]
     assert column(db_url, "SELECT count(*) FROM plaza2_trades") == [len(market.trades())]
     assert query(db_url, "SELECT * FROM plaza2_notices") == []
-    assert "format 3" in second_release.plaza2("status", "--db", db_url).stderr
+    assert "format 4" in second_release.plaza2("status", "--db", db_url).stderr
 
 
 @pytest.mark.parametrize("db_url", ["postgresql"], indirect=True)
@@ -73,4 +73,4 @@ def test_an_old_sync_that_still_runs_is_fenced_off(second_release, old_sync, rel
             assert old.wait(40) == 1
             market.set_rate(0)
             eventually(lambda: assert_mirrored(db_url, market, TRADE, "orders_log", "user_deal"))
-    assert "The database has format 3" in (tmp_path / "log").read_text()
+    assert "The database has format 4" in (tmp_path / "log").read_text()
