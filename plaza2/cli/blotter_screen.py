@@ -24,6 +24,7 @@ _PIPED_FILLS = 20
 # An ordinary start should not put a stale frame into a pipe.
 _QUIET_START_SECONDS = 3
 _PROBLEM_LINES = 3
+_MESSAGE_LINES = 3
 _GAP = "  "
 _TITLES = {"orders": "Active orders", "fills": "Latest fills", "positions": "Positions", "funds": "Funds"}
 # A narrow terminal loses the last columns of each.
@@ -85,13 +86,22 @@ class _Pipe:
         return _PIPED_FILLS
 
     def show(self, frame: Frame) -> None:
-        is_starting = frame.stale and time.monotonic() - self._began < _QUIET_START_SECONDS
+        is_whole = not frame.stale and frame.messages_are_current
+        is_starting = not is_whole and time.monotonic() - self._began < _QUIET_START_SECONDS
         if frame == self._printed or (is_starting and self._printed is None):
             return
         self._printed = frame
         if self._as_json:
+            messages = [message.as_record() for message in frame.messages]
             print_json(
-                {"stale": frame.stale, "problems": frame.problems, **frame.parts, "partitions": frame.covered}
+                {
+                    "stale": frame.stale,
+                    "problems": frame.problems,
+                    **frame.parts,
+                    "partitions": frame.covered,
+                    "differences": None if frame.parts["positions"] is None else frame.differences,
+                    "messages": messages if frame.messages_are_current else None,
+                }
             )
         else:
             lines = draw(frame, _now(), {}, sys.maxsize, sys.maxsize)
@@ -122,6 +132,7 @@ def draw(frame: Frame, now: str, stale_since: dict[str, str], width: int, height
     problems = printable(" ".join(frame.problems))
     wrapped = textwrap.wrap(problems, max(width, 8), max_lines=_PROBLEM_LINES, placeholder=" ...")
     lines += [Text(line, "yellow") for line in wrapped]
+    lines += _messages(frame, _MESSAGE_LINES if height >= 24 else 1)
     counts = {name: len(rows or ()) for name, rows in frame.parts.items()}
     is_spaced = height >= 32
     headings = sum(1 + is_spaced + bool(count) for count in counts.values())
@@ -151,7 +162,9 @@ def _in_order(name: str, rows: list[Record]) -> list[Record]:
 
 
 def _banner(frame: Frame, now: str) -> Text:
-    if not frame.stale:
+    if frame.differences and "positions" not in frame.stale:
+        state = (" LIVE, BUT POSITIONS DIFFER ", "bold black on yellow")
+    elif not frame.stale:
         state = (" LIVE ", "bold black on green")
     elif frame.stale == ["funds"]:
         state = (" LIVE, BUT NOT THE FUNDS ", "bold black on yellow")
@@ -159,6 +172,25 @@ def _banner(frame: Frame, now: str) -> Text:
         state = (" STALE " if frame.parts["orders"] is not None else " CATCHING UP ", "bold white on red")
     engines = coverage(frame.covered, frame.left_out) if frame.parts["orders"] is not None else ""
     return Text.assemble(state, _GAP, now, _GAP, engines)
+
+
+def _messages(frame: Frame, count: int) -> list[Text]:
+    """The newest ones. Ordinary ones do not push the last urgent one out."""
+    if not frame.messages:
+        return [] if frame.messages_are_current else [Text("Messages: not known", "bold")]
+    newest = frame.messages[::-1]
+    shown = newest[:count]
+    if not any(message.urgent for message in shown):
+        shown[-1] = next((message for message in newest if message.urgent), shown[-1])
+    part = f"{len(shown)} of " if len(shown) < len(newest) else ""
+    lines = [Text(f"Messages: {part}{len(newest)}", "bold")]
+    if not frame.messages_are_current:
+        lines[0].append(_GAP).append(" STALE ", "white on red")
+    for message in shown:
+        moment = f"{message.moment:%Y-%m-%d %H:%M:%S}{_GAP}" if message.moment else ""
+        mark, style = (f"URGENT{_GAP}", "bold red") if message.urgent else ("", "")
+        lines.append(Text(moment + mark + printable(message.headline), style))
+    return lines
 
 
 def _shares(counts: dict[str, int], lines: int) -> dict[str, int]:

@@ -51,6 +51,10 @@ def is_of(client: str | None, client_code: str) -> bool:
     return client in (None, client_code, client_code[4:])
 
 
+def positions_differ(count: int) -> str:
+    return f"{count} positions differ from FORTS_POS_REPL, so today's fills may not all be here"
+
+
 def coverage(covered: list[int], left_out: list[int] | None) -> str:
     text = f"Matching engines covered: {_words(covered) or 'the default one'}"
     return f"{text}. Left out: {_words(left_out)}" if left_out else text

@@ -11,7 +11,7 @@ from plaza2.market.every_engine import EveryEngine
 from plaza2.replication.live import Live
 
 # How long FORTS_POS_REPL and the deals may disagree before that counts, and a refused stream be tried again.
-_CATCH_UP_SECONDS = 2
+CATCH_UP_SECONDS = 2
 
 
 class EngineAccounts(Live):
@@ -75,7 +75,7 @@ def recover(session: Session, partition: int | None, timeout: float) -> EngineAc
     accounts = EngineAccounts(session, partition=partition)
     listing = accounts.instruments
     with suppress(WaitTimeout):
-        session.wait(lambda: listing.valid or listing.loading, min(timeout, _CATCH_UP_SECONDS))
+        session.wait(lambda: listing.valid or listing.loading, min(timeout, CATCH_UP_SECONDS))
         session.wait(lambda: not listing.loading, timeout)
     with suppress(WaitTimeout):
         session.wait(lambda: accounts.left_out is not None, min(timeout, REFERENCE_SECONDS))
@@ -86,6 +86,6 @@ def recover(session: Session, partition: int | None, timeout: float) -> EngineAc
 
     session.wait(each_is_valid, timeout, "Account to catch up")
     with suppress(WaitTimeout):
-        session.wait(lambda: not any(item.positions.differences() for item in accounts), _CATCH_UP_SECONDS)
+        session.wait(lambda: not any(item.positions.differences() for item in accounts), CATCH_UP_SECONDS)
     session.wait(each_is_valid, timeout, "Account to catch up")
     return accounts

@@ -1,6 +1,7 @@
 import json
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -8,8 +9,9 @@ from plaza2 import Positions, Session, Side, Trader
 from plaza2.cli.blotter import Blotter
 from plaza2.cli.blotter_screen import draw
 from plaza2.sim import Simulator
-from tests.mirror import command, environment, eventually, gateway
+from tests.mirror import POS, command, environment, eventually, gateway
 from tests.platforms import posix_only
+from tests.storage.history.test_messages import REFDATA, say
 
 PARTS = ["orders", "fills", "positions", "funds"]
 TRADE = "FORTS_TRADE_REPL"
@@ -26,7 +28,7 @@ def frame_when(blotter, condition):
 
 
 def live(blotter):
-    return frame_when(blotter, lambda frame: not frame.stale)
+    return frame_when(blotter, lambda frame: not frame.stale and frame.messages_are_current)
 
 
 def screen(frame, width=80, height=24):
@@ -132,6 +134,49 @@ def test_one_clients_fills_are_its_latest_and_a_redraw_does_not_go_through_the_d
     frame_when(blotter, lambda frame: latest()[-2] not in ids(frame, "fills", "deal_id"))
     market.start_day()
     frame_when(blotter, lambda frame: not frame.stale and frame.parts["fills"] == [])
+
+
+def test_the_newest_messages_show_and_ordinary_ones_do_not_push_out_a_halt(market, session):
+    blotter = Blotter(session, None, None)
+    assert "Messages" not in "".join(screen(live(blotter)))
+    say(market, 1, "Halted \x1b[2J[red]", type_id=5)
+    for number in range(2, 6):
+        say(market, number, f"News {number}")
+    frame = frame_when(blotter, lambda frame: len(frame.messages) == 5)
+    title, *lines = screen(frame)[1:5]
+    assert title == "Messages: 3 of 5"
+    assert [line[21:] for line in lines] == ["News 5", "News 4", r"URGENT  Halted \x1b[2J[red]"]
+    market.router_down()
+    cut = frame_when(blotter, lambda frame: not frame.messages_are_current)
+    assert any(line.startswith("Messages") and "STALE" in line for line in screen(cut))
+
+
+def test_messages_that_cannot_be_had_do_not_pass_for_none_nor_stop_the_orders(market, session):
+    market.refuse(REFDATA)
+    frame = frame_when(Blotter(session, None, 1), lambda frame: frame.parts["orders"] and frame.problems)
+    assert "Messages: not known" in screen(frame)
+
+
+def test_positions_that_go_on_differing_from_the_exchanges_are_not_plainly_live(market, session):
+    blotter, of_another = Blotter(session, None, None), Blotter(session, "A02", None)
+    live(blotter)
+    row = next(row for row in market.rows(POS, "position") if row["client_code"] == "PZ01A01")
+    market.commit(POS, [("position", row | {"xpos": row["xpos"] + 1})])
+    assert blotter.read(10).differences == live(of_another).differences == []
+    frame = frame_when(blotter, lambda frame: frame.differences)
+    assert "POSITIONS DIFFER" in screen(frame)[0]
+    assert "1 positions differ from FORTS_POS_REPL" in screen(frame)[1]
+    assert live(of_another).problems == []
+    market.commit(POS, [("position", row)])
+    frame_when(blotter, lambda frame: not frame.differences and not frame.problems)
+
+
+def test_a_busy_day_shows_no_difference(market, session):
+    blotter, until = Blotter(session, None, None), time.monotonic() + 3
+    live(blotter)
+    while time.monotonic() < until:
+        market.step(20)
+        assert blotter.read(10).differences == []
 
 
 def test_a_mistyped_client_does_not_pass_for_a_flat_one(session):

@@ -10,7 +10,7 @@ import click
 from plaza2.cli.cancel_on_disconnect import tell_of_cancelled
 from plaza2.cli.options import gateway_options, json_option, partition_option, patience_option
 from plaza2.cli.output import print_csv, print_json, print_records
-from plaza2.cli.recovered import ADDED_COLUMNS, COLUMNS, Record, coverage, is_of, records
+from plaza2.cli.recovered import ADDED_COLUMNS, COLUMNS, Record, coverage, is_of, positions_differ, records
 from plaza2.cli.signals import interrupted_by_signals
 from plaza2.errors import InputError, WaitTimeout
 
@@ -38,7 +38,7 @@ _TITLES = {
     help="Print one part as CSV; by default the orders.",
 )
 @click.option("--client", metavar="CODE", help="Show only this client, by its code of 3 or 7 characters.")
-@click.option("--watch", is_flag=True, help="Keep showing them, with the clients' funds, until Ctrl-C.")
+@click.option("--watch", is_flag=True, help="Keep showing them, with funds and messages, until Ctrl-C.")
 @partition_option
 @patience_option
 @gateway_options
@@ -114,10 +114,7 @@ def _print_once(
     if client is not None:
         report = _of_client(report, client)
     if report["differences"]:
-        log.warning(
-            "%d positions differ from FORTS_POS_REPL, so today's fills may not all be here",
-            len(report["differences"]),
-        )
+        log.warning("%s", positions_differ(len(report["differences"])))
     if csv_part:
         print_csv(COLUMNS[csv_part] + ADDED_COLUMNS, (list(row.values()) for row in report[csv_part]))
         if left_out:
