@@ -132,9 +132,7 @@ class Blotter:
         orders = [item for item in account.active_orders if is_of(self._client, item.client_code)]
         positions = [item for item in account.positions if is_of(self._client, item.client_code)]
         latest = fills.read(most_fills, sum(item.bought + item.sold for item in positions))
-        found = [
-            item for item in account.positions.differences() if is_of(self._client, item.client_code)
-        ]
+        found = [item for item in account.positions.differences() if is_of(self._client, item.client_code)]
         lasting = self._differences.setdefault(account, _LastingDifferences()).among(found)
         if any(item.isin_id not in self._symbols for part in (orders, latest, positions) for item in part):
             self._symbols |= {item.isin_id: item.code for item in self._accounts.instruments}

@@ -94,9 +94,7 @@ def _from_database(kept: "KeptMessages", printer: "_Printer", *, follow: bool) -
 
     found = kept.read()
     if kept.forgets:
-        log.warning(
-            "This database keeps no history of messages, so it lacks those that were cleared."
-        )
+        log.warning("This database keeps no history of messages, so it lacks those that were cleared.")
     if not follow:
         printer.print_all(found, kept.doubt)
         return

@@ -93,14 +93,14 @@ class Resending:
         moment = "moment" if has_moment(table) else "NULL"
         session = "sess_id" if "sess_id" in table.columns else "NULL"
         first = self._backend.run(
-            f"SELECT archive_id, {moment}, {session} FROM {archive} old WHERE {doubted} AND EXISTS "
-            f"(SELECT 1 FROM {self._backend.sql_name(table.name)} later WHERE {same}) "
+            f"SELECT archive_id, {moment} AS moment, {session} AS sess_id FROM {archive} old WHERE {doubted} "
+            f"AND EXISTS (SELECT 1 FROM {self._backend.sql_name(table.name)} later WHERE {same}) "
             "ORDER BY archive_id LIMIT 1"
         ).first()
         if first is None:
             return []
-        terms = [f"archive_id >= {first[0]:d}"]
-        if first[1] is not None:
-            day = datetime.fromisoformat(str(first[1])).date().isoformat()
-            terms.append(of_days(table, [(day, first[2])], is_log=True))
+        terms = [f"archive_id >= {first.archive_id:d}"]
+        if first.moment is not None:
+            day = datetime.fromisoformat(str(first.moment)).date().isoformat()
+            terms.append(of_days(table, [(day, first.sess_id)], is_log=True))
         return terms

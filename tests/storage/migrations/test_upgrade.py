@@ -155,7 +155,7 @@ def test_upgrades_that_begin_together_happen_once(written):
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(run, range(3)))
-    assert column(db_url, "SELECT writer FROM plaza2_streams") == [(writer << 32) + 1]
+    assert column(db_url, "SELECT writer FROM plaza2_streams") == [(writer << 32) + 2]
     assert column(db_url, "SELECT kind FROM plaza2_notices") == ["taken_back"]
 
 
