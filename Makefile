@@ -6,7 +6,7 @@ SECONDS ?= 60
 # The tests of what has a twin in C. `test` runs them with the core, and `test-python` without it.
 TWINS := tests/replication tests/storage/mirror tests/storage/test_sync.py tests/faults/test_router.py tests/feeds
 
-.PHONY: demo test test-python test-windows lint docs bench soak fuzz
+.PHONY: demo test test-python test-windows lint docs bench soak soak-mutants fuzz
 
 demo: $(CORE)
 	$(BIN)/plaza2 demo
@@ -26,6 +26,9 @@ bench: $(CORE)
 
 soak: $(CORE)
 	$(BIN)/python -m tests.soak $(OPTIONS)
+
+soak-mutants: $(CORE)
+	$(BIN)/python -m tests.soak.mutation $(OPTIONS)
 
 fuzz: $(READY)
 	$(BIN)/python -m tests.native.fuzz --seconds $(SECONDS) $(HARNESSES)

@@ -1,67 +1,84 @@
-"""`make soak`: share the faults among runs, and print the count of each kind and the result."""
+"""`make soak`: play runs of each campaign until there have been enough faults, and print the counts."""
 
+import itertools
 import multiprocessing
 import shutil
-import subprocess
 import tempfile
 import time
 import traceback
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from contextlib import ExitStack
-from pathlib import Path
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 
 import click
 
-from tests.postgres import Postgres
-from tests.soak.run import Outcome, soak
+from tests.soak import CAMPAIGNS
+from tests.soak.bench import Bench
+from tests.soak.duties import Breach
+from tests.soak.steps import Counts, describe, draw, play, shorten
 
-# The whole history is compared each time, so a run must not grow long.
-FAULTS_A_RUN = 500
+LONG_FORM = {"back_office": 15_000, "desk": 15_000, "feeds": 70_000}
+
+
+def _one_run(name, seed, variant, shrink):
+    """Returns the counts, or the failure as text."""
+    folder, run = tempfile.mkdtemp(prefix="plaza2-soak-"), draw(name, seed, variant)
+    with Bench(folder) as bench:
+        try:
+            counts = play(run, bench)
+        except Breach as breach:
+            found = shorten(run, breach, lambda shorter: play(shorter, bench), shrink)
+            return f"{describe(*found)}\nThe logs are in {folder}."
+        except Exception:
+            return f"Seed {seed} of {name}, {run.variant}, in {folder}:\n{traceback.format_exc()}"
+    shutil.rmtree(folder, ignore_errors=True)
+    return counts
+
+
+def _campaign(pool, jobs, name, seeds, faults, arguments):
+    """Returns the counts, the number of runs and the number that failed. No run begins after a failure."""
+    whole, running, runs, failures = Counts(Counter(), Counter(), Counter()), set(), 0, 0
+    while True:
+        if not failures and whole.faults.total() < faults:
+            more = itertools.islice(seeds, jobs - len(running))
+            running |= {pool.submit(_one_run, name, seed, *arguments) for seed in more}
+        if not running:
+            return whole, runs, failures
+        done, running = wait(running, return_when=FIRST_COMPLETED)
+        for result in (future.result() for future in done):
+            runs += 1
+            if isinstance(result, str):
+                failures += 1
+                click.echo(result)
+                continue
+            for total, part in zip(whole, result, strict=True):
+                total.update(part)
 
 
 @click.command()
-@click.option("--count", type=click.IntRange(1), default=20_000, show_default=True, help="Faults, at least.")
+@click.argument("campaigns", nargs=-1, type=click.Choice(CAMPAIGNS))
+@click.option("--faults", type=click.IntRange(1), help="For each campaign. The default is the long form.")
+@click.option("--runs", type=click.IntRange(1), help="Stop after so many runs of each campaign.")
 @click.option("--seed", default=1, show_default=True, help="The first run's; each later run takes the next.")
-@click.option(
-    "--database", type=click.Choice(["both", "postgresql", "sqlite"]), default="both", show_default=True
-)
-@click.option("--jobs", type=click.IntRange(1), default=8, show_default=True, help="Runs at a time.")
-def main(count, seed, database, jobs):
-    """Inject faults into a real sync, and compare its mirror, history and notices with a model."""
-    folder, began = Path(tempfile.mkdtemp(prefix="plaza2-soak-")), time.monotonic()
-    relay, source = folder / "libcgate_relay.so", Path(__file__).parents[1] / "relay" / "relay.c"
-    subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", relay], check=True)
-    whole, failures = Outcome(Counter(), Counter(), Counter()), 0
-    with ExitStack() as stack:
-        postgres = None if database == "sqlite" else stack.enter_context(Postgres(fsync=False))
-        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
-        stack.callback(pool.shutdown, cancel_futures=True)
-        runs = []
-        for number, done in enumerate(range(0, count, FAULTS_A_RUN), seed):
-            on_sqlite = database == "sqlite" or (database == "both" and number % 2)
-            url = f"sqlite:///{folder}/{number}.db" if on_sqlite else postgres.new_database()
-            share = min(FAULTS_A_RUN, count - done)
-            runs.append(pool.submit(soak, share, number, relay, url, folder / f"{number}.log"))
-        for run in as_completed(runs):
-            if error := run.exception():
-                failures += 1
-                traceback.print_exception(error)
-                continue
-            for total, part in zip(whole, run.result(), strict=True):
-                total.update(part)
-            click.echo(f"{whole.faults.total():,} faults after {time.monotonic() - began:.0f} s", err=True)
-    for title, counts in zip(("Faults", "Among the log's new lives", "Seen"), whole, strict=True):
-        click.echo(title)
-        for name, times in sorted(counts.items()):
-            click.echo(f"{times:8,}  {name}")
-    if failures:
-        raise click.ClickException(f"{failures} of {len(runs)} runs failed. Their logs are in {folder}.")
-    shutil.rmtree(folder)
-    click.echo(
-        f"{whole.faults.total():,} faults in {len(runs)} runs and {time.monotonic() - began:.0f} s. "
-        "Mirror, history and notices agreed with the model at every comparison."
-    )
+@click.option("--variant", help="One form of the campaign. By default the seeds take them in turn.")
+@click.option("--jobs", type=click.IntRange(1), default=3, show_default=True, help="Runs at a time.")
+@click.option("--shrink", default=300.0, show_default=True, help="Seconds for shortening a failure.")
+def main(campaigns, faults, runs, seed, variant, jobs, shrink):
+    """Play the CAMPAIGNS, by default all, and judge them."""
+    failed = 0
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        for name in campaigns or CAMPAIGNS:
+            began, seeds = time.monotonic(), itertools.islice(itertools.count(seed), runs)
+            whole, made, failures = _campaign(
+                pool, jobs, name, seeds, faults or LONG_FORM[name], (variant, shrink)
+            )
+            rules = {": ".join(rule): times for rule, times in whole.rules.items()}
+            for title, counts in (("Faults", whole.faults), ("Seen", whole.seen), ("Judged", rules)):
+                click.echo("\n".join([title, *(f"{n:12,}  {what}" for what, n in sorted(counts.items()))]))
+            seconds, failed = time.monotonic() - began, failed + failures
+            click.echo(
+                f"{name}: {whole.faults.total():,} faults, {made} runs, {failures} failed, {seconds:.0f} s"
+            )
+    raise SystemExit(1 if failed else 0)
 
 
 if __name__ == "__main__":

@@ -1,128 +1,138 @@
-"""Trading on the simulator by a calendar of its own, with the model told of each step."""
+"""The exchange that the campaigns share: the simulator's market, week after week, and its troubles.
 
-import itertools
-from datetime import datetime, time, timedelta
+The feeds' captures are made from the same market, by the simulator's broadcasters.
+"""
 
-from tests.mirror import POS, SERVICE, TRADE
+from contextlib import ExitStack
+from datetime import datetime, timedelta
+
+from plaza2.sim import Simulator
+from plaza2.sim.market.schedule import SCHEDULES, entries_after
 from tests.soak.clock import MOSCOW, Clock
-from tests.soak.model import LOG_TABLES, Entry
 
-FIRST_MORNING = datetime(2035, 3, 5, 10, tzinfo=MOSCOW)
-EVERYTHING = 2**63 - 1
-DONT_CLEAR_STORAGE = 1
-
-# For each table of the log, the fields that hold an entry's number and amount.
-FIELDS = {
-    "user_deal": ("id_deal", "xamount"),
-    "user_multileg_deal": ("id_deal", "xamount"),
-    "orders_log": ("public_order_id", "public_amount"),
-}
+# Two options expire on the next weekday, and their future a weekday later. A weekend comes between.
+THURSDAY = datetime(2031, 9, 18, 10, tzinfo=MOSCOW)
+QUIRKS = ("resend_last", "clear_in_transaction", "short_payloads", "online_in_transaction")
 
 
-class Exchange:
-    def __init__(self, sim, model, chance):
-        self.sim, self._model, self._chance = sim, model, chance
-        self.clock, self._sess_id = Clock(FIRST_MORNING), 7000
-        self._numbers = itertools.count(1_000_001)
-        sim.share_revisions()
-        self._lives = {stream: [sim.life_number(stream)] for stream in (TRADE, POS)}
-        for stream in self._lives:
-            self.change_scheme(stream)
+class Exchange(ExitStack):
+    """`streams` are those that somebody listens to, and so those that troubles aim at."""
+
+    def __init__(self, seed, streams, spectra="9.9", engines=2):
+        super().__init__()
+        self.streams, self._schedule = list(streams), SCHEDULES[spectra]
+        self.sim = self.enter_context(
+            Simulator(seed=seed, routers=2, spectra=spectra, start=THURSDAY, engines=engines)
+        )
+        self.clock, self._played_to = Clock(self.sim.now()), THURSDAY
+        # What ends each trouble that lasts, by the trouble's name.
+        self.troubles = {}
 
     @property
-    def now(self):
-        """To the millisecond, as the exchange's times are."""
-        now = self.clock.now()
-        return now.replace(microsecond=now.microsecond // 1000 * 1000)
+    def next_event(self):
+        """When the schedule's next entry is due, and the entry."""
+        return next(entries_after(self._schedule, self._played_to))
 
-    @property
-    def life(self):
-        return self._lives[TRADE][-1]
+    def advance(self, limit=timedelta(days=7)):
+        """Go on to the next event, or by `limit` if that is sooner. Nothing trades on the way."""
+        self._played_to = min(self.next_event[0], self.sim.now() + limit)
+        # Nobody may hear from the future.
+        self.clock.jump_to(max(self._played_to, self.sim.now()))
+        self.sim.run_until(self._played_to, steps=0)
+        self.clock.jump_to(self.sim.now())
 
-    def change_scheme(self, stream):
-        """The fields come in another order, and some come or go."""
-        if stream == POS:
-            tables = {"position": [("isin_id", "i4"), ("xpos", "i8")]}
-        else:
-            common = [("sess_id", "i4"), ("isin_id", "i4"), ("moment", "t"), ("moment_ns", "u8")]
-            tables = {name: [*common, *((field, "i8") for field in own)] for name, own in FIELDS.items()}
-            tables["heartbeat"] = [("server_time", "t")]
-            tables["sys_events"] = [("event_type", "i4"), ("sess_id", "i4"), ("server_time", "t")]
-        for fields in tables.values():
-            fields += self._chance.sample([("fee", "d16.2"), ("comment", "c20")], self._chance.randint(0, 2))
-            self._chance.shuffle(fields)
-        order = self._chance.sample(list(tables), len(tables))
-        self.sim.set_scheme(stream, {name: SERVICE + tables[name] for name in order})
-
-    def trade(self, stream=TRADE):
-        """One transaction of two rows or more."""
-        chance = self._chance
-        if stream == POS:
-            changes = [
-                {"replid": key, "isin_id": key, "xpos": next(self._numbers), "replact": chance.random() < 0.2}
-                for key in chance.sample(range(1, 9), 3)
-            ]
-            self.sim.commit(POS, [("position", row | {"replact": int(row["replact"])}) for row in changes])
-            return
-        if chance.random() < 0.5:
-            self.sim.skip_revisions(chance.randint(1, 5000))
-        tables = chance.choices(LOG_TABLES, k=chance.randint(2, 4))
-        self.publish(
-            [Entry(t, next(self._numbers), self._sess_id, self.now, chance.randint(1, 99)) for t in tables]
+    def heard_stream(self, chance):
+        """A stream that somebody listens to now, or None."""
+        return next(
+            (s for s in chance.sample(self.streams, len(self.streams)) if self.sim.listeners(s)), None
         )
 
-    def publish(self, entries):
-        self.sim.commit(TRADE, [(entry.table, _values(entry)) for entry in entries])
-        self._model.publish(entries, self.life)
+    def end_trouble(self, name):
+        self.troubles.pop(name)()
 
-    def heartbeat(self):
-        """Returns its revision, which is the log's last."""
-        self.sim.commit(TRADE, [("heartbeat", {"server_time": self.now})])
-        return max(row["replrev"] for row in self.sim.rows(TRADE, "heartbeat"))
-
-    def clear(self, table, below, in_transaction=False):
-        self._forget(table, below)
-        self.sim.clear_deleted(TRADE, table, below, in_transaction)
-
-    def clean_up(self):
-        for table in LOG_TABLES:
-            self._forget(table, EVERYTHING)
-        self.sim.clean_up()
-
-    def _forget(self, table, below):
-        rows = self.sim.rows(TRADE, table)
-        self._model.clear(table, {row[FIELDS[table][0]] for row in rows if row["replrev"] < below})
-
-    def close_day(self):
-        self.clock.jump_to(datetime.combine(self.now.date(), time(23, 55), MOSCOW))
-
-    def next_day(self):
-        """Go to the small hours of the next weekday, which has the next session."""
-        day = self.now.date() + timedelta(days=3 if self.now.weekday() == 4 else 1)
-        self.clock.jump_to(datetime.combine(day, time(3), MOSCOW))
-        self._sess_id += 1
-
-    def open_day(self):
-        self.heartbeat()
-        event = {"event_type": 1, "sess_id": self._sess_id, "server_time": self.now}
-        self.sim.commit(TRADE, [("sys_events", event)])
-        self.clock.jump_to(datetime.combine(self.now.date(), time(10), MOSCOW))
-
-    def new_life(self, stream, *, lower=False, keep_rows=False, **options):
-        lives = self._lives[stream]
-        lives.append(min(lives) - 1 if lower else max(lives) + 1)
-        self.sim.new_life(stream, number=lives[-1], keep_rows=keep_rows, **options)
-        if stream == TRADE and not keep_rows:
-            self._model.start_empty_life(self.life, self.now.date())
+    def calm(self):
+        for name in list(self.troubles):
+            self.end_trouble(name)
 
 
-def _values(entry):
-    number, amount = FIELDS[entry.table]
-    return {
-        number: entry.number,
-        amount: entry.amount,
-        "sess_id": entry.sess_id,
-        "isin_id": 4242,
-        "moment": entry.moment,
-        "moment_ns": int(entry.moment.timestamp()) * 10**9,
-    }
+# Steps for a world that has an `exchange`.
+
+
+def _at_a_stream(fault):
+    def step(world, chance):
+        if stream := world.exchange.heard_stream(chance):
+            fault(world.exchange, stream, chance)
+            world.faults[fault.__name__.replace("_", " ")] += 1
+
+    return step
+
+
+def dropped_link(exchange, stream, chance):
+    exchange.sim.drop_link()
+
+
+def router_down(exchange, stream, chance):
+    exchange.sim.router_down(index := chance.randrange(2))
+    exchange.troubles[f"router {index}"] = lambda: exchange.sim.router_up(index)
+
+
+def uplink_down(exchange, stream, chance):
+    exchange.sim.uplink_down()
+    exchange.troubles["uplink"] = exchange.sim.uplink_up
+
+
+def failed_listener(exchange, stream, chance):
+    exchange.sim.fail_listeners(stream)
+
+
+def cut_transaction(exchange, stream, chance):
+    exchange.sim.fail_listeners(stream, mid_transaction=True)
+    exchange.sim.step(chance.randint(1, 5))
+
+
+def refused_snapshot(exchange, stream, chance):
+    exchange.sim.refuse(stream)
+    exchange.troubles[f"refusal of {stream}"] = lambda: exchange.sim.refuse(stream, False)
+    if chance.random() < 0.7:
+        exchange.sim.fail_listeners(stream)
+
+
+def slow_snapshot(exchange, stream, chance):
+    exchange.sim.silence(stream, later_opens=True)
+    exchange.sim.fail_listeners(stream)
+    exchange.troubles[f"slow opening of {stream}"] = lambda: exchange.sim.unsilence(stream)
+
+
+def silent_listener(exchange, stream, chance):
+    exchange.sim.silence(stream, fail_after=chance.uniform(0.05, 1))
+
+
+def listener_out_of_step(exchange, stream, chance):
+    exchange.sim.lag(stream, chance.uniform(0.01, 0.5))
+    exchange.troubles[f"lag of {stream}"] = lambda: exchange.sim.lag(stream, 0)
+
+
+def other_reading_of_the_manual(exchange, stream, chance):
+    """Quirks show at an open, so one is forced."""
+    exchange.sim.quirks(**{quirk: chance.random() < 0.5 for quirk in QUIRKS})
+    exchange.sim.fail_listeners(stream)
+
+
+def trouble_ends(world, chance):
+    if world.exchange.troubles:
+        world.exchange.end_trouble(chance.choice(sorted(world.exchange.troubles)))
+
+
+_FAULTS = (
+    dropped_link,
+    router_down,
+    uplink_down,
+    failed_listener,
+    cut_transaction,
+    refused_snapshot,
+    slow_snapshot,
+    silent_listener,
+    listener_out_of_step,
+    other_reading_of_the_manual,
+)
+STEPS = {fault.__name__: _at_a_stream(fault) for fault in _FAULTS} | {"trouble_ends": trouble_ends}

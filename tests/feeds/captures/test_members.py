@@ -75,7 +75,11 @@ def lossy(day, feed):
 
 
 def by_stream(day):
-    return {stream: [d for d in day if d.stream == stream] for stream in PORTS if stream in {d.stream for d in day}}
+    return {
+        stream: [d for d in day if d.stream == stream]
+        for stream in PORTS
+        if stream in {d.stream for d in day}
+    }
 
 
 LAYOUTS = {

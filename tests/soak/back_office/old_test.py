@@ -3,10 +3,10 @@
 from datetime import timedelta
 
 import pytest
-
-from tests.soak.exchange import FIRST_MORNING
 from tests.soak.model import Entry, Gap, Model
 from tests.soak.run import soak
+
+from tests.soak.exchange import FIRST_MORNING
 
 READ, MISSED, WITHDRAWN = (Entry("user_deal", number, 1, FIRST_MORNING, 1) for number in (1, 2, 3))
 GAP = Gap("user_deal", FIRST_MORNING, FIRST_MORNING + timedelta(hours=1))

@@ -6,9 +6,10 @@ follows at once, while the sync is still dealing with it.
 
 from contextlib import contextmanager, nullcontext
 
+from tests.soak.model import LOG_TABLES
+
 from tests.mirror import TRADE
 from tests.soak.exchange import DONT_CLEAR_STORAGE, EVERYTHING
-from tests.soak.model import LOG_TABLES
 
 
 @contextmanager

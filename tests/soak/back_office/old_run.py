@@ -6,12 +6,13 @@ from collections import Counter
 from contextlib import closing
 from typing import NamedTuple
 
+from tests.soak.model import Model
+from tests.soak.subject import Stored, SyncProcess
+
 from plaza2.sim import Simulator
 from tests.mirror import PATIENCE, POS, TRADE
 from tests.soak import episodes, faults
 from tests.soak.exchange import FIELDS, Exchange
-from tests.soak.model import Model
-from tests.soak.subject import Stored, SyncProcess
 
 LONGEST_BURST = 30
 _LOG_COLUMNS = {**FIELDS, "heartbeat": (), "sys_events": ("sess_id",)}

@@ -8,13 +8,13 @@ import sqlite3
 from datetime import UTC, datetime
 
 import psycopg
+from tests.soak.model import Entry, Gap
 
 from plaza2 import Gateway, Sync
 from tests.mirror import POS, TRADE, connect, sql_name
 from tests.platforms import WINDOWS
 from tests.soak.clock import MOSCOW
 from tests.soak.exchange import FIELDS
-from tests.soak.model import Entry, Gap
 
 RETRY_DELAY = 0.002
 MAX_AGE = 4.0

@@ -6,9 +6,10 @@ Each waits until there is something to hit, and returns the name under which it 
 import sqlite3
 import time
 
+from tests.soak.model import LOG_TABLES
+
 from tests.mirror import POS, TRADE
 from tests.soak.exchange import DONT_CLEAR_STORAGE, EVERYTHING
-from tests.soak.model import LOG_TABLES
 
 QUIRKS = ("resend_last", "clear_in_transaction", "short_payloads", "online_in_transaction")
 

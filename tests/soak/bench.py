@@ -1,0 +1,33 @@
+"""What a run is given: a folder, the C relay and a PostgreSQL server, each made when asked for."""
+
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+
+from tests.postgres import Postgres
+
+
+class Bench(ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self._folder = Path(folder)
+
+    def new_folder(self):
+        return Path(tempfile.mkdtemp(dir=self._folder))
+
+    @cached_property
+    def relay(self):
+        """A value for `--lib`: the library with CGate's exact ABI."""
+        path, source = (
+            self.new_folder() / "libcgate_relay.so",
+            Path(__file__).parents[1] / "relay" / "relay.c",
+        )
+        subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True)
+        return str(path)
+
+    @cached_property
+    def postgres(self):
+        """A run may stop it, and must leave it running."""
+        return self.enter_context(Postgres(fsync=False))

@@ -1,0 +1,3 @@
+"""Changes to plaza2 that this campaign must catch."""
+
+MUTANTS = []
