@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from multiprocessing.connection import Connection
+from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,6 +19,7 @@ from benchmarks.harness import PROCESSES, compiled_relay, implementations, in_ne
 from plaza2 import Account, Gateway, Limits, OrderType, Session, Side, Sync, Trader
 from plaza2.cgate import Library, load_library
 from plaza2.cgate.abi import KEY_NAME, ffi
+from plaza2.operations import log_to_file
 from plaza2.scheme import catalogue
 from plaza2.scheme.records import pack
 from plaza2.sim import Simulator
@@ -178,6 +180,13 @@ def figures() -> Iterator[str]:
             rounds.sort(key=lambda times: times[0][0] / times[1][0])
             (ours, bare), ratios = rounds[3], [times[0][0] / times[1][0] for times in rounds]
 
+            def with_log() -> tuple[float, float]:
+                with TemporaryDirectory() as folder, log_to_file(f"{folder}/plaza2.log"):
+                    return _in_turns([add_order], reached, 500, 0.001)[0]
+
+            pairs = [(with_log(), _in_turns([add_order], reached, 500, 0.001)[0]) for _ in range(9)]
+            logged = sorted((on[0] / off[0], *on) for on, off in pairs)
+
             time.sleep(1.1)
             reached.clear()
             started, orders = time.monotonic(), deque()
@@ -195,6 +204,10 @@ def figures() -> Iterator[str]:
         f"Call to cg_pub_post: median {ours[0]:.0f} µs, p99 {ours[1]:.0f} µs, beside a bare cffi post at "
         f"{bare[0]:.0f} and {bare[1]:.0f}: {ratios[3]:.1f} times "
         f"(rounds {ratios[0]:.1f} to {ratios[-1]:.1f}; target 4, aim 3)"
+    )
+    yield (
+        f"The same with the complete log: median {logged[4][1]:.0f} µs, p99 {logged[4][2]:.0f} µs, or "
+        f"{logged[4][0]:.2f} of that (rounds {logged[0][0]:.2f} to {logged[-1][0]:.2f}; target 1.2)"
     )
     yield from placing
     yield f"{SECONDS} s at a limit of {RATE:,}/s: {held:,.0f} commands/s, reply 99 came {pipe.recv()} times"

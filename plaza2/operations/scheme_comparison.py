@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from plaza2.market import account, books, instruments, positions, sync_events
+from plaza2.market import account, books, instruments, messages, positions, sync_events
 from plaza2.replication import day
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Stream
@@ -27,7 +27,7 @@ _CONSUMERS: Mapping[str, Mapping[str, Needs]] = {
     "FORTS_ORDBOOK_REPL": {"OrderLogBooks": books.ORDER_LOG_NEEDS[0]},
     "FORTS_ORDLOG_REPL": {"OrderLogBooks": books.ORDER_LOG_NEEDS[1]},
     "FORTS_POS_REPL": {"Positions": positions.POSITION_NEEDS, "sync --today": day.NEEDS},
-    "FORTS_REFDATA_REPL": {"Instruments": instruments.NEEDS},
+    "FORTS_REFDATA_REPL": {"Instruments": instruments.NEEDS, "messages": messages.NEEDS},
     "FORTS_SECURITYGROUPSTATE_REPL": {"Instruments": instruments.GROUP_NEEDS},
     **{
         f"FORTS_AGGR{depth}_REPL": {"AggregatedBooks": books.AGGREGATED_NEEDS}

@@ -22,7 +22,7 @@ from tests.platforms import require_program
 from tests.postgres import Postgres
 
 PATIENCE = 60
-_RUNS_ON = re.compile(r"(\w+=\S+ )*plaza2 (sim|sync)\b(?!.*--(until|end-day|help))|.*[^&]&$", re.DOTALL)
+_RUNS_ON = re.compile(r"(\w+=\S+ )*plaza2 (sim|sync)\b(?!.*--(until|end-day|cause|help))|.*[^&]&$", re.DOTALL)
 
 
 class Reader(contextlib.ExitStack):
@@ -33,7 +33,7 @@ class Reader(contextlib.ExitStack):
         self.folder, self._notes = folder / "work", folder
         self.folder.mkdir()
         (self.folder / "examples").symlink_to(ROOT / "examples")
-        self._ports = {"4001": _free_port(), "9464": _free_port(), "9465": _free_port()}
+        self._ports = {port: _free_port() for port in ("4001", "4002", "9464", "9465")}
         self._variables = environment(
             PATH=os.pathsep.join([str(programs), str(Path(sys.executable).parent), os.environ["PATH"]]),
             MANUAL_PORT=self._ports["4001"],
@@ -184,7 +184,7 @@ class Reader(contextlib.ExitStack):
 
     def _with_ports(self, text):
         ports = "|".join(self._ports)
-        before = r"(127\.0\.0\.1:|localhost:|--port |--metrics |metrics = \"?)"
+        before = r"(127\.0\.0\.1:|localhost:|-port |--metrics |metrics = \"?)"
         return re.sub(rf"{before}({ports})\b", lambda found: found[1] + self._ports[found[2]], text)
 
 

@@ -17,12 +17,12 @@ Output
     absolute paths, spaces and the rules of tables may differ. `...` stands for any text.
 
 Commands that run on
-    `plaza2 sim` and `plaza2 sync` (without --end-day or --until-online), and whatever ends in `&`, run in the
-    background to the end of the page. The page goes on when they have printed what it shows. If the last line
-    shown under any command is `^C`, the command is interrupted when it has printed the rest.
+    `plaza2 sim` and `plaza2 sync` (without --end-day, --cause or --until-online), and whatever ends in `&`,
+    run in the background to the end of the page. The page goes on when they have printed what it shows. If
+    the last line shown under any command is `^C`, the command is interrupted when it has printed the rest.
 
 Ports
-    The page starts its own simulator. Ports 4001, 9464 and 9465 are replaced with free ones, and
+    The page starts its own simulator. Ports 4001, 4002, 9464 and 9465 are replaced with free ones, and
     PLAZA2_CONNECT is set to match. Python must spell out p2tcp://127.0.0.1:4001, or use a `Simulator`.
 
 Markers, each on a line of its own, before the block

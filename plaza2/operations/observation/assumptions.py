@@ -206,6 +206,11 @@ ASSUMPTIONS = (
         "The order ends as expired, with no reason",
     ),
     Assumption(
+        "urgency",
+        "A message of the exchange is urgent if its `urgency` is not 0",
+        "It logs and shows the other messages too",
+    ),
+    Assumption(
         "report_files",
         "The files f04 and o04 have the fields and the form that we expect",
         "It binds fields by name, and refuses what it cannot read in one way",
