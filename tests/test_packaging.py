@@ -72,7 +72,10 @@ def test_an_editable_install_builds_the_core_in_place(core, tmp_path):
 
 
 def test_help_imports_no_heavy_library(tmp_path):
-    code = "import sys, plaza2.cli.main; print(*{name.partition('.')[0] for name in sys.modules})"
+    code = (
+        "import sys, plaza2.cli.main as cli; cli.main(['--help'], standalone_mode=False);"
+        "print(*{name.partition('.')[0] for name in sys.modules})"
+    )
     heavy = {"numpy", "sqlalchemy", "psycopg", "rich", "cffi", "alembic", "asyncio", "prometheus_client"}
     assert not heavy & set(call(sys.executable, "-c", code, cwd=tmp_path).split())
 

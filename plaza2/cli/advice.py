@@ -5,19 +5,17 @@ import re
 import shlex
 import sys
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import click
 
+from plaza2.cgate.settings import Url, is_secret
 from plaza2.cli.output import plain
-
-if TYPE_CHECKING:
-    from plaza2.trading.settling import ExpectedOrder
+from plaza2.trading.settling import ExpectedOrder
 
 _FILES = ("key_file", "cgate_ini", "journal")
 
 
-def check_line(expected: "ExpectedOrder", partition: int | None) -> str:
+def check_line(expected: ExpectedOrder, partition: int | None) -> str:
     """The way to the exchange is that of the running command, wherever its settings came from."""
     given = click.get_current_context().params
     options: list[tuple[str, object]] = [
@@ -51,8 +49,6 @@ def quoted(word: str, platform: str = sys.platform) -> str:
 
 def _without_secrets(text: str) -> str:
     """The client's name goes too, since a router takes each name only once at a time."""
-    from plaza2.cgate.settings import Url, is_secret
-
     url = Url.parse(text)
     kept = {
         key: value for key, value in url.settings.items() if key != "app_name" and not is_secret(key, value)

@@ -5,20 +5,17 @@ which login is ours.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import click
 
 from plaza2.scheme.enums import OrderType
-
-if TYPE_CHECKING:
-    from plaza2.trading.command import Command
+from plaza2.trading.command import Command
 
 CAUTION = "If this login has cancel-on-disconnect, an order with no expiry date dies 20 s after plaza2 exits."
 _NAMED = 5
 
 
-def may_cancel(command: "Command") -> bool:
+def may_cancel(command: Command) -> bool:
     """Whether the command leaves an order that the service would remove."""
     fields = command.fields
     rests = fields.get("type") not in (OrderType.IOC, OrderType.FOK)

@@ -8,24 +8,28 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
 from plaza2.cli.advice import check_line
 from plaza2.cli.cancel_on_disconnect import CAUTION, may_cancel
 from plaza2.cli.options import SECONDS, gateway_options, json_option, setting, stacked
 from plaza2.cli.output import plain, print_json, printable, to_json
 from plaza2.cli.signals import STOP_SIGNALS
 from plaza2.errors import InputError, Plaza2Error
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
-    from plaza2.cgate.session import Session
-    from plaza2.market.instruments import Instruments
-    from plaza2.trading.command import Command
-    from plaza2.trading.orders import Drafts
-    from plaza2.trading.outcomes import OutcomeUnknown, Pending
+from plaza2.market.instruments import Instruments
+from plaza2.scheme.records import Record
+from plaza2.trading.batch import IN_FLIGHT, send_batch
+from plaza2.trading.checks import Caps, Encoder, find_command
+from plaza2.trading.command import Command
+from plaza2.trading.journal import Journal
+from plaza2.trading.orders import Drafts
+from plaza2.trading.outcomes import OutcomeUnknown, Pending, Rejected
+from plaza2.trading.settling import ExpectedOrder
+from plaza2.trading.trader import PasswordChanger, Trader
 
 EXIT_CODES = {"accepted": 0, "not sent": 1, "rejected": 3, "unknown": 4}
 SHOWN_ROWS = 10
@@ -44,7 +48,7 @@ password_scheme_option = setting(
 
 @dataclass(frozen=True)
 class CommandSender:
-    gateway: "Gateway"
+    gateway: Gateway
     broker: str | None
     yes: bool
     dry_run: bool
@@ -56,14 +60,11 @@ class CommandSender:
     as_json: bool
     password_scheme: str | None = None
 
-    def drafts(self, compliance_id: str = "M") -> "Drafts":
-        from plaza2.trading.checks import Caps
-        from plaza2.trading.orders import Drafts
-
+    def drafts(self, compliance_id: str = "M") -> Drafts:
         caps = Caps(self.max_qty, self.allowed_clients or None)
         return Drafts(caps, broker_code=self.broker, compliance_id=compliance_id)
 
-    def send(self, commands: "Sequence[Command]", summary: str = "", lines: Sequence[int] = ()) -> None:
+    def send(self, commands: Sequence[Command], summary: str = "", lines: Sequence[int] = ()) -> None:
         """Show, confirm, send and report. `lines` are those of a file, if the commands come from one."""
         if self.dry_run:
             shown = [{"command": command.name, "fields": _whole(command)} for command in commands]
@@ -88,23 +89,17 @@ class CommandSender:
             # Exit 1 invites a second run, which would double the rows that did go.
             click.get_current_context().exit(EXIT_CODES["unknown"] if codes == {0, 1} else max(codes))
 
-    def _refuse_repeats(self, commands: "Sequence[Command]") -> None:
+    def _refuse_repeats(self, commands: Sequence[Command]) -> None:
         """Before anybody is asked, and for a whole file. The trader checks again as it posts."""
-        from plaza2.trading.journal import Journal
-
         if self.journal is not None and os.path.exists(self.journal):
             with closing(Journal(self.journal)) as journal:
                 for command in commands:
                     journal.refuse_repeat(command)
 
     def _results(
-        self, commands: "Sequence[Command]", is_file: bool, to_the_end: ExitStack
+        self, commands: Sequence[Command], is_file: bool, to_the_end: ExitStack
     ) -> Iterator[dict[str, Any]]:
         """One for each command. It raises only while nothing has been posted."""
-        from plaza2.cgate.session import Session
-        from plaza2.trading.batch import IN_FLIGHT, send_batch
-        from plaza2.trading.trader import PasswordChanger, Trader
-
         gateway, stop, abandon = self.gateway, threading.Event(), threading.Event()
         if is_password := commands[0].name == "ChangePassword":
             gateway = replace(gateway, subsystems=(*gateway.subsystems, "mqpwd"))
@@ -172,13 +167,11 @@ def _say(text: str, err: bool = False) -> None:
             _say(f"The output cannot be written ({error}): {text}", err=True)
 
 
-def _engine_finder(session: "Session") -> Callable[[int | None], int | None]:
+def _engine_finder(session: Session) -> Callable[[int | None], int | None]:
     """Reads the reference data when first asked. With no answer, `order check` finds the engine itself."""
 
     @functools.cache
-    def listed() -> "Instruments | None":
-        from plaza2.market.instruments import Instruments
-
+    def listed() -> Instruments | None:
         with suppress(Plaza2Error):
             return Instruments(session).wait_valid(_ENGINE_SECONDS)
         return None
@@ -235,11 +228,8 @@ def sender_options(function: Callable[..., None]) -> Callable[..., None]:
     return _OPTIONS(with_sender)
 
 
-def _whole(command: "Command") -> dict[str, Any]:
+def _whole(command: Command) -> dict[str, Any]:
     """Every field as the message has it, defaults included."""
-    from plaza2.scheme.records import Record
-    from plaza2.trading.checks import Encoder, find_command
-
     message = find_command(command.name)
     hidden = {name: shown for name, shown in command.shown_fields.items() if shown != command.fields[name]}
     return dict(Record(message, Encoder(message).encode(command))) | hidden
@@ -252,7 +242,7 @@ def _line(name: object, fields: Any) -> str:
     return printable(f"{name} {' '.join(values)}")
 
 
-def _confirm(commands: "Sequence[Command]", summary: str) -> None:
+def _confirm(commands: Sequence[Command], summary: str) -> None:
     shown = [
         printable(summary),
         *(_line(command.name, command.shown_fields) for command in commands[:SHOWN_ROWS]),
@@ -268,16 +258,14 @@ def _confirm(commands: "Sequence[Command]", summary: str) -> None:
         raise Plaza2Error("Not confirmed, so nothing was sent.")
 
 
-def _heading(command: "Command", outcome: str) -> dict[str, Any]:
+def _heading(command: Command, outcome: str) -> dict[str, Any]:
     result: dict[str, Any] = {"outcome": outcome, "command": command.name}
     if command.ext_ids:
         result |= {"ext_id": command.ext_id} | ({"ext_ids": command.ext_ids} if command.ext_ids[1:] else {})
     return result
 
 
-def _result(pending: "Pending", engine_of: Callable[[int | None], int | None]) -> dict[str, Any]:
-    from plaza2.trading.outcomes import OutcomeUnknown, Rejected
-
+def _result(pending: Pending, engine_of: Callable[[int | None], int | None]) -> dict[str, Any]:
     command, error = pending.command, pending.exception()
     if error is None:
         accepted = pending.result()
@@ -293,15 +281,11 @@ def _result(pending: "Pending", engine_of: Callable[[int | None], int | None]) -
     return _heading(command, "not sent") | {"error": str(error)}
 
 
-def _lost(command: "Command", reason: str) -> dict[str, Any]:
-    from plaza2.trading.outcomes import OutcomeUnknown
-
+def _lost(command: Command, reason: str) -> dict[str, Any]:
     return _unknown(OutcomeUnknown(command, reason), lambda _: None)
 
 
-def _unknown(doubt: "OutcomeUnknown", engine_of: Callable[[int | None], int | None]) -> dict[str, Any]:
-    from plaza2.trading.settling import ExpectedOrder
-
+def _unknown(doubt: OutcomeUnknown, engine_of: Callable[[int | None], int | None]) -> dict[str, Any]:
     expected = ExpectedOrder.of(doubt.command, doubt.posted_at, doubt.reply_timeout)
     checks = [check_line(one, engine_of(one.isin_id)) for one in expected]
     error = " Run: ".join([str(doubt), *checks])

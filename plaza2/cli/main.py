@@ -4,56 +4,14 @@ import logging
 from typing import Any
 
 import click
+from click.shell_completion import CompletionItem
 
-from plaza2.cli.commands.book import book
-from plaza2.cli.commands.completion import completion
-from plaza2.cli.commands.demo import demo
-from plaza2.cli.commands.doctor import doctor
-from plaza2.cli.commands.export import export
-from plaza2.cli.commands.feed import feed
-from plaza2.cli.commands.history import history
-from plaza2.cli.commands.init import init
-from plaza2.cli.commands.instruments import instruments
-from plaza2.cli.commands.journal import journal
-from plaza2.cli.commands.load import load
-from plaza2.cli.commands.messages import messages
-from plaza2.cli.commands.notices import notices
-from plaza2.cli.commands.order import order
-from plaza2.cli.commands.password import password
-from plaza2.cli.commands.reconcile import reconcile
-from plaza2.cli.commands.record import record
-from plaza2.cli.commands.recover import recover
-from plaza2.cli.commands.replay import replay
-from plaza2.cli.commands.report import report
-from plaza2.cli.commands.resync import resync
-from plaza2.cli.commands.retire import retire
-from plaza2.cli.commands.router import router
-from plaza2.cli.commands.scheme import scheme
-from plaza2.cli.commands.send import send
-from plaza2.cli.commands.sessions import sessions
-from plaza2.cli.commands.sim import sim
-from plaza2.cli.commands.status import status
-from plaza2.cli.commands.sync import sync
-from plaza2.cli.commands.tail import tail
-from plaza2.cli.commands.trim import trim
-from plaza2.cli.commands.verify import verify
-from plaza2.cli.commands.wait import wait
-from plaza2.cli.config import commands_of, config_option
-from plaza2.cli.logs import log_options
+from plaza2.cli.command_list import SECTIONS, SUMMARIES, LazyCommands
 from plaza2.cli.output import printable, set_up_streams
 from plaza2.errors import InputError, Plaza2Error
 
 FAILED = 1
 BAD_INPUT = 2
-
-
-_SECTIONS: dict[str, list[click.Command]] = {
-    "Getting started": [demo, sim, init, doctor, scheme, completion],
-    "Replication": [sync, status, notices, history, retire, verify, resync, wait, tail, record, replay],
-    "The back office": [sessions, report, reconcile, load, export, trim],
-    "Orders": [order, send, journal, password, router],
-    "The market": [recover, book, instruments, messages, feed],
-}
 
 
 class _Root(click.Group):
@@ -62,11 +20,14 @@ class _Root(click.Group):
         return super().main(*args, **kwargs)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, commands in _SECTIONS.items():
+        for title, summaries in SECTIONS.items():
             with formatter.section(title):
-                formatter.write_dl(
-                    [(f"{command.name:11}", command.get_short_help_str(63)) for command in commands]
-                )
+                formatter.write_dl([(f"{name:11}", summary) for name, summary in summaries.items()])
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        names = sorted(name for name in SUMMARIES if name.startswith(incomplete))
+        options = click.Command.shell_complete(self, ctx, incomplete)
+        return [*(CompletionItem(name, help=SUMMARIES[name]) for name in names), *options]
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -100,7 +61,7 @@ def _print_version(ctx: click.Context, _option: click.Parameter, asked: bool) ->
 
 @click.group(
     cls=_Root,
-    commands=[command for commands in _SECTIONS.values() for command in commands],
+    commands=LazyCommands(),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(
@@ -113,7 +74,3 @@ def _print_version(ctx: click.Context, _option: click.Parameter, asked: bool) ->
 )
 def main() -> None:
     """Moscow Exchange's derivatives market (SPECTRA) over CGate. New here? Run `plaza2 demo`."""
-
-
-for _command in commands_of(main):
-    _command.params += [config_option(), *log_options()]

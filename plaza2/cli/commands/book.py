@@ -1,18 +1,17 @@
 """`plaza2 book`."""
 
 import threading
-from typing import TYPE_CHECKING
 
 import click
 
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
+from plaza2.cli.ladder import showing
 from plaza2.cli.options import gateway_options, json_option, partition_option, patience_option
 from plaza2.cli.signals import on_stop_signal
 from plaza2.errors import InputError, Plaza2Error, WaitTimeout
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
-    from plaza2.cgate.session import Session
-    from plaza2.market.books import AggregatedBooks, OrderLogBooks
+from plaza2.market.books import AGGREGATED_DEPTHS, AggregatedBooks, OrderLogBooks
+from plaza2.market.instruments import Instruments
 
 
 @click.command()
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
 @gateway_options
 @json_option
 def book(
-    gateway: "Gateway",
+    gateway: Gateway,
     isin_id: int | None,
     symbol: str | None,
     source: str,
@@ -45,10 +44,6 @@ def book(
     as_json: bool,
 ) -> None:
     """Show an instrument's order book."""
-    from plaza2.cgate.session import Session
-    from plaza2.cli.ladder import showing
-    from plaza2.market.books import AGGREGATED_DEPTHS
-
     if (isin_id is None) == (symbol is None):
         raise InputError("Give either --isin-id or --symbol")
     if source == "aggr" and depth > AGGREGATED_DEPTHS[-1]:
@@ -79,11 +74,9 @@ def book(
 
 
 def _look_up(
-    session: "Session", key: int | str, partition: int | None, timeout: float
+    session: Session, key: int | str, partition: int | None, timeout: float
 ) -> tuple[int, int | None]:
     """The instrument's isin_id, and the partition whose streams have it."""
-    from plaza2.market.instruments import Instruments
-
     with Instruments(session) as listing:
         found = listing.wait_valid(timeout)[key]
         if partition is None:
@@ -95,11 +88,9 @@ def _look_up(
 
 
 def _open(
-    session: "Session", source: str, isin_id: int, depth: int, partition: int | None, timeout: float
-) -> "AggregatedBooks | OrderLogBooks":
+    session: Session, source: str, isin_id: int, depth: int, partition: int | None, timeout: float
+) -> AggregatedBooks | OrderLogBooks:
     """Books that are valid. A login often has just one aggregated stream, so each deep enough is tried."""
-    from plaza2.market.books import AGGREGATED_DEPTHS, AggregatedBooks, OrderLogBooks
-
     if source == "ordlog":
         return OrderLogBooks(session, [isin_id], partition=partition).wait_valid(timeout)
     depths = [n for n in AGGREGATED_DEPTHS if n >= depth]

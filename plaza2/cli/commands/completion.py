@@ -1,6 +1,7 @@
 """`plaza2 completion`."""
 
 import click
+from click.shell_completion import shell_complete
 
 
 @click.command()
@@ -8,6 +9,4 @@ import click
 @click.pass_context
 def completion(context: click.Context, shell: str) -> None:
     """Print a script for Tab completion. For bash: eval "$(plaza2 completion bash)"."""
-    from click.shell_completion import shell_complete
-
     shell_complete(context.find_root().command, {}, "plaza2", "_PLAZA2_COMPLETE", f"{shell}_source")

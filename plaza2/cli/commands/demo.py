@@ -1,26 +1,29 @@
 """`plaza2 demo`: a tour of mirroring, recovery, trading and reconciliation, against the simulator."""
 
 import logging
+import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from plaza2.backoffice.reconciliation import Reconciliation, reconcile
+from plaza2.backoffice.reports import report
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
 from plaza2.cli.options import json_option
 from plaza2.cli.output import print_json, print_records
 from plaza2.errors import Plaza2Error
-
-if TYPE_CHECKING:
-    from concurrent.futures import Future
-
-    from plaza2.backoffice.reconciliation import Reconciliation
-    from plaza2.cgate.gateway import Gateway
-    from plaza2.sim import Simulator
-    from plaza2.storage.database import Database
-
+from plaza2.scheme.enums import Side
+from plaza2.sim import Simulator
+from plaza2.storage.database import Database
+from plaza2.storage.reader import read_rows, reading
+from plaza2.storage.sync import Sync
+from plaza2.trading.trader import Trader
 
 STREAMS = ("FORTS_REFDATA_REPL", "FORTS_TRADE_REPL", "FORTS_POS_REPL", "FORTS_FEE_REPL", "FORTS_CLR_REPL")
 # Creating tables is most of what the demo costs, so two streams bring only those that it needs.
@@ -52,14 +55,6 @@ QUERY = "SELECT isin_id, count(*), sum(xamount) FROM trade_user_deal_history GRO
 @json_option
 def demo(as_json: bool) -> None:
     """See it all work against the simulator. Needs no exchange, and no set-up."""
-    import tempfile
-    from concurrent.futures import ThreadPoolExecutor
-
-    from plaza2.backoffice.reconciliation import reconcile
-    from plaza2.cgate.gateway import Gateway
-    from plaza2.sim import Simulator
-    from plaza2.storage.database import Database
-    from plaza2.storage.sync import Sync
 
     def say(text: str) -> None:
         click.echo(text, err=as_json)
@@ -107,11 +102,7 @@ def demo(as_json: bool) -> None:
     _report(database, url, checked, result, as_json)
 
 
-def _trade(gateway: "Gateway") -> str:
-    from plaza2.cgate.session import Session
-    from plaza2.scheme.enums import Side
-    from plaza2.trading.trader import Trader
-
+def _trade(gateway: Gateway) -> str:
     where: dict[str, Any] = {"isin_id": 4242, "client": "A01"}
     with Session(gateway) as session, Trader(session) as trader:
         placed = trader.add_order(**where, side=Side.BUY, qty=1000, price=99_000, comment="demo").result()
@@ -123,7 +114,7 @@ def _trade(gateway: "Gateway") -> str:
     )
 
 
-def _wait(running: "Future[bool]", condition: Callable[[], bool]) -> None:
+def _wait(running: Future[bool], condition: Callable[[], bool]) -> None:
     deadline = time.monotonic() + PATIENCE_SECONDS
     while not condition():
         if running.done():
@@ -133,10 +124,8 @@ def _wait(running: "Future[bool]", condition: Callable[[], bool]) -> None:
         time.sleep(0.2)
 
 
-def _compare(sim: "Simulator", database: "Database") -> int | None:
+def _compare(sim: Simulator, database: Database) -> int | None:
     """How many rows there are, if every table equals the simulator's."""
-    from plaza2.storage.reader import read_rows, reading
-
     count = 0
     with reading(database) as backend:
         for stream in STREAMS:
@@ -148,10 +137,7 @@ def _compare(sim: "Simulator", database: "Database") -> int | None:
     return count
 
 
-def _report(database: "Database", url: str, checked: int, result: "Reconciliation", as_json: bool) -> None:
-    from plaza2.backoffice.reports import report
-    from plaza2.storage.reader import reading
-
+def _report(database: Database, url: str, checked: int, result: Reconciliation, as_json: bool) -> None:
     with reading(database) as backend:
         found: dict[str, list[dict[str, Any]]] = {
             name: [dict(row) for row in backend.run(query).mappings()] for name, query in REPORTS.items()

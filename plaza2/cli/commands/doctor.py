@@ -3,19 +3,26 @@
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 import click
 
+from plaza2.cgate.gateway import Gateway
 from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option, stream_option
 from plaza2.cli.output import print_json, print_records, printable
 from plaza2.cli.signals import on_stop_signal
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
-    from plaza2.operations.doctor import Finding
-    from plaza2.operations.observation.report import Observation
-    from plaza2.replication.stream import Stream
+from plaza2.operations.doctor import (
+    REPORT_IT,
+    Finding,
+    clock_finding,
+    examine,
+    log_finding,
+    passed,
+    shareable_report,
+)
+from plaza2.operations.observation.observer import observe
+from plaza2.operations.observation.report import Observation, judged
+from plaza2.replication.stream import Stream, parse_streams
+from plaza2.storage.database import Database
 
 _COLOURS = {"ok": "green", "confirmed": "green", "warning": "yellow", "failed": "red"}
 
@@ -39,7 +46,7 @@ _COLOURS = {"ok": "green", "confirmed": "green", "warning": "yellow", "failed": 
 @gateway_options
 @json_option
 def doctor(
-    gateway: "Gateway",
+    gateway: Gateway,
     streams: tuple[str, ...],
     db: str,
     db_schema: str | None,
@@ -49,14 +56,10 @@ def doctor(
     as_json: bool,
 ) -> None:
     """Check the library, the router, the streams and the database. It sends no command."""
-    from plaza2.operations.doctor import examine, log_finding, passed, shareable_report
-    from plaza2.replication.stream import parse_streams
-    from plaza2.storage.database import Database
-
     context, database, findings = click.get_current_context(), Database(db, db_schema), list["Finding"]()
     chosen, observation = parse_streams(streams or ["refdata", "trade"]), None
 
-    def tell(finding: "Finding") -> None:
+    def tell(finding: Finding) -> None:
         findings.append(finding)
         if not as_json:
             _print(finding.status, finding.check, finding.detail, finding.remedy, width=8)
@@ -78,18 +81,13 @@ def doctor(
     context.exit(0 if passed(findings) else 1)
 
 
-def _observe(gateway: "Gateway", streams: Sequence["Stream"], seconds: float) -> "Observation":
-    from plaza2.operations.observation.observer import observe
-    from plaza2.operations.observation.report import judged
-
+def _observe(gateway: Gateway, streams: Sequence[Stream], seconds: float) -> Observation:
     click.echo(f"Observing for {seconds:g} s. Ctrl-C ends it sooner, with a report.", err=True)
     with on_stop_signal((stop := threading.Event()).set):
         return judged(observe(gateway, streams, seconds, stop.is_set))
 
 
-def _conclusions(observation: "Observation") -> Iterator["Finding"]:
-    from plaza2.operations.doctor import REPORT_IT, Finding, clock_finding
-
+def _conclusions(observation: Observation) -> Iterator[Finding]:
     yield clock_finding(observation.clock_offset, "no heartbeat came")
     for figures in observation.streams:
         if not (figures.online_seconds or figures.live_rows):
@@ -102,7 +100,7 @@ def _conclusions(observation: "Observation") -> Iterator["Finding"]:
         )
 
 
-def _print_observation(observation: "Observation") -> None:
+def _print_observation(observation: Observation) -> None:
     click.echo()
     for item in observation.assumptions:
         note = "" if item.relied_on or not item.consequence else f". No harm: {item.consequence}"

@@ -1,7 +1,10 @@
 """`plaza2 export`."""
 
+from dataclasses import asdict
+
 import click
 
+from plaza2.backoffice.export import export_history
 from plaza2.cli.options import database_options, json_option
 from plaza2.cli.output import print_json, print_table, printable
 from plaza2.cli.progress_bar import progress_bar
@@ -23,10 +26,6 @@ def export(folder: str, since: int | None, db: str, db_schema: str | None, as_js
     Each goes to `DIR/<table>/sess_id=<N>/data.parquet`. A later run writes only what is new or has changed.
     It needs pyarrow: pip install "plaza2[parquet]".
     """
-    from dataclasses import asdict
-
-    from plaza2.backoffice.export import export_history
-
     with progress_bar() as advance:
         result = export_history(folder, db, db_schema=db_schema, since=since, on_progress=advance)
     for warning in result.warnings:

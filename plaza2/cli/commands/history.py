@@ -1,12 +1,16 @@
 """`plaza2 history hide` and `restore`."""
 
+from dataclasses import asdict
 from datetime import datetime
 from typing import Any
 
 import click
 
+from plaza2.backoffice.rulings import Selection, rule
 from plaza2.cli.options import database_options, json_option, stacked
 from plaza2.cli.output import print_json, printable
+from plaza2.storage.database import Database
+from plaza2.storage.history.archive import HIDDEN, RESTORED
 
 _NUMBER = click.IntRange(0, 2**63 - 1)
 
@@ -44,8 +48,6 @@ def history() -> None:
 @_selectors
 def hide(**options: Any) -> None:
     """Take archived rows out of `<table>_history`."""
-    from plaza2.storage.history.archive import HIDDEN
-
     _rule(HIDDEN, "still in the mirror, where no row can be hidden", **options)
 
 
@@ -53,8 +55,6 @@ def hide(**options: Any) -> None:
 @_selectors
 def restore(**options: Any) -> None:
     """Put rows that were hidden or taken back into `<table>_history`."""
-    from plaza2.storage.history.archive import RESTORED
-
     _rule(RESTORED, "in the mirror, and so in the history anyway", **options)
 
 
@@ -68,11 +68,6 @@ def _rule(
     as_json: bool,
     **selectors: Any,
 ) -> None:
-    from dataclasses import asdict
-
-    from plaza2.backoffice.rulings import Selection, rule
-    from plaza2.storage.database import Database
-
     selection = Selection(day=day.date() if day else None, **selectors)
     outcomes = rule(Database(db, db_schema), ruling, selection)
     if as_json:

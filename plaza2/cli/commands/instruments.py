@@ -1,14 +1,12 @@
 """`plaza2 instruments`."""
 
-from typing import TYPE_CHECKING
-
 import click
 
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
 from plaza2.cli.options import gateway_options, json_option, patience_option
 from plaza2.cli.output import attributes_of, print_json, print_records
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
+from plaza2.market.instruments import Instruments
 
 _INSTRUMENT_COLUMNS = (
     "isin_id",
@@ -29,11 +27,8 @@ _INSTRUMENT_COLUMNS = (
 @patience_option
 @gateway_options
 @json_option
-def instruments(gateway: "Gateway", text: str, statuses: bool, timeout: float, as_json: bool) -> None:
+def instruments(gateway: Gateway, text: str, statuses: bool, timeout: float, as_json: bool) -> None:
     """List the current session's instruments, or those with TEXT in a code or name."""
-    from plaza2.cgate.session import Session
-    from plaza2.market.instruments import Instruments
-
     with Session(gateway) as session:
         listing = Instruments(session, statuses=statuses).wait_valid(timeout)
         rows = [

@@ -6,6 +6,7 @@ from plaza2.cli.command_sender import journal_option
 from plaza2.cli.options import json_option
 from plaza2.cli.output import print_json, print_records
 from plaza2.errors import InputError
+from plaza2.trading.journal import settle, unsettled
 
 
 @click.command()
@@ -16,8 +17,6 @@ from plaza2.errors import InputError
 @json_option
 def journal(journal: str | None, entries: tuple[str, ...], as_json: bool) -> None:
     """List the journal's commands whose outcome is not known."""
-    from plaza2.trading.journal import settle, unsettled
-
     if journal is None:
         raise InputError("Give --journal FILE")
     if unknown := set(entries) - {entry.id for entry in unsettled(journal)}:

@@ -1,7 +1,10 @@
 """`plaza2 load`."""
 
+from dataclasses import asdict
+
 import click
 
+from plaza2.backoffice.trade_files.loading import load_trades
 from plaza2.cli.options import database_options, json_option
 from plaza2.cli.output import print_json, printable
 from plaza2.errors import InputError
@@ -21,10 +24,6 @@ def load(
     Each file loads whole or not at all, and loading it again changes nothing. If one is refused, the others
     are still loaded, and the exit code is 2.
     """
-    from dataclasses import asdict
-
-    from plaza2.backoffice.trade_files.loading import load_trades
-
     loaded, refusals = [], []
     for path in files:
         try:

@@ -4,20 +4,21 @@ import logging
 import time
 from collections.abc import Callable
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 import click
 from click.core import ParameterSource
 
+from plaza2.backoffice.messages import KeptMessages
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
 from plaza2.cli.options import database_options, gateway_options, json_option, max_age_option, patience_option
 from plaza2.cli.output import print_json, printable
 from plaza2.cli.signals import interrupted_by_signals
 from plaza2.errors import Plaza2Error
-
-if TYPE_CHECKING:
-    from plaza2.backoffice.messages import KeptMessages
-    from plaza2.cgate.gateway import Gateway
-    from plaza2.scheme.messages import ExchangeMessage
+from plaza2.market.messages import Messages
+from plaza2.scheme.messages import ExchangeMessage
+from plaza2.storage.database import Database
+from plaza2.storage.errors import StorageError
 
 log = logging.getLogger("plaza2")
 
@@ -39,7 +40,7 @@ _MOMENT = click.DateTime(
 @gateway_options
 @json_option
 def messages(
-    gateway: "Gateway",
+    gateway: Gateway,
     since: datetime | None,
     urgent: bool,
     follow: bool,
@@ -55,24 +56,18 @@ def messages(
     The exchange has only the recent ones. A database also has those that it has cleared since.
     """
 
-    def is_wanted(message: "ExchangeMessage") -> bool:
+    def is_wanted(message: ExchangeMessage) -> bool:
         is_early = since and message.moment and message.moment.replace(tzinfo=None) < since
         return not is_early and (message.urgent or not urgent)
 
     printer = _Printer(is_wanted, as_json=as_json)
     if mirror or click.get_current_context().get_parameter_source("db") is ParameterSource.COMMANDLINE:
-        from plaza2.backoffice.messages import KeptMessages
-        from plaza2.storage.database import Database
-
         _from_database(KeptMessages(Database(db, db_schema), max_age), printer, follow=follow)
     else:
         _from_exchange(gateway, timeout, printer, follow=follow)
 
 
-def _from_exchange(gateway: "Gateway", timeout: float, printer: "_Printer", *, follow: bool) -> None:
-    from plaza2.cgate.session import Session
-    from plaza2.market.messages import Messages
-
+def _from_exchange(gateway: Gateway, timeout: float, printer: "_Printer", *, follow: bool) -> None:
     with Session(gateway) as session:
         live = Messages(session).wait_valid(timeout)
         # A pipe that takes no output must not keep the connection from being served.
@@ -89,9 +84,7 @@ def _from_exchange(gateway: "Gateway", timeout: float, printer: "_Printer", *, f
             raise live.failure
 
 
-def _from_database(kept: "KeptMessages", printer: "_Printer", *, follow: bool) -> None:
-    from plaza2.storage.errors import StorageError
-
+def _from_database(kept: KeptMessages, printer: "_Printer", *, follow: bool) -> None:
     found = kept.read()
     if kept.forgets:
         log.warning("This database keeps no history of messages, so it lacks those that were cleared.")
@@ -111,13 +104,13 @@ def _from_database(kept: "KeptMessages", printer: "_Printer", *, follow: bool) -
 class _Printer:
     """A `doubt` says why later messages may be missing."""
 
-    def __init__(self, is_wanted: "Callable[[ExchangeMessage], bool]", *, as_json: bool) -> None:
+    def __init__(self, is_wanted: Callable[[ExchangeMessage], bool], *, as_json: bool) -> None:
         self._is_wanted = is_wanted
         self._as_json = as_json
         self._printed: set[ExchangeMessage] = set()
         self._in_doubt = False
 
-    def print_all(self, found: "list[ExchangeMessage]", doubt: str | None) -> None:
+    def print_all(self, found: list[ExchangeMessage], doubt: str | None) -> None:
         wanted = list(filter(self._is_wanted, found))
         if self._as_json and (wanted or not doubt):
             print_json([message.as_record() for message in wanted])
@@ -128,7 +121,7 @@ class _Printer:
         if doubt:
             raise Plaza2Error(f"It is not known whether there are later messages. {doubt}")
 
-    def print_new(self, found: "list[ExchangeMessage]", doubt: str | None) -> None:
+    def print_new(self, found: list[ExchangeMessage], doubt: str | None) -> None:
         for message in found:
             if message not in self._printed and self._is_wanted(message):
                 self._printed.add(message)
@@ -143,7 +136,7 @@ class _Printer:
         self._in_doubt = bool(doubt)
 
 
-def _text(message: "ExchangeMessage") -> str:
+def _text(message: ExchangeMessage) -> str:
     """The full text is indented, so that no line of it can pass for another message."""
     moment = f"{message.moment:%Y-%m-%d %H:%M:%S}" if message.moment else "(no time)"
     lines = [f"{moment}  {'URGENT  ' if message.urgent else ''}{message.headline}"]

@@ -1,16 +1,15 @@
 """`plaza2 notices`."""
 
 import re
-from typing import TYPE_CHECKING
+from dataclasses import asdict
 
 import click
 
+from plaza2.backoffice.notices import Notice, acknowledge, list_notices
 from plaza2.cli.options import database_options, json_option
 from plaza2.cli.output import plain, print_json, print_records
 from plaza2.errors import InputError
-
-if TYPE_CHECKING:
-    from plaza2.backoffice.notices import Notice
+from plaza2.storage.database import Database
 
 
 @click.command()
@@ -20,11 +19,6 @@ if TYPE_CHECKING:
 @json_option
 def notices(ack: tuple[str, ...], show_all: bool, db: str, db_schema: str | None, as_json: bool) -> None:
     """List and acknowledge gaps, trades taken back and the like."""
-    from dataclasses import asdict
-
-    from plaza2.backoffice.notices import acknowledge, list_notices
-    from plaza2.storage.database import Database
-
     database = Database(db, db_schema)
     done = acknowledge(database, _ids(ack)) if ack else []
     listed = list_notices(database, acknowledged_too=show_all)
@@ -49,7 +43,7 @@ def _ids(typed: tuple[str, ...]) -> list[int] | None:
     return [int(text) for text in typed]
 
 
-def _line(notice: "Notice") -> dict[str, object]:
+def _line(notice: Notice) -> dict[str, object]:
     ends = (notice.span_from, notice.span_to)
     return {
         "id": notice.id,

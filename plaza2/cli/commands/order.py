@@ -1,22 +1,27 @@
 """`plaza2 order`."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from datetime import date, datetime
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
 from plaza2.cli.cancel_on_disconnect import tell_of_cancelled
 from plaza2.cli.command_sender import EXIT_CODES, CommandSender, journal_option, sender_options
 from plaza2.cli.options import SECONDS, gateway_options, json_option, partition_option, stacked
 from plaza2.cli.output import print_json, print_records, printable
 from plaza2.errors import InputError
+from plaza2.market.instruments import Instruments
+from plaza2.replication.stream import partitioned
 from plaza2.scheme.enums import OrderType, Side
+from plaza2.trading.inquiry import Unproven, check_order
+from plaza2.trading.orders import MoveRegime
 from plaza2.trading.parsing import day, number, whole_number
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
+from plaza2.trading.settling import ExpectedOrder
 
 
 class _Parsed(click.ParamType[Any]):
@@ -75,9 +80,6 @@ def _instrument(
         raise InputError("Give either --isin-id or --symbol")
     if isin_id is not None:
         return isin_id, f"instrument {isin_id}"
-    from plaza2.cgate.session import Session
-    from plaza2.market.instruments import Instruments
-
     with Session(sender.gateway) as session:
         found = Instruments(session).wait_valid(sender.timeout)[str(symbol)]
     for price in prices:
@@ -216,8 +218,6 @@ def move(
     compliance_id: str,
 ) -> None:
     """Give an order a new price. It gets a new number too."""
-    from plaza2.trading.orders import MoveRegime
-
     regime = regime or ("keep" if qty is None else "set")
     chosen = MoveRegime(int(regime) if regime.isdigit() else _REGIMES.index(regime))
     if iceberg and (qty is not None or chosen):
@@ -310,7 +310,7 @@ def _moment(text: str) -> datetime:
 @gateway_options
 @json_option
 def check(
-    gateway: "Gateway",
+    gateway: Gateway,
     timeout: float | None,
     partition: int | None,
     journal: str | None,
@@ -318,13 +318,6 @@ def check(
     **known: Any,
 ) -> None:
     """Find out whether an order was placed. It exits 4 if the exchange has shown neither."""
-    from dataclasses import asdict
-
-    from plaza2.cgate.session import Session
-    from plaza2.replication.stream import partitioned
-    from plaza2.trading.inquiry import Unproven, check_order
-    from plaza2.trading.settling import ExpectedOrder
-
     expected = ExpectedOrder(**known)
     ext_id, stream = (
         expected.ext_id,

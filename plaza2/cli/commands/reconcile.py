@@ -1,16 +1,15 @@
 """`plaza2 reconcile`."""
 
+from dataclasses import asdict
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 import click
 
+from plaza2.backoffice.reconciliation import reconciling
+from plaza2.backoffice.reconciliation.result import Reconciliation
 from plaza2.cli.options import DAY, database_options, json_option
 from plaza2.cli.output import attributes_of, print_json, print_records, printable
 from plaza2.errors import InputError
-
-if TYPE_CHECKING:
-    from plaza2.backoffice.reconciliation.result import Reconciliation
 
 _SHOWN = ("client_code", "isin_id", "symbol", "what", "ours", "clearing", "detail")
 _WITNESSES = {
@@ -54,10 +53,6 @@ def reconcile(
     Exits with 0 only if they agree, the clearing has arrived whole, and the trades are proven through the
     session. Otherwise it lists the differences or the missing proof, and exits with 1.
     """
-    from dataclasses import asdict
-
-    from plaza2.backoffice.reconciliation import reconciling
-
     if only is not None and reason is None:
         raise InputError("--only narrows --accept. Give both, or neither.")
     result = reconciling.reconcile(db, sess_id, day=day.date() if day else None, db_schema=db_schema)
@@ -81,7 +76,7 @@ def reconcile(
         click.get_current_context().exit(1)
 
 
-def _show(result: "Reconciliation") -> None:
+def _show(result: Reconciliation) -> None:
     if result.accepted:
         print_records(
             [attributes_of(one, (*_SHOWN[:-1], "reason")) for one in result.accepted], "", "Accepted"

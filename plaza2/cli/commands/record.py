@@ -2,16 +2,14 @@
 
 import os
 import threading
-from typing import TYPE_CHECKING
 
 import click
 
+from plaza2.cgate.gateway import Gateway
 from plaza2.cli.options import SECONDS, gateway_options, json_option, stream_option
 from plaza2.cli.output import print_json
 from plaza2.cli.signals import on_stop_signal
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
+from plaza2.replication.record_streams import record_streams
 
 
 @click.command()
@@ -22,7 +20,7 @@ if TYPE_CHECKING:
 @gateway_options
 @json_option
 def record(
-    gateway: "Gateway",
+    gateway: Gateway,
     path: str,
     streams: tuple[str, ...],
     until_online: bool,
@@ -30,8 +28,6 @@ def record(
     as_json: bool,
 ) -> None:
     """Record streams' events to a new file, until Ctrl-C."""
-    from plaza2.replication.record_streams import record_streams
-
     stop = threading.Event()
     with on_stop_signal(stop.set):
         record_streams(gateway, streams, path, stop=stop, until_online=until_online, timeout=timeout)

@@ -3,20 +3,22 @@
 import logging
 import time
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
+from plaza2.cli.blotter import Blotter
+from plaza2.cli.blotter_screen import showing
 from plaza2.cli.cancel_on_disconnect import tell_of_cancelled
 from plaza2.cli.options import gateway_options, json_option, partition_option, patience_option
 from plaza2.cli.output import print_csv, print_json, print_records
 from plaza2.cli.recovered import ADDED_COLUMNS, COLUMNS, Record, coverage, is_of, positions_differ, records
 from plaza2.cli.signals import interrupted_by_signals
 from plaza2.errors import InputError, WaitTimeout
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
-    from plaza2.market.recovery import EngineAccounts
+from plaza2.market import recovery
+from plaza2.market.recovery import EngineAccounts
 
 log = logging.getLogger("plaza2")
 
@@ -44,7 +46,7 @@ _TITLES = {
 @gateway_options
 @json_option
 def recover(
-    gateway: "Gateway",
+    gateway: Gateway,
     csv_part: str | None,
     client: str | None,
     watch: bool,
@@ -70,12 +72,8 @@ def recover(
 
 
 def _watch(
-    gateway: "Gateway", client: str | None, partition: int | None, timeout: float, as_json: bool
+    gateway: Gateway, client: str | None, partition: int | None, timeout: float, as_json: bool
 ) -> None:
-    from plaza2.cgate.session import Session
-    from plaza2.cli.blotter import Blotter
-    from plaza2.cli.blotter_screen import showing
-
     with Session(gateway) as session, showing(as_json=as_json) as display:
         blotter, deadline = Blotter(session, client, partition), time.monotonic() + timeout
         # A terminal or a pipe that takes no output must not keep the connection from being served.
@@ -92,16 +90,13 @@ def _watch(
 
 
 def _print_once(
-    gateway: "Gateway",
+    gateway: Gateway,
     csv_part: str | None,
     client: str | None,
     partition: int | None,
     timeout: float,
     as_json: bool,
 ) -> None:
-    from plaza2.cgate.session import Session
-    from plaza2.market import recovery
-
     with Session(gateway) as session:
         accounts = recovery.recover(session, partition, timeout)
         if not accounts.instruments.valid:
@@ -134,7 +129,7 @@ def _print_once(
         )
 
 
-def _report(accounts: "EngineAccounts") -> dict[str, list[Record]]:
+def _report(accounts: EngineAccounts) -> dict[str, list[Record]]:
     symbols = {item.isin_id: item.code for item in accounts.instruments}
     report: dict[str, list[Record]] = {name: [] for name in COLUMNS}
     for engine, account in accounts.by_engine.items():

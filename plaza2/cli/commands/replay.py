@@ -6,6 +6,9 @@ import click
 
 from plaza2.cli.options import database_options, json_option
 from plaza2.cli.output import print_json, print_records
+from plaza2.replication.recording import Recording
+from plaza2.storage.database import Database
+from plaza2.storage.replay import replay as replay_recording
 
 
 @click.command()
@@ -15,15 +18,11 @@ from plaza2.cli.output import print_json, print_records
 @json_option
 def replay(path: str, force: bool, db: str, db_schema: str | None, as_json: bool) -> None:
     """Load a recording into a database."""
-    from plaza2.replication.recording import Recording
-    from plaza2.storage.database import Database
-    from plaza2.storage.replay import replay
-
     with open(path, "rb") as file:
         recording = Recording(file)
         rows = [
             {"stream": name, "rows": count}
-            for name, count in replay(recording, Database(db, db_schema), force=force).items()
+            for name, count in replay_recording(recording, Database(db, db_schema), force=force).items()
         ]
     if recording.cut_short:
         logging.getLogger("plaza2").warning(

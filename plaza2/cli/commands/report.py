@@ -6,16 +6,17 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 import click
 
+from plaza2.backoffice import report_files, reports
+from plaza2.backoffice.reports import Report
 from plaza2.cli.options import DAY, database_options, json_option
 from plaza2.cli.output import printable, to_json
 from plaza2.errors import InputError, Plaza2Error
-
-if TYPE_CHECKING:
-    from plaza2.backoffice.reports import Report
+from plaza2.output.files import replacing_named
+from plaza2.storage.database import Database
 
 _FORMATS = ("table", "json", "csv", "plain-csv", "xlsx")
 
@@ -68,8 +69,6 @@ def report(
 
     What is not proven is said on stderr. If there are no rows and that is not proven, the exit code is 1.
     """
-    from plaza2.backoffice import report_files, reports
-
     if day and (since or until):
         raise InputError("Give either --date, or --from and --to")
     first, last = day or since, day or until
@@ -122,8 +121,6 @@ def _format(form: str | None, output: str | None, as_json: bool) -> str:
 
 
 def _protect_database(output: str | None, db: str, db_schema: str | None) -> None:
-    from plaza2.storage.database import Database
-
     path = Database(db, db_schema).path
     if output and path and os.path.realpath(output) in (f"{path}{end}" for end in ("", "-wal", "-shm")):
         raise InputError(f"{output} is the database itself. Name another file.")
@@ -131,8 +128,6 @@ def _protect_database(output: str | None, db: str, db_schema: str | None) -> Non
 
 @contextmanager
 def _opened(output: str | None, form: str) -> Iterator[TextIO]:
-    from plaza2.output.files import replacing_named
-
     newline = "" if form.endswith("csv") else None
     if output is not None:
         with replacing_named(output) as draft, open(draft, "w", encoding="utf-8", newline=newline) as file:
@@ -144,7 +139,7 @@ def _opened(output: str | None, form: str) -> Iterator[TextIO]:
     sys.stdout.flush()
 
 
-def _write_json(found: "Report", file: TextIO) -> None:
+def _write_json(found: Report, file: TextIO) -> None:
     file.write("[")
     for number, row in enumerate(found):
         file.write((",\n" if number else "") + to_json(row))

@@ -1,14 +1,12 @@
 """`plaza2 resync`."""
 
-from typing import TYPE_CHECKING
-
 import click
 
+from plaza2.backoffice.resync import resync as reload
+from plaza2.cgate.gateway import Gateway
 from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option
 from plaza2.cli.output import print_json
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
+from plaza2.replication.stream import Stream
 
 
 @click.command()
@@ -18,12 +16,9 @@ if TYPE_CHECKING:
 @gateway_options
 @json_option
 def resync(
-    gateway: "Gateway", stream: str, timeout: float | None, db: str, db_schema: str | None, as_json: bool
+    gateway: Gateway, stream: str, timeout: float | None, db: str, db_schema: str | None, as_json: bool
 ) -> None:
     """Load STREAM again from zero, keeping its history. A sync may be running."""
-    from plaza2.backoffice.resync import resync as reload
-    from plaza2.replication.stream import Stream
-
     chosen = Stream.parse(stream)
     reload(gateway, db, db_schema, chosen, timeout)
     if as_json:

@@ -2,9 +2,12 @@
 
 import click
 
+from plaza2.backoffice.retirement import retire_stream
 from plaza2.cli.options import database_options, json_option
 from plaza2.cli.output import print_json
 from plaza2.errors import InputError
+from plaza2.replication.stream import Stream
+from plaza2.storage.database import Database
 
 
 @click.command()
@@ -16,10 +19,6 @@ def retire(stream: str, db: str, db_schema: str | None, as_json: bool) -> None:
 
     Its rows stay, and a later sync of it brings it back.
     """
-    from plaza2.backoffice.retirement import retire_stream
-    from plaza2.replication.stream import Stream
-    from plaza2.storage.database import Database
-
     chosen = Stream.parse(stream)
     if chosen.tables:
         raise InputError(f"Only a whole stream can be retired. Write {chosen.name} without tables.")

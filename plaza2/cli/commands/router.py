@@ -1,19 +1,17 @@
 """`plaza2 router login` and `logout`."""
 
 import sys
-from typing import TYPE_CHECKING
 
 import click
 
+from plaza2.cgate.gateway import Gateway
 from plaza2.cli.command_sender import (
     EXIT_CODES,
 )
 from plaza2.cli.options import SECONDS, ask_secret, gateway_options, json_option
 from plaza2.cli.output import print_json, printable
 from plaza2.errors import InputError
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
+from plaza2.trading.router import LoginRefused, router_login, router_logout
 
 timeout_option = click.option(
     "--timeout",
@@ -35,10 +33,8 @@ def router() -> None:
 @timeout_option
 @gateway_options
 @json_option
-def login(gateway: "Gateway", name: str, timeout: float, as_json: bool) -> None:
+def login(gateway: Gateway, name: str, timeout: float, as_json: bool) -> None:
     """Log in as LOGIN. It asks for the password, or reads PLAZA2_PASSWORD."""
-    from plaza2.trading.router import LoginRefused, router_login
-
     try:
         current = router_login(gateway, name, ask_secret("PLAZA2_PASSWORD", "Password"), timeout)
     except LoginRefused as error:
@@ -57,10 +53,8 @@ def login(gateway: "Gateway", name: str, timeout: float, as_json: bool) -> None:
 @timeout_option
 @gateway_options
 @json_option
-def logout(gateway: "Gateway", timeout: float, as_json: bool) -> None:
+def logout(gateway: Gateway, timeout: float, as_json: bool) -> None:
     """Log out. Every program on this router loses the exchange."""
-    from plaza2.trading.router import router_logout
-
     router_logout(gateway, timeout)
     if as_json:
         print_json({"login": None})

@@ -5,6 +5,8 @@ import click
 from plaza2.cli.command_sender import CommandSender, password_scheme_option, sender_options
 from plaza2.cli.commands.password import change_password
 from plaza2.errors import InputError
+from plaza2.trading.checks import find_command
+from plaza2.trading.command_file import read_commands
 from plaza2.trading.parsing import field_values
 
 
@@ -18,9 +20,6 @@ from plaza2.trading.parsing import field_values
 @sender_options
 def send(sender: CommandSender, name: str, pairs: tuple[str, ...], path: str | None) -> None:
     """Send any command by the exchange's names. `plaza2 scheme show COMMAND` lists its fields."""
-    from plaza2.trading.checks import find_command
-    from plaza2.trading.command_file import read_commands
-
     message, drafts = find_command(name), sender.drafts()
     if message.name == "ChangePassword":
         if pairs or path:

@@ -1,9 +1,13 @@
 """`plaza2 sessions`."""
 
+from dataclasses import asdict
+
 import click
 
+from plaza2.backoffice.sessions import list_sessions
 from plaza2.cli.options import database_options, json_option
 from plaza2.cli.output import print_json, print_records
+from plaza2.storage.database import Database
 
 
 @click.command()
@@ -15,11 +19,6 @@ def sessions(last: int | None, db: str, db_schema: str | None, as_json: bool) ->
 
     Each cleared session is reconciled for it, so on a large database give --last.
     """
-    from dataclasses import asdict
-
-    from plaza2.backoffice.sessions import list_sessions
-    from plaza2.storage.database import Database
-
     found = list_sessions(Database(db, db_schema), last)
     if as_json:
         print_json([asdict(session) for session in found])

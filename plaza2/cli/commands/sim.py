@@ -1,10 +1,13 @@
 """`plaza2 sim`: run the simulated exchange until it is told to stop."""
 
+import asyncio
 import signal
 
 import click
 
 from plaza2.cli.signals import STOP_SIGNALS
+from plaza2.sim import remote
+from plaza2.sim.server.control import Server
 from plaza2.sim.troubles import TROUBLES
 
 
@@ -73,8 +76,6 @@ def sim(
     spoil: str | None,
 ) -> None:
     """Run a simulated exchange on this machine."""
-    from plaza2.sim import remote
-
     if cause is not None:
         remote.cause(port, cause)
         return
@@ -82,10 +83,6 @@ def sim(
         sess_id = remote.end_day(port)
         click.echo(f"Session {sess_id} is cleared, and its logs are gone. Session {sess_id + 1} is trading.")
         return
-
-    import asyncio
-
-    from plaza2.sim.server.control import Server
 
     async def serve() -> None:
         loop, stopped = asyncio.get_running_loop(), asyncio.Event()

@@ -1,18 +1,19 @@
 """`plaza2 status`."""
 
 import time
-from typing import TYPE_CHECKING
+from dataclasses import asdict
 
 import click
 from click.core import ParameterSource
 
+from plaza2.backoffice import status as standing
+from plaza2.backoffice.status import StreamStatus
 from plaza2.cli.options import database_options, json_option, max_age_option, setting
 from plaza2.cli.output import print_json, print_records, print_table, printable
 from plaza2.cli.signals import interrupted_by_signals
 from plaza2.errors import InputError, Plaza2Error
-
-if TYPE_CHECKING:
-    from plaza2.backoffice.status import StreamStatus
+from plaza2.replication.stream import parse_streams
+from plaza2.storage.database import Database
 
 WATCH_SECONDS = 2
 
@@ -44,10 +45,6 @@ def status(
     as_json: bool,
 ) -> None:
     """Show how far each stream of the database is complete."""
-    from plaza2.backoffice import status as standing
-    from plaza2.replication.stream import parse_streams
-    from plaza2.storage.database import Database
-
     if watch and check:
         raise InputError("Give --watch or --check, not both")
     database, named = Database(db, db_schema), parse_streams(streams) if streams else []
@@ -74,9 +71,7 @@ def status(
         raise Plaza2Error("The check failed, for the causes above.")
 
 
-def _show(streams: "list[StreamStatus]", failures: list[str], as_json: bool) -> None:
-    from dataclasses import asdict
-
+def _show(streams: list[StreamStatus], failures: list[str], as_json: bool) -> None:
     if as_json:
         print_json({"streams": [asdict(item) for item in streams], "failures": failures})
         return

@@ -3,10 +3,15 @@
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from dataclasses import asdict
 
 import click
+from rich.console import Console
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
 
+from plaza2.cgate.gateway import Gateway
 from plaza2.cli.options import (
     SECONDS,
     database_options,
@@ -19,10 +24,8 @@ from plaza2.cli.options import (
 from plaza2.cli.output import print_json, printable
 from plaza2.cli.signals import on_stop_signal
 from plaza2.errors import InputError, Plaza2Error
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
-    from plaza2.storage.sync import Sync
+from plaza2.operations.metrics import serve_metrics
+from plaza2.storage.sync import Sync
 
 
 @click.command()
@@ -43,7 +46,7 @@ if TYPE_CHECKING:
 @gateway_options
 @json_option
 def sync(
-    gateway: "Gateway",
+    gateway: Gateway,
     streams: tuple[str, ...],
     db: str,
     db_schema: str | None,
@@ -57,18 +60,12 @@ def sync(
     as_json: bool,
 ) -> None:
     """Mirror replication streams into PostgreSQL or SQLite."""
-    from dataclasses import asdict
-
-    from plaza2.storage.sync import Sync
-
     if both := set(archive) & set(no_archive):
         raise InputError(f"{both.pop()} is given to both --archive and --no-archive")
     choices = dict.fromkeys(archive, True) | dict.fromkeys(no_archive, False)
     job = Sync(streams, db, gateway, db_schema=db_schema, archive=choices, today=today, max_age=max_age)
     with on_stop_signal(job.stop), _progress_shown(job), ExitStack() as served:
         if metrics is not None:
-            from plaza2.operations.metrics import serve_metrics
-
             served.enter_context(serve_metrics(metrics, job))
         reached = job.run(until_online=until_online, timeout=timeout)
     if as_json:
@@ -78,14 +75,10 @@ def sync(
 
 
 @contextmanager
-def _progress_shown(job: "Sync") -> Iterator[None]:
+def _progress_shown(job: Sync) -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
-    from rich.console import Console
-    from rich.live import Live
-    from rich.table import Table
-    from rich.text import Text
 
     def render() -> Table:
         table = Table.grid(padding=(0, 2))

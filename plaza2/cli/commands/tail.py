@@ -1,15 +1,14 @@
 """`plaza2 tail`."""
 
-from typing import TYPE_CHECKING
-
 import click
 
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
 from plaza2.cli.options import SECONDS, gateway_options, json_option
 from plaza2.cli.output import print_json
 from plaza2.cli.signals import interrupted_by_signals
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
+from plaza2.replication.changes import Cleared
+from plaza2.replication.transactions import transactions
 
 
 @click.command()
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 @gateway_options
 @json_option
 def tail(
-    gateway: "Gateway",
+    gateway: Gateway,
     stream: str,
     tables: tuple[str, ...],
     only_new: bool,
@@ -32,10 +31,6 @@ def tail(
     as_json: bool,
 ) -> None:
     """Print a stream's committed rows as JSON lines."""
-    from plaza2.cgate.session import Session
-    from plaza2.replication.changes import Cleared
-    from plaza2.replication.transactions import transactions
-
     chosen = ("," if ":" in stream else ":").join(filter(None, (stream, ",".join(tables))))
     with interrupted_by_signals(), Session(gateway) as session:
         for transaction in transactions(session.start(), chosen, until_online=until_online, timeout=timeout):

@@ -1,17 +1,16 @@
 """`plaza2 trim`."""
 
 import sys
-from typing import TYPE_CHECKING
+from dataclasses import asdict
 
 import click
 
+from plaza2.backoffice.export import trim_history
+from plaza2.backoffice.export.results import TrimResult
 from plaza2.cli.options import database_options, json_option
 from plaza2.cli.output import print_json, printable
 from plaza2.cli.progress_bar import progress_bar
 from plaza2.errors import InputError, Plaza2Error
-
-if TYPE_CHECKING:
-    from plaza2.backoffice.export.results import TrimResult
 
 
 @click.command()
@@ -41,11 +40,8 @@ def trim(
     Each is first read back from DIR and compared with the database, value by value. The command exits 1 if
     a chosen session has to stay.
     """
-    from dataclasses import asdict
 
-    from plaza2.backoffice.export import trim_history
-
-    def run(before: int | None, keep: int | None, *, dry_run: bool) -> "TrimResult":
+    def run(before: int | None, keep: int | None, *, dry_run: bool) -> TrimResult:
         with progress_bar() as advance:
             return trim_history(
                 folder,
@@ -86,7 +82,7 @@ def _has_terminal() -> bool:
     return sys.stdin is not None and sys.stdin.isatty()
 
 
-def _lines(result: "TrimResult", verb: str) -> list[str]:
+def _lines(result: TrimResult, verb: str) -> list[str]:
     return [
         f"Session {each.sess_id} equals the export, and {each.rows:,} rows {verb} deleted."
         + f" Hidden or superseded rows ({each.set_aside:,}) {verb} saved in _plaza2/archives."

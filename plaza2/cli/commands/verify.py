@@ -1,16 +1,24 @@
 """`plaza2 verify`."""
 
-from typing import TYPE_CHECKING
+from dataclasses import asdict
 
 import click
 
+from plaza2.backoffice.progress import stored_streams
+from plaza2.backoffice.verification.verify import (
+    DIFFERENT,
+    EQUAL,
+    NOT_KNOWN,
+    Verification,
+    verify as verify_stream,
+)
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
 from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option
 from plaza2.cli.output import plain, print_json, print_records
 from plaza2.errors import Plaza2Error
-
-if TYPE_CHECKING:
-    from plaza2.backoffice.verification.verify import Verification
-    from plaza2.cgate.gateway import Gateway
+from plaza2.replication.stream import parse_streams
+from plaza2.storage.database import Database
 
 MISMATCHES_SHOWN = 50
 # For the remaining streams, once a whole timeout has passed with no router.
@@ -33,7 +41,7 @@ NO_ROUTER_SECONDS = 1.0
 @gateway_options
 @json_option
 def verify(
-    gateway: "Gateway",
+    gateway: Gateway,
     streams: tuple[str, ...],
     timeout: float,
     db: str,
@@ -41,14 +49,6 @@ def verify(
     as_json: bool,
 ) -> None:
     """Compare the database with the exchange. Exits 1 unless proven equal."""
-    from dataclasses import asdict
-
-    from plaza2.backoffice.progress import stored_streams
-    from plaza2.backoffice.verification.verify import DIFFERENT, EQUAL, NOT_KNOWN, verify as verify_stream
-    from plaza2.cgate.session import Session
-    from plaza2.replication.stream import parse_streams
-    from plaza2.storage.database import Database
-
     database = Database(db, db_schema)
     chosen = stored_streams(database, gateway.library().source, parse_streams(streams) if streams else [])
     found: list[Verification] = []
@@ -89,7 +89,7 @@ def verify(
         raise Plaza2Error(" ".join(_explain(item) for item in found if item.verdict != EQUAL))
 
 
-def _explain(item: "Verification") -> str:
+def _explain(item: Verification) -> str:
     if not item.damaged:
         return " ".join([f"It is not known whether {item.stream} is equal.", *item.unknown])
     listed = (

@@ -1,14 +1,15 @@
 """`plaza2 wait`."""
 
-from typing import TYPE_CHECKING
+from dataclasses import asdict
 
 import click
 
+from plaza2.backoffice.waiting import wait_in_mirror
+from plaza2.cgate.gateway import Gateway
+from plaza2.cgate.session import Session
 from plaza2.cli.options import SECONDS, database_options, gateway_options, json_option, max_age_option
 from plaza2.cli.output import print_json
-
-if TYPE_CHECKING:
-    from plaza2.cgate.gateway import Gateway
+from plaza2.market.sync_events import event_name, event_type, wait_for_event
 
 
 @click.command()
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 @gateway_options
 @json_option
 def wait(
-    gateway: "Gateway",
+    gateway: Gateway,
     event: str,
     streams: tuple[str, ...],
     sess_id: int | None,
@@ -45,15 +46,8 @@ def wait(
 
     EVENT is a name, or any number.
     """
-    from dataclasses import asdict
-
-    from plaza2.cgate.session import Session
-    from plaza2.market.sync_events import event_name, event_type, wait_for_event
-
     kind = event_type(event)
     if mirror:
-        from plaza2.backoffice.waiting import wait_in_mirror
-
         found = wait_in_mirror(
             db,
             kind,

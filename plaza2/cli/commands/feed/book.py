@@ -4,17 +4,19 @@ import threading
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import click
 
 from plaza2.cli.commands.feed.options import Source, since_option, source_options, stream_option
+from plaza2.cli.ladder import showing
 from plaza2.cli.options import SECONDS
 from plaza2.cli.signals import on_stop_signal
 from plaza2.errors import InputError, WaitTimeout
-
-if TYPE_CHECKING:
-    from plaza2.feeds import Feed
+from plaza2.feeds import Feed, Selection, Spb
+from plaza2.feeds.ordering.selection import some_of
+from plaza2.feeds.protocols.files import can_be_read_again
+from plaza2.feeds.protocols.updates import OTHER_MARKET
+from plaza2.feeds.times import to_ns
 
 _VENUE_STEP = 1 << 32
 
@@ -57,10 +59,6 @@ def book(
     as_json: bool,
 ) -> None:
     """Show a book: as it stands at the end of the files or at a given time, or live."""
-    from plaza2.cli.ladder import showing
-    from plaza2.feeds import Selection
-    from plaza2.feeds.times import to_ns
-
     if sum(given is not None for given in (isin_id, symbol, instrument)) != 1:
         raise InputError("Give either --isin-id or --symbol, or one of the two as --instrument")
     if at is not None and until is not None:
@@ -97,11 +95,9 @@ def book(
 
 
 def _find(
-    handler: "Feed", keys: Iterable[int], isin_id: int | None, symbol: str | None, market_id: int | None
+    handler: Feed, keys: Iterable[int], isin_id: int | None, symbol: str | None, market_id: int | None
 ) -> int | None:
     """The book's key. On SPB that has the venue in its upper half."""
-    from plaza2.feeds import Spb
-
     for item in handler.instruments.values() if symbol is not None else ():
         if str(symbol).strip().lower() in (item.symbol.lower(), item.long_symbol.lower()):
             isin_id = item.instrument
@@ -114,7 +110,7 @@ def _find(
 
 
 def _in_files(
-    handler: "Feed",
+    handler: Feed,
     source: Source,
     isin_id: int | None,
     symbol: str | None,
@@ -122,10 +118,6 @@ def _in_files(
     moment: str | None,
 ) -> int:
     """The key of a book that the files really have."""
-    from plaza2.feeds import Selection
-    from plaza2.feeds.ordering.selection import some_of
-    from plaza2.feeds.protocols.files import can_be_read_again
-
     handler.reader.tally.require_messages()
     _refuse_other_market(handler)
     present = handler.state.books.instruments
@@ -153,8 +145,6 @@ def _in_files(
     )
 
 
-def _refuse_other_market(handler: "Feed") -> None:
-    from plaza2.feeds.protocols.updates import OTHER_MARKET
-
+def _refuse_other_market(handler: Feed) -> None:
     if handler.state.other_market and not handler.state.books.instruments:
         raise InputError(OTHER_MARKET)

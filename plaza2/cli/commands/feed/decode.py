@@ -3,7 +3,6 @@
 import logging
 import sys
 from contextlib import nullcontext
-from typing import TYPE_CHECKING
 
 import click
 
@@ -15,10 +14,10 @@ from plaza2.cli.commands.feed.options import (
 )
 from plaza2.cli.options import json_option
 from plaza2.cli.output import to_json
-
-if TYPE_CHECKING:
-    from plaza2.feeds import Selection
-    from plaza2.feeds.protocols.protocol import Protocol
+from plaza2.feeds import Selection
+from plaza2.feeds.protocols.files import can_be_read_again, packets_in_turn
+from plaza2.feeds.protocols.protocol import Protocol
+from plaza2.feeds.protocols.tally import Tally
 
 
 @click.command()
@@ -26,14 +25,11 @@ if TYPE_CHECKING:
 @protocol_options
 @selection_options
 @json_option
-def decode(protocol: "Protocol", paths: tuple[str, ...], selection: "Selection", as_json: bool) -> None:
+def decode(protocol: Protocol, paths: tuple[str, ...], selection: Selection, as_json: bool) -> None:
     """Print each message of captures or raw files as a JSON line.
 
     The files are read in turn, as they stand, so feeds A and B both appear. `-` is standard input.
     """
-    from plaza2.feeds.protocols.files import can_be_read_again, packets_in_turn
-    from plaza2.feeds.protocols.tally import Tally
-
     selection = selection.resolved(paths, protocol)
     tally, printed, piped = Tally(), False, not can_be_read_again(paths)
     # A bar would be drawn among the lines.

@@ -1,7 +1,5 @@
 """`plaza2 feed export`."""
 
-from typing import TYPE_CHECKING
-
 import click
 
 from plaza2.cli.commands.feed.options import (
@@ -12,10 +10,8 @@ from plaza2.cli.commands.feed.options import (
 )
 from plaza2.cli.options import SECONDS, json_option
 from plaza2.cli.output import print_json, print_table
-
-if TYPE_CHECKING:
-    from plaza2.feeds import Selection
-    from plaza2.feeds.protocols.protocol import Protocol
+from plaza2.feeds import Selection, export_parquet
+from plaza2.feeds.protocols.protocol import Protocol
 
 
 @click.command()
@@ -39,9 +35,9 @@ if TYPE_CHECKING:
 @selection_options
 @json_option
 def export(
-    protocol: "Protocol",
+    protocol: Protocol,
     paths: tuple[str, ...],
-    selection: "Selection",
+    selection: Selection,
     folder: str,
     by_date: bool,
     levels: int | None,
@@ -52,8 +48,6 @@ def export(
 
     Feeds A and B are merged, so each message is written once. `-` is standard input.
     """
-    from plaza2.feeds import export_parquet
-
     with reading_progress() as on_progress:
         rows = export_parquet(
             paths,

@@ -5,18 +5,17 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from plaza2 import feeds
 from plaza2.cli.options import json_option, read_secret, setting, stacked
 from plaza2.cli.progress_bar import progress_bar
 from plaza2.errors import InputError
-
-if TYPE_CHECKING:
-    from plaza2.feeds import Feed, Selection
-    from plaza2.feeds.captures.sources import OnProgress
-    from plaza2.feeds.protocols.protocol import Protocol
+from plaza2.feeds import Feed, Selection
+from plaza2.feeds.captures.sources import OnProgress
+from plaza2.feeds.protocols.protocol import Protocol
 
 Command = Callable[..., None]
 
@@ -56,8 +55,6 @@ def protocol_options(function: Command) -> Command:
         spb_password_file: str | None,
         **rest: Any,
     ) -> None:
-        from plaza2 import feeds
-
         if (protocol == "fast") != (templates is not None) or (schema and protocol != "simba"):
             raise InputError(
                 "FAST needs --templates, the exchange's templates.xml. --schema is for SIMBA alone."
@@ -121,8 +118,6 @@ def selection_options(function: Command) -> Command:
         until: str | None,
         **rest: Any,
     ) -> None:
-        from plaza2.feeds import Selection
-
         selection = Selection(
             instruments=_items(only_instruments),
             messages=_items(only_messages),
@@ -154,7 +149,7 @@ def selection_options(function: Command) -> Command:
 
 
 @contextmanager
-def reading_progress() -> Iterator["OnProgress"]:
+def reading_progress() -> Iterator[OnProgress]:
     """Gives the `on_progress` of the readers. A pipe has no size, so only its megabytes are shown."""
     with progress_bar() as show:
         yield lambda done, total: show(f"{done / 1e6:,.0f} MB read", done if total else 0, total or 1)
@@ -162,16 +157,14 @@ def reading_progress() -> Iterator["OnProgress"]:
 
 @dataclass(frozen=True)
 class Source:
-    protocol: "Protocol"
+    protocol: Protocol
     paths: tuple[str, ...]
     channels: str | None
     groups: tuple[str, ...]
     interface: str
 
-    def open(self, selection: "Selection") -> "Feed":
+    def open(self, selection: Selection) -> Feed:
         """With files, it has read them all; otherwise it is listening."""
-        from plaza2.feeds import Feed
-
         if not self.paths and self.channels is None:
             raise InputError(
                 "Give capture files, or --channels with the exchange's configuration.xml to listen"

@@ -9,6 +9,7 @@ from plaza2.cli.commands.feed.options import protocol_option
 from plaza2.cli.options import json_option
 from plaza2.cli.output import print_json
 from plaza2.errors import InputError
+from plaza2.sim.feeds import broadcast, fast, simba, spb
 
 
 @click.command()
@@ -17,8 +18,6 @@ from plaza2.errors import InputError
 @json_option
 def sample(protocol: str, seed: int, as_json: bool) -> None:
     """Write a small simulated capture here, to try the other commands on."""
-    from plaza2.sim.feeds import broadcast, fast, simba, spb
-
     capture, templates = Path(f"{protocol}-sample.pcap"), Path("fast-sample-templates.xml")
     if capture.exists():
         raise InputError(f"{capture} exists already")

@@ -3,7 +3,7 @@
 import threading
 import time
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -12,9 +12,7 @@ from plaza2.cli.options import SECONDS
 from plaza2.cli.output import print_json, print_records, print_table
 from plaza2.cli.signals import on_stop_signal
 from plaza2.errors import Plaza2Error
-
-if TYPE_CHECKING:
-    from plaza2.feeds import Feed, Selection
+from plaza2.feeds import Feed, Selection
 
 BOOKS_SHOWN = 20
 
@@ -23,7 +21,7 @@ BOOKS_SHOWN = 20
 @click.option("--seconds", type=SECONDS, default=10.0, show_default=True, help="Live: how long to listen.")
 @source_options
 @selection_options
-def stats(source: Source, selection: "Selection", seconds: float, as_json: bool) -> None:
+def stats(source: Source, selection: Selection, seconds: float, as_json: bool) -> None:
     """Count frames, messages, gaps, duplicates and damaged packets.
 
     --instrument and --message narrow the counts of messages. Frames are counted whatever the filters.
@@ -41,7 +39,7 @@ def stats(source: Source, selection: "Selection", seconds: float, as_json: bool)
     handler.reader.tally.require_messages()
 
 
-def _summary(handler: "Feed", selection: "Selection") -> dict[str, Any]:
+def _summary(handler: Feed, selection: Selection) -> dict[str, Any]:
     tally, routes = handler.reader.tally, handler.reader.routes
     streams: list[dict[str, Any]] = [
         {"stream": name, **asdict(counts), "feeds": [feed for feed in routes if routes[feed].name == name]}
