@@ -103,7 +103,7 @@ class Simulator:
 
     def now(self) -> datetime:
         """Returns the time on the exchange's clock, in Moscow time."""
-        return cast(datetime, self._order("now"))
+        return cast(datetime, self._order("clock.now"))
 
     def run_until(self, moment: datetime, steps: int = 20) -> None:
         """Put the clock forward to `moment`, through every event of the schedule up to and at it.
@@ -137,11 +137,11 @@ class Simulator:
 
         `sys_events` keeps a count of its own.
         """
-        self._order("share_revisions")
+        self._order("streams.share_revisions")
 
     def skip_revisions(self, n: int) -> None:
         """Use up `n` of the logs' shared revisions, as other firms' rows do."""
-        self._order("skip_revisions", n)
+        self._order("streams.skip_revisions", n)
 
     def rows(self, stream: str, table: str) -> list[dict[str, Any]]:
         """Returns the live rows of `table` in `stream`, by replid, with lower-case names and no replact."""
@@ -158,7 +158,7 @@ class Simulator:
         non-zero `replact` deletes it. None sets a field's nulls byte, except in a time, where it is the zero
         date. The exchange assigns `replrev`.
         """
-        self._order("commit", stream, [(table, dict(values)) for table, values in changes])
+        self._order("tell_stream", stream, "commit", [(table, dict(values)) for table, values in changes])
 
     def opens(self, stream: str) -> list[str]:
         """Returns `URL|open settings` of each attempt to open `stream`, among the last 10,000 of all."""
@@ -197,7 +197,7 @@ class Simulator:
 
     def fail_listeners(self, stream: str, mid_transaction: bool = False) -> None:
         """Send the listeners of `stream` to ERROR: now, or with `mid_transaction` inside the next one."""
-        self._order("fail_listeners", stream, mid_transaction)
+        self._order("tell_stream", stream, "fail_listeners", mid_transaction)
 
     def refuse(self, stream: str, refused: bool = True) -> None:
         """Fail every later open of `stream`, until `refused` is False. Listeners that are open stay so."""
@@ -221,11 +221,11 @@ class Simulator:
 
     def remove_plain_names(self) -> None:
         """From now on, serve a stream that is split by matching engine only under its `_MATCH` names."""
-        self._order("remove_plain_names")
+        self._order("streams.remove_plain_names")
 
     def unsilence(self, stream: str) -> None:
         """Serve the opens of `stream` that wait, and later ones. A silenced listener must be reopened."""
-        self._order("unsilence", stream)
+        self._order("tell_stream", stream, "unsilence")
 
     def new_life(
         self,
@@ -250,7 +250,7 @@ class Simulator:
         It is sent inside a transaction if `in_transaction`. The maximal revision drops all, and restarts from
         1.
         """
-        self._order("clear_deleted", stream, table, below, in_transaction)
+        self._order("tell_stream", stream, "clear", table, below, in_transaction)
 
     def clean_up(self) -> None:
         """The night: resting orders expire, and TRADE, ORDLOG, DEALS, FEE and BROKER_FEE are cleared."""
@@ -261,11 +261,11 @@ class Simulator:
 
         Day orders end unannounced, and multi-day ones get new numbers.
         """
-        self._order("clearing")
+        self._order("market.clearing")
 
     def reject_at_clearing(self, order_id: int, code: int = 332, text: str = "Too little money") -> None:
         """Make the next clearing reject the multi-day order `order_id`, with this `code` and `text`."""
-        self._order("reject_at_clearing", order_id, code, text)
+        self._order("market.relisting.doom", order_id, code, text)
 
     def settlement(self) -> None:
         """Play the settlement session that pays the last clearing, and publish `money_clearing` again.
@@ -273,7 +273,7 @@ class Simulator:
         The clock is first put forward, if need be, to 20:00 on the first weekday evening after that clearing.
         A clearing is paid only once. Raises InputError under SPECTRA 9.0, or if there has been no clearing.
         """
-        self._order("settlement")
+        self._order("market.settlement")
 
     def force_close(self, client: str, isin_id: int) -> None:
         """Close the position of `client` in `isin_id` at the last price, as after an unmet margin call.
@@ -281,7 +281,7 @@ class Simulator:
         The client's code has 3 or 7 characters. The deal has reason 7, and a penalty of five fees in place of
         its fee. Raises InputError if there is no such position.
         """
-        self._order("force_close", client, isin_id)
+        self._order("market.force_close", client, isin_id)
 
     def clearing_style(
         self, *, replace: str = "updates", event_session: str = "ending", negative_fees: bool = False
@@ -316,14 +316,14 @@ class Simulator:
 
         With `halfway`, only the positions turn to the new day, and their `info` still names the old one.
         """
-        self._order("start_day", halfway)
+        self._order("market.start_day", halfway)
 
     def expire(self, isin_id: int, closing_deals: bool = True) -> None:
         """Make the contract `isin_id` expire: its orders are cancelled, and its rows leave FORTS_POS_REPL.
 
         With `closing_deals`, the clearing house first closes each position. Later sessions do not list it.
         """
-        self._order("expire", isin_id, closing_deals)
+        self._order("market.expire", isin_id, closing_deals)
 
     def split_transactions(self, split: bool = True) -> None:
         """While `split`, commit each row of the order logs without waiting for the one with LastRec."""
@@ -334,11 +334,11 @@ class Simulator:
 
         Another firm's order has an empty `client_code`.
         """
-        return dict(self._order("standing"))
+        return dict(self._order("market.standing"))
 
     def publish_snapshots(self, halfway: bool = False) -> None:
         """Publish ORDBOOK and USERORDERBOOK now. `halfway` leaves them unfinished until the next time."""
-        self._order("publish_snapshots", halfway)
+        self._order("market.snapshots.publish", halfway)
 
     def set_money(self, client: str, amount: Decimal | int | str | None) -> None:
         """Give `client`, by its code of 3 or 7 characters, a trading limit of `amount` roubles.
@@ -350,11 +350,11 @@ class Simulator:
 
     def set_flood_limit(self, trading: int, other: int = 1000) -> None:
         """Send reply 99 beyond so many `trading` and `other` commands a second (at first 3,000 and 1,000)."""
-        self._order("set_flood_limit", trading, other)
+        self._order("order_desk.set_flood_limit", trading, other)
 
     def cancel_on_disconnect(self, seconds: float | None) -> None:
         """Cancel the user's orders with no expiry date after `seconds` without a command. None is off."""
-        self._order("cancel_on_disconnect", seconds)
+        self._order("order_desk.cancel_on_disconnect", seconds)
 
     def spoil_commands(self, fates: Iterable[str]) -> None:
         """Give `fates`, in turn, to the next commands that ask for a reply.
@@ -364,7 +364,7 @@ class Simulator:
         processed. `delay:8` holds the command up for 8 s on its way, while later ones pass it. It is then
         processed even if its sender has gone, and answered unless the reply timeout is over.
         """
-        self._order("spoil_commands", list(fates))
+        self._order("order_desk.spoil", list(fates))
 
     def commands(self) -> list[dict[str, Any]]:
         """The last 100,000 posts: `name`, `fields`, `flags`, `user_id`, `fate`, `processed`, `code`, `time`.
@@ -376,7 +376,7 @@ class Simulator:
 
     def set_command_scheme(self, messages: Mapping[str, Sequence[tuple[str, str]]]) -> None:
         """Give `messages`, by name, other lists of (field, type), for the publishers that open later."""
-        self._order("set_command_scheme", {name: list(fields) for name, fields in messages.items()})
+        self._order("order_desk.reshape", {name: list(fields) for name, fields in messages.items()})
 
     def set_scheme(self, stream: str, tables: Mapping[str, Sequence[tuple[str, str]]]) -> None:
         """Give a known or a new `stream` the scheme `tables`: by name, every (field, type) of each.
@@ -384,7 +384,7 @@ class Simulator:
         That includes the service fields. Stored values carry over by name where they fit. Listeners are
         failed.
         """
-        self._order("set_scheme", stream, {table: list(fields) for table, fields in tables.items()})
+        self._order("streams.set_scheme", stream, {table: list(fields) for table, fields in tables.items()})
 
     def register_names(self, passwords: Mapping[str, str] | None) -> None:
         """Act as a router on another machine, which takes only the application names in `passwords`.

@@ -8,7 +8,7 @@ import click
 from plaza2.cli.signals import STOP_SIGNALS
 from plaza2.sim import remote
 from plaza2.sim.server.control import Server
-from plaza2.sim.troubles import TROUBLES
+from plaza2.sim.server.troubles import TROUBLES
 
 
 @click.command("sim")
@@ -102,9 +102,9 @@ def sim(
                 reserve_port=reserve_port or 0,
             ) as server:
                 server.set_heartbeats(1)
-                server.set_flood_limit(order_rate, 1000)
-                server.cancel_on_disconnect(20 if cod else None)
-                server.spoil_commands([fate.strip() for fate in spoil.split(",")] if spoil else [])
+                server.order_desk.set_flood_limit(order_rate, 1000)
+                server.order_desk.cancel_on_disconnect(20 if cod else None)
+                server.order_desk.spoil([fate.strip() for fate in spoil.split(",")] if spoil else [])
                 url = f"p2tcp://127.0.0.1:{server.ports[0]}"
                 click.echo(
                     f"The simulated exchange is at {url}\n"

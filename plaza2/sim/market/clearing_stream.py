@@ -9,7 +9,7 @@ from plaza2.errors import InputError
 from plaza2.sim.market.clearing_house import Clearing, Money
 from plaza2.sim.market.listing import BROKER_ACCOUNT, CLEARING_FIRM_ACCOUNT, CLIENTS, SETTLEMENT_ACCOUNT
 from plaza2.sim.market.row_writer import CLR
-from plaza2.sim.server.streams import Streams
+from plaza2.sim.streams.streams import Streams
 
 _REPLACEMENTS = ("updates", "clean_up", "new_life")
 _EVENT_SESSIONS = ("ending", "coming")

@@ -7,7 +7,7 @@ from plaza2.sim.market.listing import CLIENTS, LOGIN
 from plaza2.sim.market.matching import Engine, Event, Order
 from plaza2.sim.market.money import TOO_LITTLE_MONEY, MoneyDesk
 from plaza2.sim.market.row_writer import RowWriter
-from plaza2.sim.server.streams import Streams
+from plaza2.sim.streams.streams import Streams
 
 STREAM, TABLE = "FORTS_REJECTEDORDERS_REPL", "rejected_orders"
 

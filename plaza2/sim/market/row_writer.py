@@ -6,7 +6,7 @@ from typing import Any
 
 from plaza2.sim.market.clock import Clock
 from plaza2.sim.market.listing import FIRST_SESSION_ID, Contract, Instrument
-from plaza2.sim.server.streams import Change, Streams
+from plaza2.sim.streams.streams import Change, Streams
 
 TRADE = "FORTS_TRADE_REPL"
 ORDLOG = "FORTS_ORDLOG_REPL"

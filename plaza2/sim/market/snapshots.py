@@ -3,7 +3,7 @@
 from plaza2.sim.market import logs
 from plaza2.sim.market.matching import Engine, Order
 from plaza2.sim.market.row_writer import ORDBOOK, ORDLOG, TRADE, USERORDERBOOK, RowWriter
-from plaza2.sim.server.streams import Streams
+from plaza2.sim.streams.streams import Streams
 
 _LOGS = {ORDBOOK: ORDLOG, USERORDERBOOK: TRADE}
 

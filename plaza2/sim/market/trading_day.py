@@ -46,7 +46,7 @@ from plaza2.sim.market.schedule import (
 )
 from plaza2.sim.market.snapshots import Snapshots
 from plaza2.sim.market.traders import Traders
-from plaza2.sim.server.streams import Streams
+from plaza2.sim.streams.streams import Streams
 
 # The logs are all that grows, so clearing them this often bounds the memory.
 STEPS_A_DAY = 50_000

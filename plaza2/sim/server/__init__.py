@@ -1,1 +1,1 @@
-"""The simulated router and its streams."""
+"""The simulated router, which serves streams and takes commands."""

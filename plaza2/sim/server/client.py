@@ -10,13 +10,13 @@ from typing import NamedTuple, cast
 from plaza2.replication.stream import is_plain
 from plaza2.scheme.model import Message
 from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Down, Up, frame
+from plaza2.sim.messages import NEEDREPLY, State, Type, message_frame, scheme_frame, state_frame
 from plaza2.sim.server.commands import Answer, Commands, Post
 from plaza2.sim.server.frame_queue import FrameQueue
 from plaza2.sim.server.login import Login
-from plaza2.sim.server.messages import NEEDREPLY, State, Type, message_frame, scheme_frame, state_frame
 from plaza2.sim.server.open_request import Refusal, read_request, split_url
 from plaza2.sim.server.stream_listener import Quirks, StreamListener
-from plaza2.sim.server.streams import Streams
+from plaza2.sim.streams.streams import Streams
 
 MAX_HANDLES = 1024
 MAX_SETTINGS = 16_384

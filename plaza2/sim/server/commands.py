@@ -16,10 +16,10 @@ from plaza2.scheme.records import Record, pack
 from plaza2.scheme.values import UnreadableValue, encode
 from plaza2.sim.frames import MAX_PAYLOAD, MESSAGE
 from plaza2.sim.market.order_commands import Fields, OrderCommands, Refused
+from plaza2.sim.messages import NEEDREPLY
 from plaza2.sim.server.flood import FloodControl
 from plaza2.sim.server.login import PASSWORD
-from plaza2.sim.server.messages import NEEDREPLY
-from plaza2.sim.server.streams import Layout
+from plaza2.sim.streams.streams import Layout
 
 # A reply's index in its scheme, and its body.
 Answer = tuple[int, bytes]

@@ -3,7 +3,6 @@
 import asyncio
 import itertools
 import math
-from collections.abc import Iterable
 from datetime import datetime, timedelta
 from decimal import Decimal, InvalidOperation
 from typing import Any, Self
@@ -18,8 +17,8 @@ from plaza2.sim.market.trading_day import Market
 from plaza2.sim.server.client import Client, Exchange
 from plaza2.sim.server.router import Router
 from plaza2.sim.server.stream_listener import BROKEN_ASSUMPTIONS
-from plaza2.sim.server.streams import Change, Layout, Streams
-from plaza2.sim.troubles import bring_about
+from plaza2.sim.server.troubles import bring_about
+from plaza2.sim.streams.streams import Layout, Streams
 
 # Clients are served between slices of this many steps.
 _SLICE = 20
@@ -34,7 +33,10 @@ _MONEY_SECONDS = 0.05
 
 
 class Server:
-    """An asynchronous context manager. `Simulator` documents the orders, which have the same names."""
+    """The whole simulated exchange, as an asynchronous context manager.
+
+    An order of `Simulator` names a method of this, or of its `market`, `streams`, `order_desk` or `clock`.
+    """
 
     def __init__(
         self,
@@ -54,16 +56,16 @@ class Server:
         if routers < 1 or backlog < 1:
             raise InputError("The simulator needs at least one router, and a backlog of at least one message")
         self._exchange = Exchange(backlog, Streams(spectra, engines))
-        self._streams = self._exchange.streams
-        self._time = Clock(start)
-        began = exchange_time(start) if start else self._time.now()
-        self._market = Market(self._streams, seed, self._time, whole_days) if market else None
+        self.streams = self._exchange.streams
+        self.clock = Clock(start)
+        began = exchange_time(start) if start else self.clock.now()
+        self._market = Market(self.streams, seed, self.clock, whole_days) if market else None
         self._calendar = Calendar(self._market, began) if self._market else None
         self._exchange.end_day = self._market.end_day if self._market else None
-        self._commands = self._exchange.commands
-        self._commands.orders = OrderCommands(self._market) if self._market else None
+        self.order_desk = self._exchange.commands
+        self.order_desk.orders = OrderCommands(self._market) if self._market else None
         self._first_rate = self._checked_rate(rate)
-        self._clock: asyncio.Task[None] | None = None
+        self._ticks: asyncio.Task[None] | None = None
         self._pulse: asyncio.Task[None] | None = None
         self._money_slices: asyncio.Task[None] | None = None
         self._routers = [Router(self._exchange, reserve_port if index else port) for index in range(routers)]
@@ -83,7 +85,7 @@ class Server:
     async def __aexit__(self, *error: object) -> None:
         self.set_rate(0)
         self.set_heartbeats(None)
-        self.cancel_on_disconnect(None)
+        self.order_desk.cancel_on_disconnect(None)
         for task in filter(None, (self._money_slices, *self._troubles)):
             task.cancel()
         for router in self._routers:
@@ -112,17 +114,14 @@ class Server:
             self._publish_money()
 
     def set_money(self, client: str, amount: Decimal | int | str | None) -> None:
-        self._running_market().money.set_limit(client, None if amount is None else _number(amount, "Money"))
+        self.market.money.set_limit(client, None if amount is None else _number(amount, "Money"))
 
     async def step(self, count: int) -> None:
-        market = self._running_market()
+        market = self.market
         for done in range(1, count + 1):
             market.step()
             if done % _SLICE == 0:
                 await asyncio.sleep(0)
-
-    def now(self) -> datetime:
-        return self._time.now()
 
     async def run_until(self, moment: datetime, steps: int) -> None:
         for done, _ in enumerate(self._running_calendar().run_until(moment, steps), 1):
@@ -141,18 +140,19 @@ class Server:
 
     def set_rate(self, rate: float) -> None:
         self._checked_rate(rate)
-        if self._clock:
-            self._clock.cancel()
-        self._clock = asyncio.create_task(self._tick(rate)) if rate else None
+        if self._ticks:
+            self._ticks.cancel()
+        self._ticks = asyncio.create_task(self._tick(rate)) if rate else None
 
     def _checked_rate(self, rate: float) -> float:
         if not math.isfinite(rate) or rate < 0:
             raise InputError(f"The rate is a number of market steps a second, 0 or more, not {rate}")
         if rate:
-            self._running_market()
+            _ = self.market
         return rate
 
-    def _running_market(self) -> Market:
+    @property
+    def market(self) -> Market:
         if self._market is None:
             raise InputError("This simulator has no market to move; start it with market=True")
         return self._market
@@ -169,9 +169,9 @@ class Server:
 
     def heartbeat(self, moment: datetime | None = None, slot: int | None = None) -> None:
         """A `slot` names a row to write again, in place of a new one."""
-        moment = moment or self._time.now()
+        moment = moment or self.clock.now()
         values = {"server_time": moment.replace(microsecond=moment.microsecond // 1000 * 1000)}
-        logs = [part for name in LOG_STREAMS for part in self._streams.parts(name).values()]
+        logs = [part for name in LOG_STREAMS for part in self.streams.parts(name).values()]
         for stream, before in [(stream, stream.shared.last if stream.shared else 0) for stream in logs]:
             if table := stream.tables.get("heartbeat"):
                 # It is one event of the trading core, so it has one revision in all the logs.
@@ -193,31 +193,25 @@ class Server:
             await asyncio.sleep(seconds)
             self.heartbeat(slot=slot)
 
-    def share_revisions(self) -> None:
-        self._streams.share_revisions()
-
-    def skip_revisions(self, count: int) -> None:
-        self._streams.skip_revisions(count)
-
     def rows(self, stream: str, table: str) -> list[dict[str, Any]]:
         self._publish_money()
-        source = self._streams[stream].table(table)
+        source = self.streams[stream].table(table)
         rows = [source.values(row) for _, row in sorted(source.rows.items()) if not row.action]
         for row in rows:
             del row["replact"]
         return rows
 
     def life_number(self, stream: str) -> int:
-        return self._streams[stream].life
+        return self.streams[stream].life
 
-    def commit(self, stream: str, changes: Iterable[Change]) -> None:
-        self._streams[stream].commit(changes)
+    def tell_stream(self, stream: str, method: str, *arguments: object) -> None:
+        getattr(self.streams[stream], method)(*arguments)
 
     def opens(self, stream: str) -> list[str]:
         return [text for name, text in self._exchange.opens if name == stream]
 
     def listeners(self, stream: str) -> int:
-        return sum(not receiver.silent for receiver in self._streams[stream].receivers)
+        return sum(not receiver.silent for receiver in self.streams[stream].receivers)
 
     def drop_link(self) -> None:
         for router in self._routers:
@@ -251,104 +245,56 @@ class Server:
                 for client in tuple(router.clients):
                     client.report_uplink()
 
-    def fail_listeners(self, stream: str, mid_transaction: bool) -> None:
-        self._streams[stream].fail_listeners(mid_transaction)
-
     def refuse(self, stream: str, refused: bool) -> None:
-        self._streams[stream].refused = refused
+        self.streams[stream].refused = refused
 
     def silence(self, stream: str, later_opens: bool = False, fail_after: float | None = 30) -> None:
         if fail_after is not None and not 0 <= fail_after < math.inf:
             raise InputError(f"A silent listener fails after 0 seconds or more, or None, not {fail_after}")
-        self._streams[stream].silence(later_opens, fail_after)
+        self.streams[stream].silence(later_opens, fail_after)
 
     def lag(self, stream: str, seconds: float, table: str | None) -> None:
         if not 0 <= seconds <= 3600:
             raise InputError(f"A lag is from 0 to 3600 seconds, not {seconds}")
-        found = self._streams[stream]
+        found = self.streams[stream]
         found.lags[table and found.table(table).message.name.lower()] = seconds
 
-    def remove_plain_names(self) -> None:
-        self._streams.remove_plain_names()
-
-    def unsilence(self, stream: str) -> None:
-        self._streams[stream].unsilence()
-
     def new_life(self, stream: str, keep_rows: bool, number: int | None, flags: int, online: bool) -> None:
-        self._streams.new_life(stream, keep_rows, number, flags, online)
+        self.streams.new_life(stream, keep_rows, number, flags, online)
         if self._market and stream.startswith(LOG_STREAMS):
             # What was anchored in the old life is of no more use.
             self._market.start_day()
-
-    def clear_deleted(self, stream: str, table: str, below: int, in_transaction: bool) -> None:
-        self._streams[stream].clear(table, below, in_transaction)
 
     def clean_up(self) -> None:
         if self._market:
             self._market.clean_up()
         else:
-            self._streams.clear_logs()
-
-    def clearing(self) -> None:
-        self._running_market().clearing()
-
-    def reject_at_clearing(self, order_id: int, code: int, text: str) -> None:
-        self._running_market().relisting.doom(order_id, code, text)
-
-    def settlement(self) -> None:
-        self._running_market().settlement()
-
-    def force_close(self, client: str, isin_id: int) -> None:
-        self._running_market().force_close(client, isin_id)
+            self.streams.clear_logs()
 
     def clearing_style(self, replace: str, event_session: str, negative_fees: bool) -> None:
-        self._running_market().results.style = Style(replace, event_session, negative_fees)
+        self.market.results.style = Style(replace, event_session, negative_fees)
 
     def correct_clearing(self, isin_id: int, settlement_price: Decimal | int | str) -> None:
-        self._running_market().correct_clearing(isin_id, _number(settlement_price, "A settlement price"))
+        self.market.correct_clearing(isin_id, _number(settlement_price, "A settlement price"))
 
     def trades(self) -> list[dict[str, Any]]:
-        return list(self._running_market().house.trades)
-
-    def start_day(self, halfway: bool = False) -> None:
-        self._running_market().start_day(halfway)
-
-    def expire(self, isin_id: int, closing_deals: bool) -> None:
-        self._running_market().expire(isin_id, closing_deals)
+        return list(self.market.house.trades)
 
     def split_transactions(self, split: bool) -> None:
-        self._running_market().splits_transactions = split
-
-    def standing(self) -> dict[str, Any]:
-        return self._running_market().standing()
-
-    def publish_snapshots(self, halfway: bool) -> None:
-        self._running_market().snapshots.publish(halfway)
-
-    def set_flood_limit(self, trading: int, other: int) -> None:
-        self._commands.set_flood_limit(trading, other)
-
-    def cancel_on_disconnect(self, seconds: float | None) -> None:
-        self._commands.cancel_on_disconnect(seconds)
-
-    def spoil_commands(self, fates: list[str]) -> None:
-        self._commands.spoil(fates)
+        self.market.splits_transactions = split
 
     def commands(self) -> list[dict[str, Any]]:
-        return list(self._commands.seen)
-
-    def set_command_scheme(self, layout: Layout) -> None:
-        self._commands.reshape(layout)
+        return list(self.order_desk.seen)
 
     def layout(self, stream: str) -> Layout:
-        tables = (table.message for table in self._streams[stream].tables.values())
+        tables = (table.message for table in self.streams[stream].tables.values())
         return {table.name: [(field.name, field.type.name) for field in table.fields] for table in tables}
 
     def register_names(self, passwords: dict[str, str] | None) -> None:
         self._exchange.names = passwords
 
     def issue_one_time_password(self) -> None:
-        self._commands.one_time_password = True
+        self.order_desk.one_time_password = True
 
     def break_assumption(self, name: str) -> None:
         if name not in BROKEN_ASSUMPTIONS:
@@ -356,10 +302,7 @@ class Server:
                 f"{name!r} is not an assumption to break; they are {', '.join(BROKEN_ASSUMPTIONS)}"
             )
         self._exchange.quirks.broken.add(name)
-        self._streams.plain_is_first_engine &= name != "plain_name"
-
-    def set_scheme(self, stream: str, layout: Layout) -> None:
-        self._streams.set_scheme(stream, layout)
+        self.streams.plain_is_first_engine &= name != "plain_name"
 
     def quirks(self, chosen: dict[str, bool]) -> None:
         # In place, since open listeners hold the same object.

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
-from plaza2.sim.server.messages import State, state_frame
+from plaza2.sim.messages import State, state_frame
 
 
 class FrameQueue:

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 
 from plaza2.scheme.types import Kind
 from plaza2.sim.frames import Down, frame
+from plaza2.sim.messages import MAX_REVISION, State, Type, message_frame, scheme_frame
 from plaza2.sim.server.frame_queue import FrameQueue
-from plaza2.sim.server.messages import MAX_REVISION, State, Type, message_frame, scheme_frame
 from plaza2.sim.server.open_request import Refusal, Request, make_token
-from plaza2.sim.server.streams import Clear, Entry, Stream
-from plaza2.sim.server.tables import Row
+from plaza2.sim.streams.streams import Clear, Entry, Stream
+from plaza2.sim.streams.tables import Row
 
 SNAPSHOT_TRANSACTION_ROWS = 100
 # Of one login to one stream. The simulator has one login.

@@ -6,7 +6,7 @@ from plaza2 import InputError, Rejected, Session, Side, Trader
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.sim import Simulator
 from plaza2.sim.market import trading_day
-from plaza2.sim.server.streams import Streams
+from plaza2.sim.streams.streams import Streams
 from tests.mirror import TRADE, column, eventually, gateway, query, syncing
 
 REFDATA = "FORTS_REFDATA_REPL"

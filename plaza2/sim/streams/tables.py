@@ -9,7 +9,7 @@ from plaza2.scheme.model import Message
 from plaza2.scheme.records import Record, pack
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import encode
-from plaza2.sim.server.messages import MAX_REVISION
+from plaza2.sim.messages import MAX_REVISION
 
 SERVICE_FIELDS = ("replid", "replrev", "replact")
 

@@ -1,6 +1,9 @@
 """The troubles that `plaza2 sim --cause` brings about, for rehearsals. Each passes by itself."""
 
+import asyncio
 from typing import TYPE_CHECKING
+
+from plaza2.scheme.catalogue import LOG_STREAMS, STREAMS
 
 if TYPE_CHECKING:
     from plaza2.sim.server.control import Server
@@ -21,10 +24,6 @@ _FATES = {"flood": "flood", "system-error": "error_after", "lost-reply": "lose_r
 
 
 async def bring_about(server: "Server", trouble: str, router: int) -> None:
-    import asyncio
-
-    from plaza2.scheme.catalogue import LOG_STREAMS, STREAMS
-
     if trouble == "router-down":
         server.router_down(router)
         await asyncio.sleep(OUTAGE_SECONDS)
@@ -35,18 +34,18 @@ async def bring_about(server: "Server", trouble: str, router: int) -> None:
         server.set_uplink(True)
     elif trouble == "streams-fail":
         for stream in STREAMS:
-            server.fail_listeners(stream, mid_transaction=False)
+            server.streams[stream].fail_listeners()
     elif trouble == "new-life":
         for stream in (*LOG_STREAMS, "FORTS_REFDATA_REPL"):
             server.new_life(stream, keep_rows=True, number=None, flags=0, online=True)
     elif trouble in _FATES:
-        server.spoil_commands([_FATES[trouble]])
+        server.order_desk.spoil([_FATES[trouble]])
     elif trouble in ("field-added", "field-changed"):
         before = server.layout("FORTS_POS_REPL")
         fields = dict(before["position"]) | (
             {"added": "i4"} if trouble == "field-added" else {"isin_id": "c10"}
         )
-        server.set_scheme("FORTS_POS_REPL", {**before, "position": list(fields.items())})
+        server.streams.set_scheme("FORTS_POS_REPL", {**before, "position": list(fields.items())})
         if trouble == "field-changed":
             await asyncio.sleep(OUTAGE_SECONDS)
-            server.set_scheme("FORTS_POS_REPL", before)
+            server.streams.set_scheme("FORTS_POS_REPL", before)

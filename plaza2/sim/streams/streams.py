@@ -11,8 +11,8 @@ from plaza2.replication.stream import is_plain
 from plaza2.scheme import catalogue
 from plaza2.scheme.model import Message, lay_out
 from plaza2.sim.frames import MAX_PAYLOAD, MESSAGE
-from plaza2.sim.server.messages import DONT_CLEAR_STORAGE, MAX_REVISION
-from plaza2.sim.server.tables import SERVICE_FIELDS, Row, Table
+from plaza2.sim.messages import DONT_CLEAR_STORAGE, MAX_REVISION
+from plaza2.sim.streams.tables import SERVICE_FIELDS, Row, Table
 
 Change = tuple[str, Mapping[str, Any]]
 Layout = Mapping[str, Sequence[tuple[str, str]]]

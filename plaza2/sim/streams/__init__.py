@@ -1,0 +1,1 @@
+"""The simulated streams, which the market writes and the server serves."""
