@@ -1,4 +1,10 @@
-"""What is not proven about a span of trades or of clearings. Each doubt is a sentence for a person."""
+"""What is not proven about a span of trades or of clearings. Each doubt is a sentence for a person.
+
+The clearing makes deals of its own after a session's scheduled end. So a session's trades are proven only if
+the log is complete past the clearing's end or a later session's start, or to a day after the session must
+have ended; if a later session has a trade; or if the clearing has arrived and the exchange's files cover the
+session.
+"""
 
 import re
 from dataclasses import dataclass

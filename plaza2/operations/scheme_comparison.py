@@ -1,4 +1,7 @@
-"""Which version of SPECTRA a server's schemes look like, and how they differ from it."""
+"""Which version of SPECTRA a server's schemes look like, and how they differ from it.
+
+Only the chosen tables are compared. The order of fields is not, and neither is a type that we only presumed.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field

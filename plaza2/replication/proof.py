@@ -2,6 +2,10 @@
 
 ONLINE proves the moment at which the opening began. After that, a log is proven by its heartbeats, and any
 other stream by the library's pings, which would have failed a listener whose link was gone.
+
+Pings prove nothing for a time in which the process was frozen, or had not taken all that CGate held for it. A
+heartbeat that is ahead of our clock counts only up to that clock, and if the clock is set back, the proof
+moves back with it.
 """
 
 import time

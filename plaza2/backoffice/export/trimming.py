@@ -1,4 +1,8 @@
-"""Deleting old sessions from the archives, each in the transaction that finds it whole in the export."""
+"""Deleting old sessions from the archives, each in the transaction that finds it whole in the export.
+
+The export lacks hidden, taken-back and superseded rows. If a session has any, its whole archive is first
+saved and read back, with a suffix that a reader of *.parquet does not pick up.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,9 @@
-"""The clearing's positions as witnesses: quantities, fees, and yesterday's close."""
+"""The clearing's positions as witnesses: quantities, fees, and yesterday's close.
+
+The manuals leave open whether an expiry or an exercise shows as deals, as the clearing's count of executed
+contracts, or as both, so it is counted once. A position that ends with neither is a difference, since every
+lapse has a deal.
+"""
 
 from collections.abc import Iterable, Iterator
 from decimal import Decimal

@@ -1,4 +1,9 @@
-"""The archive of a table, and the view that joins it to the mirror."""
+"""The archive of a table, and the view that joins it to the mirror.
+
+The view shows the latest copy of a row that was sent more than once. Two deals are the same if they have the
+same id_deal, session and instrument, and two order events if all their fields are equal. Any other two rows
+must have the same replid as well.
+"""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple

@@ -2,6 +2,14 @@
 
 The exchange replaces the tables one after another, and then sends event 3. Online, that event settles it.
 A snapshot may have yesterday's event or none, so there the tables must show that they belong together.
+
+A snapshot with a new event is filed, unless the rows' sessions or revisions show that the next clearing is
+being written. One with a new session and no new event is filed if the tables agree on the session, the money
+has been sent again, and no table has become empty. The very first snapshot need only agree on the session,
+and is filed again when the event comes.
+
+New rows of a filed session are a correction. But rows of money with other opening amounts belong to the next
+clearing, and wait for it. Rows that only vanish are the night's clean-up, and nothing is filed.
 """
 
 import logging

@@ -1,4 +1,9 @@
-"""Judging whether rows left the server before they were read."""
+"""Judging whether rows left the server before they were read.
+
+A log counts every firm's revisions, and our deals take only a few of them. So it is judged by the revision of
+the whole log, which heartbeats carry. If it has had no heartbeat, or its tables turn out to count revisions
+separately, each table is judged by its own last revision.
+"""
 
 from collections.abc import Iterable
 from datetime import datetime, time, timedelta
