@@ -79,51 +79,48 @@ nav:
       - guides/captures.md
   - Ideas: concepts.md
   - Runbook: runbook.md
-  - Look-up:
+  - Reference:
       - Replication and the database:
           - replication.md
           - database.md
           - back-office.md
-          - reports.md
           - export.md
           - operations.md
           - windows.md
       - Trading:
           - trading-shell.md
           - trading.md
-          - strategies.md
-          - desk.md
           - late-join.md
       - Market data:
           - feeds.md
           - captures.md
-          - feed-export.md
       - Programming:
           - python-api.md
           - simulator.md
           - schemes.md
+      - Generated from the code:
+          - reference/index.md
+          - reference/commands.md
+          - reference/settings.md
+          - reference/metrics.md
+          - Python:
+              - reference/sessions.md
+              - reference/back-office.md
+              - reference/trading.md
+              - reference/market.md
+              - reference/feeds.md
+              - reference/operations.md
+              - reference/simulator.md
+              - reference/schemes.md
+              - reference/binding.md
+              - reference/errors.md
       - The project:
           - performance.md
           - assumptions.md
           - certification.md
           - architecture.md
+          - soak.md
           - contributing.md
-  - Reference:
-      - reference/index.md
-      - reference/commands.md
-      - reference/settings.md
-      - reference/metrics.md
-      - Python:
-          - reference/sessions.md
-          - reference/back-office.md
-          - reference/trading.md
-          - reference/market.md
-          - reference/feeds.md
-          - reference/operations.md
-          - reference/simulator.md
-          - reference/schemes.md
-          - reference/binding.md
-          - reference/errors.md
   - По-русски:
       - Обзор: ru/overview.md
       - ru/going-live.md
