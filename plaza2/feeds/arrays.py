@@ -82,11 +82,11 @@ def order_arrays(
     `selection` narrows the messages. Prices are in units of 0.00001, and times in nanoseconds since 1970. A
     field that is null, or that the message lacks, is the least int64.
 
-    Gaps and skipped frames are logged as warnings at the end. Raises InputError for a file that cannot be
-    read, or is of another market.
+    Gaps and skipped frames are logged as warnings at the end. Raises InputError for negative `rows`, and for
+    a file that cannot be read or is of another market.
     """
     if rows < 0:
-        raise ValueError(f"rows must not be negative, and it is {rows}")
+        raise InputError(f"rows must not be negative, and it is {rows}")
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     reader = Reader(protocol or Simba())
 

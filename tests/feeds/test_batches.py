@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from plaza2.errors import InputError
 from plaza2.feeds import Feed, Selection, Simba, order_arrays, record_batches
 from plaza2.feeds.books import store
 from plaza2.feeds.captures import sources
@@ -140,6 +141,12 @@ def test_a_late_snapshot_is_joined_to_updates_that_went_in_batches(core, tmp_pat
     assert min(compare([path], None, monkeypatch, caplog)) > 1000
     feed = Feed(Simba()).read(path)
     assert (feed.is_stale(0), feed.is_stale(1)) == (False, True)
+
+
+def test_a_negative_number_of_rows_is_bad_input(tmp_path):
+    path = write(tmp_path / "a.pcap", [packet(20001, 1, order(1))])
+    with pytest.raises(InputError, match="rows must not be negative"):
+        list(order_arrays(path, rows=-1))
 
 
 def test_an_array_may_be_asked_to_hold_everything(tmp_path, monkeypatch):
