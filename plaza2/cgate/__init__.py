@@ -1,4 +1,4 @@
-"""The binding to CGate. It is the only place with C pointers."""
+"""The binding to CGate. It is the only place that holds the library's pointers."""
 
 from plaza2.cgate import events
 from plaza2.cgate.abi import CloseReason, Result, State

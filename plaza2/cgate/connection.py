@@ -57,6 +57,9 @@ class Connection(Handle):
 
         Returns False if nothing came. Call it at least every 10 s. Raises whatever a handler raised,
         CGateError if the library fails, and InputError for a timeout below 0 or above a day.
+
+        On Linux a signal that interrupted CGate would fail the connection, so signals are held back here, for
+        at most 0.1 s. A process that is started from inside a handler begins with them blocked.
         """
         refuse_in_handler("processing a connection")
         if not 0 <= timeout <= _MAX_WAIT:

@@ -48,6 +48,8 @@ class Feed:
 
     Leaving its `with` block closes it. Raises InputError for a configuration that cannot be used.
 
+    If an instrument is in FAST books of several depths, its book comes from the depth that was seen first.
+
     Args:
         protocol: A `Simba`, a `Fast` or an `Spb`.
         config: The exchange's configuration.xml. Without it, a file's streams are told apart by what they

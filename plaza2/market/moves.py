@@ -1,4 +1,9 @@
-"""Pairing the two halves of a move: the row that takes an order out, and the row that puts it back."""
+"""Pairing the two halves of a move: the row that takes an order out, and the row that puts it back.
+
+SPECTRA 9.9 links them by `prevorder_id`. Without that field, the rows of a transaction are paired by
+instrument, client and side. If that leaves a choice, it goes by ext_id, by the order of the rows and by
+quantity.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""The multi-day orders that the clearing would not enter again, of which the order log says nothing."""
+"""The multi-day orders that the clearing would not enter again, of which the order log says nothing.
+
+If no reason comes within 5 s, the order ends as expired. One that comes within a minute still reaches
+`rejection` and `on_order`.
+"""
 
 import time
 from collections.abc import Callable

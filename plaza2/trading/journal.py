@@ -1,4 +1,9 @@
-"""An append-only record of commands: a line before each is posted, and a line with its outcome."""
+"""An append-only record of commands: a line before each is posted, and a line with its outcome.
+
+A move of two orders stays `unknown` until both are settled, and `checked` has the ext_id of the one that was
+settled first. An unsettled ext_id is refused, except that one trader may send a group of different orders
+under it while their replies are on the way.
+"""
 
 import io
 import json

@@ -11,6 +11,12 @@ from plaza2.errors import InputError
 class Limits:
     """What a `Trader` refuses to send. Each is off unless it is given. Raises InputError for a bad value.
 
+    The market's price is the middle of the best bid and offer in FORTS_COMMON_REPL. If the book has one side,
+    it is that side's price, and if it is empty, the last deal's.
+
+    Another trader's orders count once the log shows them. `move_order` with a quantity can refill an order
+    that has just traded, and is judged as if it did, unless its regime is SET_QTY_LESS_FILLED.
+
     Attributes:
         max_position: The most contracts, long or short, that a client may come to hold in one instrument,
             if all its orders that stand, wait or are unknown were filled.

@@ -181,6 +181,9 @@ class Orders(ABC, Generic[T]):
 
         The exchange fines a mass cancel that finds nothing. A matching order that still waits in this trader
         ends as NotSent.
+
+        With `base_contract` or `kinds`, only the exchange can tell whether a waiting order matches, so the
+        cancel is sent after that order.
         """
         # To the exchange an empty filter means every order, so one must never come from a slip.
         if any(value in ("", 0) for value in (client, isin_id, side, base_contract, ext_id)):

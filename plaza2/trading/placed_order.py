@@ -141,6 +141,9 @@ class PlacedOrder:
         within `max_wait` of this call never is. Cancelling the future, as `asyncio.wait_for` does, withdraws
         it too. Raises InputError for a bad argument. The future raises a CommandError if the move fails, or
         LimitBreached.
+
+        If its outcome is unknown, the log settles it, and the next move goes at once, since only one of them
+        can succeed.
         """
         return self._driver.move(price, qty, more)
 
@@ -149,6 +152,9 @@ class PlacedOrder:
 
         It may be called any number of times, and on an order that has ended. The future raises Rejected,
         NotSent or OutcomeUnknown only if the order may still stand.
+
+        It drops the moves that have not been posted, and waits up to a second for one that has. A cancel with
+        an unknown outcome is tried up to three times, because it cannot double anything.
         """
         return self._driver.cancel()
 

@@ -45,6 +45,9 @@ class ExpectedOrder:
     the number of the order that it would replace, if it comes of a move.
 
     Raises InputError for an ext_id, a time, a timeout or a client's code that cannot be right.
+
+    An order that is older than the post is not this one. Its age is ignored if it enters the log during the
+    check, or if its ext_id is 2^30 or more, as are those that plaza2 makes.
     """
 
     ext_id: int

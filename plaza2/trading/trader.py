@@ -63,7 +63,8 @@ class Trader(Orders[Pending]):
         session: The connection to send over.
         rate: The login's limit on order commands in a second.
         reply_timeout: How long a posted command may go unanswered before its outcome is unknown.
-        max_wait: How long after its call an order or a move may still be posted. Then it fails unsent.
+        max_wait: How long after its call an order or a move may still be posted. Then it fails unsent. A
+            cancel waits as long as the link is up, and other commands for at least 60 s.
         flood_retries: How often a command is sent again after reply 99.
         heartbeat: The interval of cancel-on-disconnect heartbeats, from 1 to 10. By default there are none.
         cancel_unknown: After an unknown outcome, cancel by ext_id. The exchange fines that if it finds
@@ -72,7 +73,8 @@ class Trader(Orders[Pending]):
         broker_code: The default for the commands that have this field.
         compliance_id: The default for the commands that have this field.
         max_qty: A larger order is refused.
-        clients: Order commands for any other client are refused.
+        clients: Order commands for any other client are refused. A code has 3 characters, or 7 to allow only
+            the commands that name that broker.
         connect_timeout: How long to wait for the exchange before raising WaitTimeout.
         password_scheme: The vendor's change_password_messages.ini, if it is not beside the library.
         watchdog: Heartbeats go out only while `alive` has been called within this time.
@@ -191,6 +193,9 @@ class Trader(Orders[Pending]):
 
         Raises InputError with nothing sent. The future raises Rejected or NotSent if no order was placed. An
         unknown outcome is settled from the log, and raised only if that has become impossible.
+
+        An instrument on a matching engine that the account does not follow raises InputError. If you choose
+        the `ext_id`, other orders may share it, so the future waits for the reply.
         """
         called_at, placer = time.monotonic(), self._placer_for("place")
         key = isin_id if symbol is None else symbol

@@ -33,6 +33,15 @@ def record_batches(
 
     Raises InputError for bad arguments or files, and Plaza2Error if pyarrow is missing or nothing was
     decoded.
+
+    A message with several groups has rows for each group's entries, with nulls for the other groups, and one
+    with no entries has one row. A price has the scale that its layout fixes, or in FAST 20 digits before the
+    point and 18 after it. `MDEntryTime` is a timestamp on `MDEntryDate`, or else on the day of sending. SPB's
+    statistics 84 and 121 are also timestamps in `value_time`.
+
+    An instrument's `maturity` is MaturityDate, or else its last trading day. A repeated report of a trade is
+    recognised among the last 200,000. For `levels`, the selection's instruments and start only choose the
+    rows, and its messages have no effect. `every` is at least a millisecond.
     """
     return _batches(paths, protocol, selection, levels, every, on_progress, closing=False)
 
@@ -84,6 +93,12 @@ def export_parquet(
     then also means that the folder has another layout, protocol or levels, and nothing was added.
 
     `paths`, `protocol`, `selection`, `levels`, `every` and `on_progress` are as in `record_batches`.
+
+    By date, a message is known by its number, time and fields, and a trade by its instrument and id.
+    `message_number` is unique in the folder. A row with no sending time goes by its `capture_time`, and with
+    neither it is under 1970-01-01. A run is refused if it has new messages and levels for a time whose levels
+    are there, but lacks some of the day's messages. Comparing with a day that is already there takes up to
+    about 250 MB more memory.
     """
     batches = _batches(paths, protocol, selection, levels, every, on_progress, closing=by_date)
     from plaza2.feeds.export.by_date import add_by_date

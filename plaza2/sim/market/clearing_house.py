@@ -1,4 +1,14 @@
-"""The clearing house's books: what each session's deals come to. It knows nothing of streams."""
+"""The clearing house's books: what each session's deals come to. It knows nothing of streams.
+
+Variation margin is the new settlement price less the previous one, or less the deal's price for a deal of
+this session. Under 9.0, `amount_end` is `amount_beg` plus `vm` and `pay`, less `fee_fut` and `fee_opt`, which
+include fees for execution and penalties. From 9.3 on, it is `amount_beg` plus `vm`, `charges` and
+`in_out_netto`, where `charges` is published as a negative sum.
+
+From 9.3 on, money is published twice. At the clearing, `vm`, `charges` and the fees are what the previous
+clearing planned, and the `_mtm` fields are what this one plans. At the settlement session, the former are
+what the last clearing planned, the `_mtm` fields are 0, and no event is sent.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Collection, Mapping

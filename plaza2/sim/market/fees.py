@@ -1,4 +1,9 @@
-"""The streams of fees. A deal's own row has only an estimate, and these have what is charged."""
+"""The streams of fees. A deal's own row has only an estimate, and these have what is charged.
+
+The broker's own fee is half of the charged fee, plus 0.25 for each contract. It is no part of the money in
+FORTS_CLR_REPL or FORTS_PART_REPL. A penalty or a fee for execution is in the client's money, but not in the
+position's `fee`.
+"""
 
 from decimal import Decimal
 from typing import Any, NamedTuple

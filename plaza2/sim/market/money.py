@@ -1,4 +1,9 @@
-"""Clients' money (PART) and variation margin (VM), and whether an order is within the money."""
+"""Clients' money (PART) and variation margin (VM), and whether an order is within the money.
+
+Once a client has a limit, an order that needs no more margin still passes, so it can always close its
+position. So does one with `dont_check_money`, and the crowd's orders are never checked. The clearing checks
+multi-day orders in the same way.
+"""
 
 from collections import defaultdict
 from decimal import Decimal

@@ -44,6 +44,20 @@ class Spb(Protocol):
     `msgids` gives, for a number that the exchange uses now, the one in document 1.12.0. A bad one of these
     raises InputError. `default_group`, `replay_span`, `replays_a_day` and `replay_has_holes` are as in
     `Simba`.
+
+    Where the document is unclear, it is read as follows:
+
+    - Numbers are little-endian. Those of four and eight bytes are signed, and shorter ones are not.
+    - `ref_seq` refers to the stream of updates, and either stream may carry EmptyBook.
+    - CurrentPriceOfMarket has Trade's msgid, and is told apart by the group. Without one, trades are counted
+      once by id.
+    - The best 50 levels of each side are kept. An empty side in BestPrices has an amount of 0.
+    - A snapshot may span messages, so nothing is used before SnapshotFinished.
+    - A lower `seq` with a later time starts a new numbering.
+    - Heartbeats are under 65 s apart. They use up numbers, and their absence from a replay is no loss.
+    - A replay ends with END or SLICE_END, and a wrong login gets Reject or a close.
+    - Groups are found by their offsets, and underlyings are only inside a period.
+    - Statistics 84 and 121 are times in nanoseconds.
     """
 
     default_group = "OrderBook"
