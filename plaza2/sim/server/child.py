@@ -11,6 +11,7 @@ import signal
 import sys
 import threading
 import traceback
+from operator import attrgetter
 from typing import Any, BinaryIO
 
 from plaza2.errors import Plaza2Error
@@ -50,7 +51,7 @@ async def _serve(answers: BinaryIO) -> None:
         while True:
             number, name, arguments = await orders.get()
             try:
-                result = getattr(server, name)(*arguments)
+                result = attrgetter(name)(server)(*arguments)
                 if inspect.isawaitable(result):
                     result = await result
             except Exception as error:
