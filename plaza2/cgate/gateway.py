@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from plaza2.cgate.environment import Environment
 from plaza2.cgate.library import Library, load_library
@@ -83,15 +83,18 @@ class Gateway:
 
     def named_routers(self) -> list[list[Url]]:
         """Returns each router's address under each name that it may take. It is for plaza2's own packages."""
-        names = self._names or [f"plaza2_{os.getpid()}_{secrets.token_hex(4)}"]
-        urls = map(Url.parse, [self.connect] if isinstance(self.connect, str) else self.connect)
-        return [
-            [
-                url.with_defaults(app_name=name, local_pass=self.router_password or None)
-                for name in (names[:1] if "app_name" in url.settings else names)
-            ]
-            for url in urls
-        ]
+        made_up, routers = f"plaza2_{os.getpid()}_{secrets.token_hex(4)}", []
+        for url in map(Url.parse, [self.connect] if isinstance(self.connect, str) else self.connect):
+            own = [url.settings["app_name"]] if "app_name" in url.settings else []
+            routers.append(
+                [
+                    replace(url, settings={**url.settings, "app_name": name}).with_defaults(
+                        local_pass=self.router_password or None
+                    )
+                    for name in dict.fromkeys([*own, *self._names]) or [made_up]
+                ]
+            )
+        return routers
 
     @property
     def _names(self) -> list[str]:

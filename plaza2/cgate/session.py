@@ -1,7 +1,6 @@
 """One connection that is kept open, and the loop that serves everything on it."""
 
 import asyncio
-import atexit
 import logging
 import os
 import threading
@@ -10,6 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Self
 
+from plaza2 import at_exit
 from plaza2.cgate.abi import State
 from plaza2.cgate.errors import CGateError
 from plaza2.cgate.gateway import Gateway
@@ -26,6 +26,8 @@ POLL_SECONDS = 0.05
 BURST_SECONDS = 0.01
 # After so many failures in a row, a connection that still calls itself active is not believed.
 MAX_FAILED_POLLS = 10
+# So long may the exit of the program wait for a session that it left open.
+EXIT_SECONDS = 2.0
 
 
 class Session:
@@ -57,8 +59,8 @@ class Session:
         self._reconnector = Reconnector(
             self._environment, routers, self.gateway.retry_delay, self.members.drop
         )
-        self._process_id = os.getpid()
-        atexit.register(self._close_at_exit)
+        if any(named[0].kind == "p2lrpcq" for named in routers):
+            at_exit.actions[self._close_at_exit] = os.getpid()
 
     @property
     def connected(self) -> bool:
@@ -166,11 +168,17 @@ class Session:
 
     def _close_at_exit(self) -> None:
         """A p2lrpcq connection that is left open may keep us out of the router until that restarts."""
+        thread, poller = self.members.thread, self._poller
         # One that a thread of the user's may still be polling must not be touched from here.
-        poller, ours = self._poller, (None, self.members.thread, threading.current_thread())
-        if self._process_id == os.getpid() and (poller in ours or not (poller and poller.is_alive())):
+        is_polled = poller is not None and poller is not threading.current_thread() and poller.is_alive()
+        if thread is not None:
+            self._closed = True
+            thread.join(EXIT_SECONDS)
+        elif not is_polled and self.lock.acquire(timeout=EXIT_SECONDS):
+            self._closed = True
             with suppress(Plaza2Error):
-                self.close()
+                self._release()
+            self.lock.release()
 
     def _process(self, timeout: float) -> None:
         connection = self._reconnector.connection
@@ -205,7 +213,7 @@ class Session:
             self._release()
 
     def _release(self) -> None:
-        atexit.unregister(self._close_at_exit)
+        at_exit.actions.pop(self._close_at_exit, None)
         with self._environment, ExitStack() as steps:
             steps.callback(self._reconnector.close)
             self.members.close()

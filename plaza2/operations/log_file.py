@@ -52,6 +52,7 @@ class _Writer(logging.Handler):
         super().__init__()
         self._path = path
         self._notes: deque[traffic.Note] = deque()
+        self._process_id = os.getpid()
         self._lost = 0
         self._failing = False
         self._finished = threading.Event()
@@ -59,7 +60,10 @@ class _Writer(logging.Handler):
         self._thread.start()
 
     def take(self, note: traffic.Note) -> None:
-        if len(self._notes) < MAX_WAITING:
+        if os.getpid() != self._process_id:
+            # A forked child has no such thread, and may end without warning.
+            self._write([self._line(note)])
+        elif len(self._notes) < MAX_WAITING:
             self._notes.append(note)
         else:
             self._lost += 1
@@ -114,7 +118,7 @@ class _Writer(logging.Handler):
             if self._path.is_file():
                 lock.acquire(timeout=1)
         try:
-            with self._path.open("ab", buffering=0) as file:
+            with open(self._path, "ab", 0, opener=lambda path, flags: os.open(path, flags, 0o660)) as file:
                 written = file.write(data)
                 is_full = self._path.is_file() and file.tell() >= MAX_BYTES
             if written != len(data):

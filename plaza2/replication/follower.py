@@ -130,7 +130,8 @@ class Follower:
         if self._opening is not None and self._successor is None:
             self._watch(self._opening, connection)
         works = self._opening is not None and self._opening.progressed
-        self._link.note(connection, works=works, fails=self.problem is not None)
+        if not catalogue.stream_facts(self.stream.name).closes_daily:
+            self._link.note(connection, works=works, fails=self.problem is not None)
 
     def drop(self) -> None:
         self._link.forget()

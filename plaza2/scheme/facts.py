@@ -81,6 +81,8 @@ class StreamFacts:
     partitioned: bool = False
     # The exchange says to reopen it from nothing, rather than resume it.
     from_zero: bool = False
+    # Its server closes it for a while when the trading day changes.
+    closes_daily: bool = False
     # The tables that have an archive unless the user says otherwise.
     archived: tuple[str, ...] = ()
     # These have one too, but it is filled while their rows are still in the mirror.
@@ -138,7 +140,7 @@ STREAMS: Mapping[str, StreamFacts] = {
     "FORTS_BROKER_FEE_PARAMS_REPL": StreamFacts(),
     "FORTS_USERORDERBOOK_REPL": StreamFacts(partitioned=True),
     "FORTS_ORDBOOK_REPL": StreamFacts(partitioned=True),
-    "FORTS_COMMON_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_COMMON_REPL": StreamFacts(closes_daily=True, partitioned=True, from_zero=True),
     "FORTS_AGGR5_REPL": StreamFacts(partitioned=True, from_zero=True),
     "FORTS_AGGR20_REPL": StreamFacts(partitioned=True, from_zero=True),
     "FORTS_AGGR50_REPL": StreamFacts(partitioned=True, from_zero=True),
@@ -149,8 +151,8 @@ STREAMS: Mapping[str, StreamFacts] = {
     "FORTS_MM_REPL": StreamFacts(),
     "FORTS_CLR_REPL": StreamFacts(filed=_CLEARING_TABLES, events=_CLEARING),
     "RTS_INDEX_REPL": StreamFacts(from_zero=True),
-    "FORTS_VM_REPL": StreamFacts(partitioned=True, from_zero=True),
-    "FORTS_VOLAT_REPL": StreamFacts(partitioned=True, from_zero=True),
+    "FORTS_VM_REPL": StreamFacts(closes_daily=True, partitioned=True, from_zero=True),
+    "FORTS_VOLAT_REPL": StreamFacts(closes_daily=True, partitioned=True, from_zero=True),
     "FORTS_RISKINFOBLACK_REPL": StreamFacts(),
     "FORTS_RISKINFOBACH_REPL": StreamFacts(),
     "FORTS_INFO_REPL": StreamFacts(),

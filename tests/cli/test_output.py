@@ -11,6 +11,8 @@ import logging
 from plaza2.cli import logs, output
 from plaza2.cli.main import main
 
+main.commands = {}
+
 @main.command(params=logs.log_options())
 def show():
     word = "\\u0412\\u043e\\u043b\\u0433\\u0430"

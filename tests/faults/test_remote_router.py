@@ -152,6 +152,24 @@ def test_a_stream_that_the_login_lacks_or_has_lost_does_not_make_routers_take_tu
             exchange.refuse(POS), exchange.fail_listeners(POS)
 
 
+def test_a_stream_that_the_exchange_closes_at_the_change_of_day_is_no_lost_link(exchange, caplog):
+    with Session(both(exchange)) as session:
+        LiveTables(session, "vm").wait_valid(10)
+        LiveTables(session, "pos").wait_valid(10)
+        exchange.refuse("FORTS_VM_REPL"), exchange.fail_listeners("FORTS_VM_REPL")
+        until = time.monotonic() + 2.5
+        session.wait(lambda: time.monotonic() > until)
+    assert (len(exchange.opens(POS)), "has lost one of its links" in caplog.text) == (1, False)
+
+
+def test_a_name_in_the_connection_string_is_tried_before_the_registered_ones(exchange):
+    def names(**more):
+        [named] = Gateway(exchange.library, "p2tcp://127.0.0.1:1;app_name=x", **more).named_routers()
+        return [url.settings["app_name"] for url in named]
+
+    assert (names(), names(app_names=["a", "x"])) == (["x"], ["x", "a"])
+
+
 def test_a_connection_that_gives_only_errors_is_replaced(exchange):
     calls = StandIn()
     with Session(Gateway(Library(calls), exchange.url, retry_delay=0.05)) as session:
@@ -175,17 +193,40 @@ def test_a_cancel_that_meets_the_loss_of_the_link_waits_for_it(exchange):
         )
 
 
-def test_a_session_that_is_left_open_is_closed_at_exit(exchange):
+@pytest.mark.parametrize(
+    ("kind", "start", "more", "printed"),
+    [
+        ("p2lrpcq", ".start()", "", "True closed 0"),
+        ("p2lrpcq", "", "", "True closed 0"),
+        ("p2tcp", ".start()", "", "True"),
+        ("p2lrpcq", ".start()", "hold()", "True"),
+        ("p2lrpcq", "", "hold()", "True"),
+    ],
+)
+def test_shared_memory_is_closed_at_exit_after_the_programs_hooks_and_never_holds_it_up(
+    kind, start, more, printed, exchange
+):
     script = f"""if True:
-        from plaza2 import Gateway, Session
+        import atexit, threading
+        import plaza2
+        atexit.register(lambda: print(session.connected))
         from plaza2.cgate import Library
         from plaza2.sim.library.stand_in import StandIn
         calls = StandIn()
         calls.cg_env_close = lambda: print("closed", len(calls._connections)) or 0
-        session = Session(Gateway(Library(calls), "{exchange.url}")).start()
+        session = plaza2.Session(plaza2.Gateway(Library(calls), "{kind}://127.0.0.1:{exchange.port}")){start}
         session.wait(lambda: session.connected)
+        def hold():
+            held, never = threading.Event(), threading.Event()
+            work = lambda: [session.lock.acquire(), held.set(), never.wait()]
+            threading.Thread(target=work, daemon=True).start()
+            held.wait()
+        {more}
     """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "closed 0\n"
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60).split()
+        == printed.split()
+    )
 
 
 def test_a_one_time_password_is_named_and_can_be_changed(exchange, tmp_path):

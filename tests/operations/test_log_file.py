@@ -13,6 +13,7 @@ from plaza2.operations import log_file, log_to_file
 from plaza2.sim import Simulator
 from plaza2.trading.router import router_login, router_logout
 from tests.mirror import POS
+from tests.platforms import posix_only
 
 ORDER = {"isin_id": 4242, "client": "A01", "side": Side.BUY, "qty": 3, "price": "95000"}
 LINE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{3}\+03:00 \[\d+\] ")
@@ -55,6 +56,22 @@ def test_no_key_or_password_is_written(exchange, tmp_path):
     text = (tmp_path / "log").read_text("utf-8")
     assert in_order(text, "local_pass=***", "old_pwd=*** new_pwd=***", "loginstr=***")
     assert not re.search("KEY123|LOCAL123|NEW123|demo", text)
+
+
+@posix_only("fork and file modes")
+def test_a_forked_child_writes_too_and_strangers_cannot_read_the_file(tmp_path):
+    script = """if True:
+        import multiprocessing
+        from plaza2.cgate import traffic
+        from plaza2.operations import log_to_file
+        with log_to_file("log"):
+            fork = multiprocessing.get_context("fork")
+            child = fork.Process(target=traffic.note, args=(str, "from the child"))
+            child.start(), child.join()
+    """
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert "from the child" in (tmp_path / "log").read_text("utf-8")
+    assert not (tmp_path / "log").stat().st_mode & 0o007
 
 
 def test_processes_that_share_the_file_rotate_it_and_lose_no_line(tmp_path):

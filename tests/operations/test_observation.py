@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from plaza2.cli.commands.doctor import _conclusions
 from plaza2.operations.observation import observer, verdicts
 from plaza2.operations.observation.assumptions import ASSUMPTIONS
 from plaza2.operations.observation.report import judged
@@ -26,9 +27,9 @@ SEEN = [item.key for item in ASSUMPTIONS if item.judge]
 @pytest.fixture(autouse=True)
 def short_patience(monkeypatch):
     monkeypatch.setattr(observer, "LAG_SECONDS", 0.2)
-    monkeypatch.setattr(verdicts, "FIRST_SILENCE_SECONDS", 1.5)
     monkeypatch.setattr(verdicts, "NIGHT_SILENCE_SECONDS", 1.5)
     monkeypatch.setattr("plaza2.operations.observation.sightings.NIGHT_HOURS", ())
+    monkeypatch.setattr("plaza2.operations.observation.sightings.DAY_HOURS", range(24))
 
 
 @pytest.fixture
@@ -118,10 +119,12 @@ OTHER_WAY = {
     "zone": (nothing, beats(timedelta(hours=3))),
     "rising_numbers": (falling_events, nothing),
     "resume_at": (lambda sim: sim.quirks(resend_last=False), nothing),
-    "heartbeats": (nothing, lambda sim: sim.set_heartbeats(2)),
     "delay": (
         nothing,
-        lambda sim: sim.commit(TRADE, [order_row(moment=now() - timedelta(seconds=5))]),
+        lambda sim: (
+            sim.set_heartbeats(0.05),
+            sim.commit(TRADE, [order_row(moment=now() - timedelta(seconds=5))]),
+        ),
     ),
     "lifenum": (nothing, lambda sim: sim.new_life(POS, flags=1)),
     "online": (lambda sim: sim.quirks(online_in_transaction=True), nothing),
@@ -165,9 +168,45 @@ def test_tables_that_count_separately_refute_the_shared_revisions_and_the_days_s
 @pytest.mark.parametrize(("period", "word"), [(0.05, "confirmed"), (None, "refuted")])
 def test_heartbeats_at_night_are_judged_only_at_night(period, word, exchange, monkeypatch):
     monkeypatch.setattr("plaza2.operations.observation.sightings.NIGHT_HOURS", range(24))
+    monkeypatch.setattr("plaza2.operations.observation.sightings.DAY_HOURS", ())
     exchange.set_heartbeats(period)
     found = watch(exchange, until=lambda found: found["night"] == word)
     assert (found["night"], found["heartbeats"]) == (word, "not seen")
+
+
+@pytest.mark.parametrize("period", [2, None])
+def test_rare_heartbeats_or_none_by_day_refute_their_period(period, exchange, monkeypatch):
+    monkeypatch.setattr(verdicts, "FIRST_SILENCE_SECONDS", 1.0)
+    exchange.set_heartbeats(period)
+    assert watch(exchange, until=lambda found: found["heartbeats"] == "refuted")["heartbeats"] == "refuted"
+
+
+def test_a_stream_that_is_late_as_a_whole_does_not_confirm_prompt_rows(exchange):
+    def live(sim):
+        sim.commit(TRADE, [order_row(moment=now() - timedelta(seconds=4))])
+        beats(timedelta(seconds=4))(sim)
+
+    assert watch(exchange, live, lambda found: found["heartbeats"] == "confirmed")["delay"] == "not seen"
+
+
+def test_a_log_with_chosen_tables_still_shows_the_clock_and_a_lost_router_is_reported(exchange):
+    exchange.set_heartbeats(0.05)
+    made, make = [], observer.Sightings
+
+    def stopped():
+        if made[0].clock.seconds is not None and made[0].online_seconds > 0.2 and made[0].online:
+            exchange.router_down()
+        return bool(made[0].counts["interruptions"])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(observer, "Sightings", lambda name: made.append(make(name)) or made[-1])
+        report = judged(observer.observe(exchange.gateway, parse_streams("trade:user_deal"), 30, stopped))
+    clock, stream = _conclusions(report)
+    assert (clock.status != "skipped", stream.status, "interrupted" in stream.detail) == (
+        True,
+        "warning",
+        True,
+    )
 
 
 def test_a_clock_that_is_minutes_off_is_not_taken_for_another_zone(exchange):
@@ -177,7 +216,7 @@ def test_a_clock_that_is_minutes_off_is_not_taken_for_another_zone(exchange):
 
 
 def test_every_assumption_that_can_be_seen_has_a_test_of_the_other_way():
-    assert {*OTHER_WAY, "shared_revisions", "day_start", "night"} == set(SEEN)
+    assert {*OTHER_WAY, "shared_revisions", "day_start", "night", "heartbeats"} == set(SEEN)
 
 
 def test_the_real_events_of_a_night_have_rising_numbers(shared):

@@ -90,10 +90,17 @@ def _observe(gateway: Gateway, streams: Sequence[Stream], seconds: float) -> Obs
 def _conclusions(observation: Observation) -> Iterator[Finding]:
     yield clock_finding(observation.clock_offset, "no heartbeat came")
     for figures in observation.streams:
+        check, share = (
+            f"{figures.stream} observed",
+            f"{figures.online_seconds:g} s of {figures.watched_seconds:g}",
+        )
         if not (figures.online_seconds or figures.live_rows):
-            yield Finding(
-                f"{figures.stream} observed", "warning", "it did not come online", "Observe for longer."
-            )
+            yield Finding(check, "warning", "it did not come online", "Observe for longer.")
+        elif not figures.online_at_end or (
+            figures.interruptions and figures.online_seconds < 0.9 * figures.watched_seconds
+        ):
+            remedy = "The verdicts cover only that time. Read the log for the cause."
+            yield Finding(check, "warning", f"it was interrupted, and was online for {share}", remedy)
     for item in observation.at_risk:
         yield Finding(
             item.key, "failed", f"plaza2 relies on this, and it is refuted. {item.consequence}", REPORT_IT

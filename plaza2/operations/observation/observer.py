@@ -10,6 +10,7 @@ from plaza2.replication.changes import Change, Rows, Started
 from plaza2.replication.stream import Checkpoint, Stream, is_plain
 from plaza2.replication.subscription import Subscription
 from plaza2.scheme import catalogue
+from plaza2.scheme.facts import HEARTBEAT
 
 PROBE_SECONDS = 30.0
 # No order is promised between two listeners, so the second may get a row this much later than the first.
@@ -82,7 +83,8 @@ class _Watch:
     def __init__(self, session: Session, stream: Stream) -> None:
         self.seen = Sightings(stream.name)
         self._session = session
-        self._subscription = Subscription(session, stream, lambda change: None, rules=self.seen.rules)
+        watched = stream.with_table(HEARTBEAT) if self.seen.is_log else stream
+        self._subscription = Subscription(session, watched, lambda change: None, rules=self.seen.rules)
         self._to_probe = (
             []
             if catalogue.reloads_from_zero(stream.name)

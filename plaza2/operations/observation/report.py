@@ -25,7 +25,10 @@ class StreamFigures:
     """How much one stream sent. The rates are of live rows, in rows a second."""
 
     stream: str
+    watched_seconds: float
     online_seconds: float
+    interruptions: int
+    online_at_end: bool
     snapshot_rows: int
     live_rows: int
     mean_rate: float
@@ -55,7 +58,10 @@ def judged(seen: Sequence[Sightings]) -> Observation:
     figures = [
         StreamFigures(
             stream=each.name,
+            watched_seconds=round(each.watched_seconds, 1),
             online_seconds=round(each.online_seconds, 1),
+            interruptions=each.counts["interruptions"],
+            online_at_end=each.online,
             snapshot_rows=each.counts["snapshot rows"],
             live_rows=each.counts["live rows"],
             mean_rate=round(each.counts["live rows"] / max(each.online_seconds, 1), 1),

@@ -22,7 +22,8 @@ from plaza2.scheme.values import EXCHANGE_ZONE
 FIRST_ROWS, ONE_IN = 200, 100
 KEPT_REVISIONS = 20_000
 KEPT_DELAYS = 10_000
-NIGHT_HOURS = range(1, 6)
+# The market is open at these hours on every day of the week, and closed at those.
+DAY_HOURS, NIGHT_HOURS = range(10, 19), range(1, 6)
 _SERVICE = struct.Struct("<qqq").unpack_from
 
 
@@ -60,6 +61,12 @@ class Sightings:
         self._second = (0, 0)
         self._ticked_at: float | None = None
         self._beat_at = 0.0
+        self._began = time.monotonic()
+        self.watched_seconds = 0.0
+        self.online = False
+        # The pauses from one live heartbeat to the next, added up, and their number.
+        self.beat_seconds, self.beat_pauses = 0.0, 0
+        self._has_beaten = False
 
     def rules(self, _stream: object, held: Checkpoint, claimed: bool) -> Replicator:
         return _Spy(self, held, claimed)
@@ -67,14 +74,19 @@ class Sightings:
     def tick(self, online: bool) -> None:
         """Called at each poll. A silence counts only while the stream is online."""
         now = time.monotonic()
+        self.counts["interruptions"] += self.online and not online
+        self.online, self.watched_seconds = online, now - self._began
         if not online or self._ticked_at is None:
-            self._beat_at = now
+            self._beat_at, self._has_beaten = now, False
         else:
             self.online_seconds += now - self._ticked_at
-            if self._is_night():
-                self.longest_at_night = max(self.longest_at_night, now - self._beat_at)
-            elif self.counts["heartbeats"]:
-                self.longest_by_day = max(self.longest_by_day, now - self._beat_at)
+            silence = now - self._beat_at
+            if (hour := self._hour()) in NIGHT_HOURS:
+                self.longest_at_night = max(self.longest_at_night, silence)
+            elif hour in DAY_HOURS:
+                self.longest_by_day = max(self.longest_by_day, silence)
+            else:
+                self._beat_at, self._has_beaten = now, False
         self._ticked_at = now if online else None
 
     def forget(self, table: str | None = None) -> None:
@@ -110,9 +122,12 @@ class Sightings:
     def _look_into(self, name: str, seen: TableSightings, row: Row, *, live: bool) -> None:
         if name == HEARTBEAT and live and (moment := time_in(row, "server_time")):
             self.clock.hear(moment)
-            self.counts["heartbeats at night" if self._is_night() else "heartbeats by day"] += 1
-            self.counts["heartbeats"] += 1
-            self._beat_at = time.monotonic()
+            now, hour = time.monotonic(), self._hour()
+            self.counts["heartbeats at night"] += hour in NIGHT_HOURS
+            if self._has_beaten and hour in DAY_HOURS:
+                self.beat_seconds += now - self._beat_at
+                self.beat_pauses += 1
+            self._beat_at, self._has_beaten = now, True
         elif name in (EVENTS, "session"):
             number, moment = (
                 row.get("event_id" if name == EVENTS else "sess_id"),
@@ -147,11 +162,9 @@ class Sightings:
             if nanoseconds := row.get("moment_ns"):
                 self.zone_shifts[round((moment.timestamp() - nanoseconds / 1e9) / 900)] += 1
 
-    def _is_night(self) -> bool:
+    def _hour(self) -> int:
         """By the exchange's clock, as far as that is known."""
-        return (
-            datetime.fromtimestamp(time.time() - (self.clock.seconds or 0), EXCHANGE_ZONE).hour in NIGHT_HOURS
-        )
+        return datetime.fromtimestamp(time.time() - (self.clock.seconds or 0), EXCHANGE_ZONE).hour
 
 
 class _Spy(Replicator):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from plaza2.operations.observation.sightings import Sightings
 from plaza2.operations.scheme_comparison import likely_versions
+from plaza2.replication.clock import ALLOWED_OFFSET
 from plaza2.replication.proof import FIRST_SILENCE_SECONDS
 from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
@@ -95,21 +96,20 @@ def clock_offset(seen: Sequence[Sightings]) -> float | None:
     return min((each.clock.seconds for each in seen if each.clock.seconds is not None), default=None)
 
 
+def _beating(seen: Sequence[Sightings]) -> list[Sightings]:
+    return [each for each in seen if each.is_log and each.scheme and "heartbeat" in each.scheme.by_name]
+
+
 def heartbeats_by_day(seen: Sequence[Sightings]) -> Verdict:
-    logs = [each for each in seen if each.counts["heartbeats by day"] > 1]
-    if not logs:
-        return Verdict(NOT_SEEN, f"heartbeats by day: {_total(seen)['heartbeats by day']}")
-    longest, busiest = (
-        max(each.longest_by_day for each in logs),
-        max(logs, key=lambda each: each.counts["heartbeats"]),
-    )
-    period = busiest.online_seconds / busiest.counts["heartbeats"]
-    evidence = f"one every {period:.1f} s on average, and the longest pause was {longest:.1f} s"
-    return _verdict(1, longest > FIRST_SILENCE_SECONDS, evidence)
+    logs = _beating(seen)
+    longest, pauses = max((each.longest_by_day for each in logs), default=0), sum(x.beat_pauses for x in logs)
+    period = f"one every {sum(x.beat_seconds for x in logs) / pauses:.1f} s" if pauses else "no two came"
+    evidence = f"from 10:00 to 19:00, {period}; the longest silence then was {longest:.1f} s"
+    return _verdict(pauses, longest > FIRST_SILENCE_SECONDS, evidence)
 
 
 def heartbeats_at_night(seen: Sequence[Sightings]) -> Verdict:
-    logs = [each for each in seen if each.is_log and each.scheme and "heartbeat" in each.scheme.by_name]
+    logs = _beating(seen)
     longest, count = (
         max((each.longest_at_night for each in logs), default=0),
         _total(logs)["heartbeats at night"],
@@ -150,14 +150,15 @@ def presumed_fields(seen: Sequence[Sightings]) -> Verdict:
 
 
 def prompt_rows(seen: Sequence[Sightings]) -> Verdict:
-    """By the exchange's clock, so the delay of the quickest heartbeat is not in it."""
-    delays, offset = [delay for each in seen for delay in each.delays], clock_offset(seen) or 0
+    delays, offset = [delay for each in seen for delay in each.delays], clock_offset(seen)
     if not delays:
         return Verdict(NOT_SEEN, "no live row of a log came")
-    usual, longest = median(delays) - offset, max(delays) - offset
+    usual, longest = median(delays), max(delays)
     evidence = (
         f"of {len(delays):,} sampled rows, half came within {usual:.3f} s and all within {longest:.3f} s"
     )
+    if offset is None or abs(offset) > ALLOWED_OFFSET:
+        return Verdict(NOT_SEEN, f"{evidence}, by a clock that no heartbeat has shown to be right")
     return _verdict(1, usual > 1, evidence)
 
 
