@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from benchmarks.harness import PROCESSES
 from plaza2.scheme import catalogue
 from plaza2.scheme.arrays import view
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.scheme.records import pack
 from plaza2.sim.frames import HEADER, MESSAGE, Down, frame
 from tests import scripted
@@ -36,11 +36,11 @@ class Load:
     rate: int = 0
 
     @property
-    def message(self) -> Message:
+    def message(self) -> MessageLayout:
         return catalogue.stream_scheme(self.stream).by_name[self.table]
 
 
-def sample_rows(message: Message) -> list[bytes]:
+def sample_rows(message: MessageLayout) -> list[bytes]:
     """Rows in which prices, times, numbers and texts all vary. One comment in eight is in Russian."""
     chance = random.Random(1)
     rows = []

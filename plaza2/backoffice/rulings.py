@@ -21,7 +21,7 @@ from plaza2.storage.own_tables import BIG_INTEGER, TAKEN_BACK, TableState
 
 
 @dataclass(frozen=True, slots=True)
-class Selection:
+class RowFilter:
     """The rows that meet every condition which is given. No `tables` means the archived tables of deals.
 
     `day` is the calendar day of `moment`, in exchange time. `lifenum` is the life that a row was sent in.
@@ -52,7 +52,7 @@ class Outcome:
     in_mirror: int
 
 
-def rule(database: Database, ruling: str, selection: Selection) -> list[Outcome]:
+def rule(database: Database, ruling: str, selection: RowFilter) -> list[Outcome]:
     """Mark every archived copy of the chosen rows as HIDDEN or RESTORED, in one transaction.
 
     Returns an outcome for each table with such rows. Raises InputError, and changes nothing, if no row
@@ -119,7 +119,7 @@ class _Choice:
     """The chosen rows of one table."""
 
     def __init__(
-        self, backend: Backend, stream: str, state: TableState, selection: Selection, notice: Notice | None
+        self, backend: Backend, stream: str, state: TableState, selection: RowFilter, notice: Notice | None
     ) -> None:
         self.name = state.name
         self._backend = backend

@@ -16,7 +16,7 @@ _DAY = timedelta(days=1)
 _SCHEDULE = ("begin", "eve_begin", "mon_begin", "end", "eve_end", "mon_end")
 
 
-class Schedule(NamedTuple):
+class SessionHours(NamedTuple):
     start: datetime
     end: datetime
 
@@ -40,14 +40,14 @@ class SessionCalendar:
         return {row.sess_id: row.filed_at for row in self._backend.connection.execute(table.select())}
 
     @cached_property
-    def schedules(self) -> dict[int, Schedule]:
+    def schedules(self) -> dict[int, SessionHours]:
         found = {}
         for table in self._sources.find("refdata_session", "sess_id"):
             listed = ", ".join(f'{table.get("t", name, TIME)} AS "{name}"' for name in _SCHEDULE)
             for row in self._backend.run(f"SELECT t.sess_id, {listed} FROM {table.sql} t"):
                 if row._mapping["begin"] and row._mapping["end"]:
                     moments = [exchange_time(stored) for stored in list(row)[1:] if stored]
-                    found[row[0]] = Schedule(min(moments), max(moments))
+                    found[row[0]] = SessionHours(min(moments), max(moments))
         return found
 
     @cached_property

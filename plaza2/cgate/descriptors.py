@@ -5,7 +5,7 @@ from typing import Any
 
 from plaza2.cgate.abi import ffi
 from plaza2.errors import InputError, Plaza2Error
-from plaza2.scheme.model import Field, Message, Scheme
+from plaza2.scheme.model import Field, MessageLayout, Scheme
 from plaza2.scheme.types import FieldType, Kind, parse_type
 
 
@@ -24,9 +24,9 @@ def _linked(item: Any) -> Iterator[Any]:
         item = item.next
 
 
-def _message(descriptor: Any) -> Message:
+def _message(descriptor: Any) -> MessageLayout:
     fields = tuple(_field(item) for item in _linked(descriptor.fields))
-    message = Message(text_at(descriptor.name), fields, descriptor.size, descriptor.id)
+    message = MessageLayout(text_at(descriptor.name), fields, descriptor.size, descriptor.id)
     for field in fields:
         if field.end > message.size:
             raise Plaza2Error(f"The scheme places {message.name}.{field.name} outside its message")

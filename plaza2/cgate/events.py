@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from plaza2.scheme.model import Message, Scheme
+from plaza2.scheme.model import MessageLayout, Scheme
 from plaza2.scheme.records import Record
 
 
@@ -76,7 +76,7 @@ class StreamData:
     """
 
     index: int
-    table: Message = field(repr=False)
+    table: MessageLayout = field(repr=False)
     data: bytes
     nulls: bytes = b""
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from plaza2.cgate import events
 from plaza2.scheme import catalogue
-from plaza2.scheme.model import Message, Scheme
+from plaza2.scheme.model import MessageLayout, Scheme
 from plaza2.scheme.records import Record
 from plaza2.scheme.values import UnreadableValue
 
@@ -55,7 +55,7 @@ def heard(label: str, scheme: Scheme | None, event: events.Event) -> str:
     return f"{label} gets {type(event).__name__.upper()}"
 
 
-def _fields(message: Message | None, data: bytes) -> str:
+def _fields(message: MessageLayout | None, data: bytes) -> str:
     """Bytes that cannot be read are left out, since they may hold a password."""
     if message is None:
         return f"{len(data)} bytes"

@@ -9,7 +9,7 @@ from plaza2.cli.recovered import Record, is_of, positions_differ, records
 from plaza2.market.account import Account
 from plaza2.market.fills import Fill
 from plaza2.market.funds import ClientFunds, Funds
-from plaza2.market.messages import Messages
+from plaza2.market.messages import LiveMessages
 from plaza2.market.positions import Difference, Positions
 from plaza2.market.recovery import CATCH_UP_SECONDS, EngineAccounts, raise_if_hopeless
 from plaza2.scheme.messages import ExchangeMessage
@@ -83,7 +83,7 @@ class Blotter:
         self._session, self._client = session, client
         self._accounts = EngineAccounts(session, partition=partition)
         self._funds = Funds(session, instruments=self._accounts.instruments)
-        self._messages = Messages(session)
+        self._messages = LiveMessages(session)
         self._differences: dict[Account, _LastingDifferences] = {}
         self._symbols: dict[int, str] = {}
         self._fills: dict[Account, _LatestFills] = {}

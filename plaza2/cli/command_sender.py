@@ -23,7 +23,7 @@ from plaza2.errors import InputError, Plaza2Error
 from plaza2.market.instruments import Instruments
 from plaza2.scheme.records import Record
 from plaza2.trading.batch import IN_FLIGHT, send_batch
-from plaza2.trading.checks import Caps, Encoder, find_command
+from plaza2.trading.checks import Caps, CommandEncoder, find_command
 from plaza2.trading.command import Command
 from plaza2.trading.journal import Journal
 from plaza2.trading.orders import Drafts
@@ -232,7 +232,7 @@ def _whole(command: Command) -> dict[str, Any]:
     """Every field as the message has it, defaults included."""
     message = find_command(command.name)
     hidden = {name: shown for name, shown in command.shown_fields.items() if shown != command.fields[name]}
-    return dict(Record(message, Encoder(message).encode(command))) | hidden
+    return dict(Record(message, CommandEncoder(message).encode(command))) | hidden
 
 
 def _line(name: object, fields: Any) -> str:

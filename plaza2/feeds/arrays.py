@@ -12,7 +12,7 @@ from plaza2.errors import InputError
 from plaza2.feeds.captures.sources import Path
 from plaza2.feeds.ordering.events import Arrival, Stretch
 from plaza2.feeds.ordering.selection import Selection
-from plaza2.feeds.protocols.batch import Messages
+from plaza2.feeds.protocols.batch import MessagePlaces
 from plaza2.feeds.protocols.messages import Message
 from plaza2.feeds.protocols.simba.meaning import MANTISSAS
 from plaza2.feeds.protocols.simba.orders import FIELDS, ORDER, fill
@@ -41,7 +41,7 @@ class _Chunks:
         lines, self.lines = self.lines, []
         return self._store(len(lines), lambda part, out: np.copyto(out, np.array(lines[part], ORDER)))
 
-    def store_orders(self, batch: Any, messages: Messages) -> Iterator[NDArray[np.void]]:
+    def store_orders(self, batch: Any, messages: MessagePlaces) -> Iterator[NDArray[np.void]]:
         is_order = batch.named(messages, *ORDER_MESSAGES)
         orders = messages if is_order.all() else messages.take(is_order)
         return self._store(len(orders.rows), lambda part, out: fill(batch, orders.take(part), out))

@@ -15,13 +15,13 @@ from plaza2.replication.live import Live
 from plaza2.replication.needs import Needs
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.replication.subscription import Subscription
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 
 
 class _Chunk(NamedTuple):
     """Rows as they came, and the sorted ext_ids and order numbers among them."""
 
-    table: Message
+    table: MessageLayout
     packed: bytes
     nulls: Mapping[int, bytes]
     ext_ids: NDArray[np.int64]

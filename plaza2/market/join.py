@@ -9,7 +9,7 @@ import numpy as np
 from plaza2.backoff import Backoff
 from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
-from plaza2.market.tail import Tail
+from plaza2.market.tail import LogTail
 from plaza2.market.transaction_gate import TransactionGate
 from plaza2.problems import Problem, ProblemKind
 from plaza2.replication.changes import TableRows, time_in
@@ -78,7 +78,7 @@ class OrderJoin(Live):
         self._backoff = Backoff(session.gateway.retry_delay)
         self._sess_id = 0
         self._complete_to: datetime | None = None
-        self._tail: Tail | None = None
+        self._tail: LogTail | None = None
         self._snapshot: LiveTables | None = LiveTables(session, self._source, needs=self._snapshot_needs)
         session.members.add(self)
 
@@ -138,7 +138,7 @@ class OrderJoin(Live):
         tables = (list(snapshot.get(name, {}).values()) for name in SNAPSHOT_TABLES)
         self._published = [TableRows.of(rows) for rows in tables if rows]
         self._published_at = time_in(info, "moment")
-        self._tail = Tail(
+        self._tail = LogTail(
             self._session,
             self._log,
             Anchor(info["trades_lifenum"], info["trades_rev"]),

@@ -10,7 +10,7 @@ from plaza2.scheme.messages import ExchangeMessage, in_order
 NEEDS = Needs({MESSAGES: "msg_id text"})
 
 
-class Messages(Live):
+class LiveMessages(Live):
     """The rows of `sys_messages`, kept current while `session` is polled."""
 
     def __init__(self, session: Session) -> None:

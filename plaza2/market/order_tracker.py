@@ -9,7 +9,7 @@ from datetime import datetime
 from plaza2.market.fills import Fill, logged_fill
 from plaza2.market.moves import MoveFinder, Moves
 from plaza2.market.order_store import OrderStore
-from plaza2.market.orders import Entry, Order, OrderEvent, OrderState, no_fills
+from plaza2.market.orders import Order, OrderEntry, OrderEvent, OrderState, no_fills
 from plaza2.replication.changes import Row, TableRows
 from plaza2.scheme.catalogue import price_field
 from plaza2.scheme.enums import PrivateAction, Side, Status
@@ -190,7 +190,7 @@ class OrderTracker:
             if is_refill:
                 self._note(order, "refilled", row.get("public_amount"), moment)
 
-    def _leave(self, order: Order, entry: Entry, left: int) -> None:
+    def _leave(self, order: Order, entry: OrderEntry, left: int) -> None:
         self._draft(order).filled += entry.left - left
         entry.left = left
 
@@ -238,7 +238,7 @@ class OrderTracker:
             left = placed = max(left, order._entries[draft.order_id].left) if what != "moved" else placed
         slice_id = 0 if action == PrivateAction.ICEBERG_SLICE else row.get("public_order_id") or 0
         is_first = not order._entries or number < next(iter(order._entries))
-        entry = {number: Entry(_session_of(row), placed, left, slice_id)}
+        entry = {number: OrderEntry(_session_of(row), placed, left, slice_id)}
         # The lowest number stays first.
         if is_first:
             order._entries = entry | order._entries

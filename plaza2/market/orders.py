@@ -54,7 +54,7 @@ def no_fills(_: int) -> list[Fill]:
 
 
 @dataclass(slots=True)
-class Entry:
+class OrderEntry:
     """An order under one of its numbers. `left` only falls, which is how a row that comes twice is known."""
 
     sess_id: int
@@ -94,7 +94,7 @@ class Order:
     moment: datetime | None = None
     ext_ids: list[int] = field(default_factory=list)
     _is_spread: bool = field(default=False, repr=False)
-    _entries: dict[int, Entry] = field(default_factory=dict, repr=False)
+    _entries: dict[int, OrderEntry] = field(default_factory=dict, repr=False)
     _fills: list[Fill] = field(default_factory=list, repr=False)
     _todays_fills: Callable[[int], list[Fill]] = field(default=no_fills, repr=False)
 

@@ -12,7 +12,7 @@ from plaza2.cgate.connection import Connection
 from plaza2.cgate.session import Session
 from plaza2.market.fills import Fill as Fill, logged_fill, our_sides
 from plaza2.market.packed_list import PackedList
-from plaza2.market.tail import Tail
+from plaza2.market.tail import LogTail
 from plaza2.problems import Problem, ProblemKind
 from plaza2.replication.changes import Row, TableRows, time_in
 from plaza2.replication.day import Anchor, day_start
@@ -139,7 +139,7 @@ class Positions(Live):
         self._session = session
         self._log = Stream(partitioned("FORTS_TRADE_REPL", partition), _DEAL_TABLES)
         self._backoff = Backoff(session.gateway.retry_delay)
-        self._tail: Tail | None = None
+        self._tail: LogTail | None = None
         self._is_reloading = False
         # Where and when the day began by FORTS_POS_REPL, and the start for which the deals were asked.
         self._day = self._asked_day = _WHOLE_LOG
@@ -230,7 +230,7 @@ class Positions(Live):
             self._asked_day, self._is_reloading = self._day, True
             anchor = _WHOLE_LOG if self._lost_day == self._day else self._day
             # The oldest deal on the server is usually later than the day's start, which proves no gap.
-            self._tail = Tail(
+            self._tail = LogTail(
                 self._session, self._log, anchor, _DEAL_TABLES, self._hear, must_reach=False, needs=DEAL_NEEDS
             )
         elif self.valid:

@@ -22,7 +22,7 @@ MAX_AGE = 30.0
 MAX_KEPT_BYTES = 16 << 20
 
 
-class Tail(Live):
+class LogTail(Live):
     """A log from an anchor on, each row once. `broken` says why it no longer continues the snapshot.
 
     While the log is online, `on_rows` is called at every poll, with what has come. With a `gate`, the rows of

@@ -13,7 +13,7 @@ from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
 from plaza2.scheme.edits import Add
 from plaza2.scheme.facts import EVENTS
-from plaza2.scheme.model import Message, Scheme
+from plaza2.scheme.model import MessageLayout, Scheme
 from plaza2.trading import inquiry
 
 # The CGate that was seen with each version. That of 9.0 is not known.
@@ -96,7 +96,7 @@ def _differences(stream: Stream, theirs: Scheme, spectra: str) -> Differences:
     return found
 
 
-def _is_expected_type(stream: str, table: Message, key: str, kind: str, spectra: str) -> bool:
+def _is_expected_type(stream: str, table: MessageLayout, key: str, kind: str, spectra: str) -> bool:
     """Where the manual and the vendor's scheme file disagree, either may be right in any version."""
     if kind == table.by_name[key].type.name or "type" in catalogue.presumed(stream, table.name, spectra).get(
         key, ()

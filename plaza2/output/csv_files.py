@@ -15,7 +15,7 @@ _STAYS_TEXT = re.compile(rf"(?!{_MONTHS}|true|false|истина|ложь|р\.)[
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
-class Dialect(NamedTuple):
+class CsvDialect(NamedTuple):
     cell: Callable[[object], object]
     delimiter: str = ","
     line_end: str = "\r\n"
@@ -23,7 +23,7 @@ class Dialect(NamedTuple):
 
 
 def write_csv(
-    file: TextIO, columns: Sequence[str], rows: Iterable[Sequence[object]], dialect: Dialect
+    file: TextIO, columns: Sequence[str], rows: Iterable[Sequence[object]], dialect: CsvDialect
 ) -> None:
     file.write(dialect.mark)
     writer = csv.writer(file, delimiter=dialect.delimiter, lineterminator=dialect.line_end)
@@ -52,8 +52,8 @@ def _inert(value: object) -> str:
 
 
 # For Excel with Russian settings.
-EXCEL = Dialect(_for_excel, delimiter=";", mark="\ufeff")
+EXCEL = CsvDialect(_for_excel, delimiter=";", mark="\ufeff")
 # For a program: every value as it is.
-PLAIN = Dialect(plain)
+PLAIN = CsvDialect(plain)
 # For output that may end up anywhere: text can neither steer a terminal nor be a formula.
-SHELL = Dialect(_inert, line_end="\n")
+SHELL = CsvDialect(_inert, line_end="\n")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from plaza2.cgate.abi import MAX_REVISION
 from plaza2.scheme.arrays import Matrix, integers
-from plaza2.scheme.model import Message, Scheme
+from plaza2.scheme.model import MessageLayout, Scheme
 from plaza2.scheme.records import Record
 from plaza2.scheme.values import UnreadableValue
 
@@ -65,7 +65,7 @@ class Started:
 class TableRows:
     """The rows of one table in order of arrival, one to a line of `data`. `nulls` is by line."""
 
-    table: Message
+    table: MessageLayout
     data: Matrix
     nulls: Mapping[int, bytes]
 

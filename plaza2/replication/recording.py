@@ -17,7 +17,7 @@ from plaza2.cgate import events
 from plaza2.errors import InputError
 from plaza2.replication.rules import Replicator
 from plaza2.replication.stream import Checkpoint, Stream
-from plaza2.scheme.model import Field, Message, Scheme
+from plaza2.scheme.model import Field, MessageLayout, Scheme
 from plaza2.scheme.types import parse_type
 
 FORMAT = "plaza2 recording"
@@ -41,7 +41,7 @@ _PLAIN: dict[int, tuple[Any, struct.Struct]] = {
 _KINDS = {event: (kind, layout) for kind, (event, layout) in _PLAIN.items()}
 
 
-class Opening(NamedTuple):
+class RecordedOpening(NamedTuple):
     """A listener is about to be opened: what was held, and whether the server was told so."""
 
     held: Checkpoint
@@ -107,7 +107,7 @@ def _read_scheme(name: str, payload: bytes) -> Scheme:
         fields = tuple(Field(str(field), parse_type(kind), int(offset)) for field, kind, offset in listed)
         if not all(field.offset >= 0 and field.end <= size <= MAX_MEMBER_BYTES for field in fields):
             raise ValueError(f"a field of {table} lies outside its row")
-        tables.append(Message(str(table), fields, int(size)))
+        tables.append(MessageLayout(str(table), fields, int(size)))
     return Scheme(name, tuple(tables))
 
 
@@ -134,7 +134,7 @@ class Recording:
         if version != FORMAT_VERSION:
             raise InputError(f"{file.name} has format {version!r}. Upgrade plaza2 to read it.")
 
-    def __iter__(self) -> Iterator[list[tuple[Stream, Opening | events.Event]]]:
+    def __iter__(self) -> Iterator[list[tuple[Stream, RecordedOpening | events.Event]]]:
         for member in self._members:
             try:
                 yield list(self._records(member))
@@ -179,14 +179,14 @@ class Recording:
         self._file.seek(-16, os.SEEK_END)
         return not any(self._file.read())
 
-    def _records(self, member: bytes) -> Iterator[tuple[Stream, Opening | events.Event]]:
+    def _records(self, member: bytes) -> Iterator[tuple[Stream, RecordedOpening | events.Event]]:
         end = 0
         while end < len(member):
             number, kind, size = _HEAD.unpack_from(member, end)
             end += _HEAD.size + size
             yield self.streams[number], self._event(number, kind, member[end - size : end])
 
-    def _event(self, number: int, kind: int, payload: bytes) -> Opening | events.Event:
+    def _event(self, number: int, kind: int, payload: bytes) -> RecordedOpening | events.Event:
         if kind == _ROW:
             index, count = _ROW_HEAD.unpack_from(payload)
             table, start = self._schemes[number].messages[index], _ROW_HEAD.size + count
@@ -200,7 +200,7 @@ class Recording:
             life, revisions, claimed = json.loads(payload)
             self._schemes.pop(number, None)
             held = Checkpoint(life and int(life) % (1 << 32), {name: int(n) for name, n in revisions.items()})
-            return Opening(held, bool(claimed))
+            return RecordedOpening(held, bool(claimed))
         make, layout = _PLAIN[kind]
         event: events.Event = make(*layout.unpack(payload))
         return event

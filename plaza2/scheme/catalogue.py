@@ -16,7 +16,7 @@ from plaza2.scheme.edits import Add, Edit
 from plaza2.scheme.enums import SysEvent
 from plaza2.scheme.facts import StreamFacts, TableFacts
 from plaza2.scheme.ini import read_schemes
-from plaza2.scheme.model import Message, Scheme, lay_out
+from plaza2.scheme.model import MessageLayout, Scheme, lay_out
 from plaza2.scheme.versions import Evidence
 
 VERSIONS: tuple[str, ...] = tuple(versions.CHANGES)
@@ -223,7 +223,7 @@ def _revised(stream: str, spectra: str) -> Scheme:
     return Scheme(first.name, tuple(table for table in tables if table.fields), first.hints)
 
 
-def _revised_table(stream: str, table: Message, spectra: str) -> Message:
+def _revised_table(stream: str, table: MessageLayout, spectra: str) -> MessageLayout:
     if not (edits := [edit for _, edit in changes(stream, table.name, spectra)]):
         return table
     fields = {field.name: field.type.name for field in table.fields}

@@ -42,7 +42,7 @@ class Remove(_Edit):
 
 
 @dataclass(frozen=True)
-class Move(_Edit):
+class MoveFields(_Edit):
     fields: str
     after: str
 
@@ -66,7 +66,7 @@ class DropTable(_Edit):
         return {}
 
 
-Edit = Add | Remove | Move | Retype | DropTable
+Edit = Add | Remove | MoveFields | Retype | DropTable
 
 
 def _inserted(old: Fields, new: Fields, after: str) -> Fields:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from plaza2.errors import InputError
 from plaza2.files import read_text
-from plaza2.scheme.model import Index, Message, Scheme, lay_out
+from plaza2.scheme.model import Index, MessageLayout, Scheme, lay_out
 from plaza2.scheme.types import FieldType, Kind, parse_type
 from plaza2.scheme.values import encode
 
@@ -112,7 +112,7 @@ class _Parser:
 
     def _scheme(self, section: _Section) -> Scheme:
         (name,) = section.names
-        messages: dict[str, Message] = {}
+        messages: dict[str, MessageLayout] = {}
         hints = {}
         for line, key, value in section.entries:
             if key.lower() != "table":
@@ -133,7 +133,7 @@ class _Parser:
                 raise InputError(f"scheme {name} has no table= line")
         return Scheme(name, tuple(messages.values()), hints)
 
-    def _message(self, name: str, section: _Section) -> Message:
+    def _message(self, name: str, section: _Section) -> MessageLayout:
         fields: dict[str, tuple[str, str]] = {}
         defaults, hints = {}, {}
         blank = set()
@@ -228,7 +228,7 @@ def _default_value(kind: FieldType, text: str) -> object:
     raise InputError(f"{_quoted(text)} is not a number of that type")
 
 
-def _index(value: str, message: Message) -> Index:
+def _index(value: str, message: MessageLayout) -> Index:
     name, *fields = value.split(",")
     if any(item != item.strip() for item in (name, *fields)):
         raise InputError("remove the spaces around the commas")

@@ -31,7 +31,7 @@ class Index:
 
 
 @dataclass(frozen=True)
-class Message:
+class MessageLayout:
     """A table of a stream, a command or a reply."""
 
     name: str
@@ -59,14 +59,14 @@ class Scheme:
     """Messages in the order that gives each its index."""
 
     name: str
-    messages: tuple[Message, ...]
+    messages: tuple[MessageLayout, ...]
     hints: Mapping[str, str] = field(default_factory=dict, compare=False)
 
-    def __iter__(self) -> Iterator[Message]:
+    def __iter__(self) -> Iterator[MessageLayout]:
         return iter(self.messages)
 
     @cached_property
-    def by_name(self) -> Mapping[str, Message]:
+    def by_name(self) -> Mapping[str, MessageLayout]:
         """The messages by their names in lower case."""
         return {message.name.lower(): message for message in self.messages}
 
@@ -78,7 +78,7 @@ def lay_out(
     id: int = 0,
     defaults: Mapping[str, bytes] | None = None,
     hints: Mapping[str, str] | None = None,
-) -> Message:
+) -> MessageLayout:
     """A message of (name, type) pairs, placed as in a C structure packed to 4."""
     placed = []
     end, widest = 0, 1
@@ -88,7 +88,7 @@ def lay_out(
             Field(field_name, kind, _round_up(end, kind.alignment), (defaults or {}).get(field_name))
         )
         end, widest = placed[-1].end, max(widest, kind.alignment)
-    return Message(name, tuple(placed), _round_up(end, widest), id, hints or {})
+    return MessageLayout(name, tuple(placed), _round_up(end, widest), id, hints or {})
 
 
 def _round_up(size: int, alignment: int) -> int:

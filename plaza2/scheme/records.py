@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from plaza2.errors import InputError
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import UnreadableValue, decode, encode
 
@@ -14,7 +14,7 @@ class Record:
 
     __slots__ = ("_data", "_message", "_nulls")
 
-    def __init__(self, message: Message, data: bytes, nulls: bytes = b"") -> None:
+    def __init__(self, message: MessageLayout, data: bytes, nulls: bytes = b"") -> None:
         self._message = message
         self._data = data
         self._nulls = nulls
@@ -64,7 +64,7 @@ class Record:
         return f"{self._message.name}({', '.join(f'{name}={value!r}' for name, value in dict(self).items())})"
 
 
-def pack(message: Message, values: Mapping[str, Any]) -> bytes:
+def pack(message: MessageLayout, values: Mapping[str, Any]) -> bytes:
     """Every byte of a message. A field that `values` lacks takes its default, or else zero."""
     data = bytearray(message.size)
     for field in message.fields:

@@ -6,7 +6,7 @@ The scheme files hold 9.0. No whole scheme of a later version could be had, so t
 from collections.abc import Mapping
 from enum import StrEnum
 
-from plaza2.scheme.edits import Add, DropTable, Edit, Move, Remove, Retype
+from plaza2.scheme.edits import Add, DropTable, Edit, MoveFields, Remove, Retype
 from plaza2.scheme.enums import SysEvent
 
 
@@ -49,19 +49,19 @@ CHANGES: Mapping[str, Mapping[Evidence, tuple[Edit, ...]]] = {
             Add("RMT", "rmt_im", "rmt_vm_at_settl", "d26.2"),
         ),
         Evidence.SCHEME_FILE: (
-            Move("REFDATA", "fut_sess_contents fut_instruments", "lot_volume", after="step_price"),
+            MoveFields("REFDATA", "fut_sess_contents fut_instruments", "lot_volume", after="step_price"),
             Retype("REFDATA", "multileg_dict", "leg_order_no", "u1"),
-            Move("REFDATA USER", "user", "sma_status", after="aspref"),
-            Move("REFDATA", "investor", "xstatus", after="calendar_spread_margin_type"),
-            Move("REFDATA", "investor", "is_blank", after="ics_margin_type"),
-            Move("REFDATA", "fut_margin_type", "UCP_type", after="prohibit_type"),
-            Move("REFDATA", "clearing_members", "name", after="code"),
-            Move("CLR", "fut_sess_settl", "step_price step_price_curr", after="settl_price"),
+            MoveFields("REFDATA USER", "user", "sma_status", after="aspref"),
+            MoveFields("REFDATA", "investor", "xstatus", after="calendar_spread_margin_type"),
+            MoveFields("REFDATA", "investor", "is_blank", after="ics_margin_type"),
+            MoveFields("REFDATA", "fut_margin_type", "UCP_type", after="prohibit_type"),
+            MoveFields("REFDATA", "clearing_members", "name", after="code"),
+            MoveFields("CLR", "fut_sess_settl", "step_price step_price_curr", after="settl_price"),
             Retype("CLR", "fut_pos_sa opt_pos_sa", "sbor_nosys", "d26.2"),
             Retype("CLR", _MONEY, "in_out_netto vm_mtm premium_mtm fee_fut_mtm fee_opt_mtm", "d16.2"),
             Retype("RTS_INDEX", "rts_index", "usd_rate", "d18.4"),
             Add("REJECTEDORDERS", "rejected_orders", "private_order_id", "i8", after="*"),
-            Move("COMMON VM VOLAT", "sys_events", "server_time", after="replAct"),
+            MoveFields("COMMON VM VOLAT", "sys_events", "server_time", after="replAct"),
         ),
     },
     "9.9": {
@@ -74,7 +74,7 @@ CHANGES: Mapping[str, Mapping[Evidence, tuple[Edit, ...]]] = {
             Remove("CLR", "money_clearing", "asset_type pay"),
         ),
         Evidence.SEEN_LIVE: (
-            Move("*", "sys_events", "event_id sess_id event_type message server_time", after="replAct"),
+            MoveFields("*", "sys_events", "event_id sess_id event_type message server_time", after="replAct"),
         ),
         Evidence.PRESUMED: (
             Add("TRADE", "orders_log", "prevorder_id", "i8"),

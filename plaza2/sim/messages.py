@@ -6,7 +6,7 @@ The numbers are CGate's. They are stated here again so that a slip in the bindin
 import struct
 from enum import IntEnum
 
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.sim.frames import MESSAGE, Down, frame
 
 MAX_REVISION = 0x7FFFFFFFFFFFFFFF
@@ -14,7 +14,7 @@ DONT_CLEAR_STORAGE = 1
 NEEDREPLY = 1
 
 
-class State(IntEnum):
+class ObjectState(IntEnum):
     CLOSED = 0
     ERROR = 1
     OPENING = 2
@@ -33,7 +33,7 @@ class Type(IntEnum):
     ONLINE = 0x1112
 
 
-def state_frame(handle: int, state: State) -> bytes:
+def state_frame(handle: int, state: ObjectState) -> bytes:
     return frame(handle, Down.STATE, struct.pack("<I", state))
 
 
@@ -44,7 +44,7 @@ def message_frame(
     return frame(handle, Down.MESSAGE, MESSAGE.pack(type, index, number, len(nulls)) + nulls + data)
 
 
-def scheme_frame(handle: int, messages: tuple[Message, ...]) -> bytes:
+def scheme_frame(handle: int, messages: tuple[MessageLayout, ...]) -> bytes:
     lines = []
     for message in messages:
         lines.append(f"M {message.name} {message.id} {message.size}\n")

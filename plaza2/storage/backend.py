@@ -25,7 +25,7 @@ CHUNK_ROWS = 4096
 Layouts = Mapping[str, Mapping[str, str]]
 
 
-class Entry(NamedTuple):
+class StreamUpdate(NamedTuple):
     """What a commit says of one stream: new values for its row, and by name for those of its tables."""
 
     stream: str
@@ -106,7 +106,7 @@ class Backend(ABC):
         """What surrounds each transaction."""
 
     def enter(
-        self, entries: Sequence[Entry], *, written: Collection[str] = (), notify: bool = False
+        self, entries: Sequence[StreamUpdate], *, written: Collection[str] = (), notify: bool = False
     ) -> tuple[set[str], Layouts]:
         """The last statement of a commit. Returns the streams whose token was not the entry's.
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import sqlalchemy as sa
 
-from plaza2.scheme.model import Field, Message
+from plaza2.scheme.model import Field, MessageLayout
 from plaza2.scheme.types import FieldType, Kind, parse_type
 from plaza2.scheme.values import EXCHANGE_ZONE, Value
 
@@ -28,7 +28,7 @@ def quote(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def stored_fields(table: Message) -> dict[str, Field]:
+def stored_fields(table: MessageLayout) -> dict[str, Field]:
     """A deleted row is gone, so replAct has no column."""
     return {name: field for name, field in table.by_name.items() if name != "replact"}
 

@@ -16,7 +16,7 @@ from plaza2.storage.postgres import address
 from plaza2.storage.sqlite import file
 
 if TYPE_CHECKING:
-    from plaza2.storage.postgres.server import Server
+    from plaza2.storage.postgres.server import PostgresServer
 
 DEFAULT_URL = "sqlite:///plaza2.db"
 MAX_NAME_BYTES = 63
@@ -31,7 +31,7 @@ class Database:
         if schema is not None and schema.startswith("pg_"):
             raise InputError("PostgreSQL keeps names that begin with pg_ to itself. Choose another schema.")
         self.path: Path | None = None
-        self._place: Server | file.File
+        self._place: PostgresServer | file.File
         driver, separator, _ = url.partition("://")
         if not (separator and re.fullmatch(r"[\w+]+", driver)):
             raise InputError(f"The database's URL must look like {_EXAMPLES}")
@@ -40,7 +40,7 @@ class Database:
 
             parsed = address.parse_address(url)
             try:
-                self._place = server.Server(parsed.url, schema)
+                self._place = server.PostgresServer(parsed.url, schema)
             except sa.exc.ArgumentError:
                 raise InputError("The database's URL must give one port, a number, for each host") from None
             self.name, kind, words = parsed.name, "postgresql", parsed.words

@@ -15,7 +15,7 @@ from plaza2.storage.columns import column_type
 _UTF8 = b"".join(code.ljust(3, b"\0") + bytes([len(code)]) for code in map(str.encode, CHARACTERS))
 
 
-class Encoder:
+class NativeEncoder:
     """Its methods take rows as the lines of a matrix, and raise UnreadableValue."""
 
     def __init__(self, core: Any, fields: Collection[Field]) -> None:
@@ -51,7 +51,7 @@ class Encoder:
         return out[:written].data
 
 
-encoder_of = lru_cache(maxsize=256)(Encoder)
+encoder_of = lru_cache(maxsize=256)(NativeEncoder)
 
 
 def _describe(lib: Any, field: Field) -> tuple[int, ...]:

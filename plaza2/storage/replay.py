@@ -6,7 +6,7 @@ import sqlalchemy as sa
 
 from plaza2.errors import InputError
 from plaza2.replication.changes import Interrupted
-from plaza2.replication.recording import Opening, Recording
+from plaza2.replication.recording import RecordedOpening, Recording
 from plaza2.replication.rules import Replicator
 from plaza2.replication.stream import Stream
 from plaza2.storage.backend import Backend
@@ -54,7 +54,7 @@ def replay(recording: Recording, database: Database, *, force: bool = False) -> 
                     _mark(backend, stream.name)
         for records in recording:
             for stream, event in records:
-                if isinstance(event, Opening):
+                if isinstance(event, RecordedOpening):
                     if stream in rules:
                         commit(stream, Interrupted())
                     rules[stream] = Replicator(event.held, claimed=event.claimed)

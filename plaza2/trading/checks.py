@@ -11,7 +11,7 @@ from typing import Any
 
 from plaza2.errors import InputError
 from plaza2.scheme import catalogue
-from plaza2.scheme.model import Field, Message, Scheme
+from plaza2.scheme.model import Field, MessageLayout, Scheme
 from plaza2.scheme.records import pack
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import decode, encode
@@ -62,12 +62,12 @@ _QUANTITY_FIELDS = ("amount", "iceberg_amount", "amount1", "amount2")
 
 
 @cache
-def _catalogue() -> dict[str, Message]:
+def _catalogue() -> dict[str, MessageLayout]:
     messages = {**catalogue.command_scheme().by_name, **catalogue.password_scheme().by_name}
     return {name.lower(): messages[name.lower()] for name in catalogue.COMMANDS}
 
 
-def find_command(name: str, scheme: Scheme | None = None) -> Message:
+def find_command(name: str, scheme: Scheme | None = None) -> MessageLayout:
     """The message that `name` means, in any letter case: in a publisher's scheme, or in the catalogue."""
     known = scheme.by_name if scheme else _catalogue()
     if name.lower() not in known or name.upper().startswith("FORTS_MSG"):
@@ -77,10 +77,10 @@ def find_command(name: str, scheme: Scheme | None = None) -> Message:
     return known[name.lower()]
 
 
-class Encoder:
+class CommandEncoder:
     """Checks and encodes the commands of one message."""
 
-    def __init__(self, message: Message) -> None:
+    def __init__(self, message: MessageLayout) -> None:
         self.message = message
         known = _catalogue().get(message.name.lower())
         defaults = {}

@@ -9,7 +9,7 @@ from itertools import islice
 
 from plaza2.errors import InputError
 from plaza2.files import read_text
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.trading.command import Command
 from plaza2.trading.orders import Drafts
 from plaza2.trading.parsing import field_values
@@ -22,7 +22,7 @@ HEADER_LINES = 20
 
 
 def read_commands(
-    path: str, message: Message, drafts: Drafts, common: Mapping[str, str]
+    path: str, message: MessageLayout, drafts: Drafts, common: Mapping[str, str]
 ) -> dict[int, Command]:
     """A checked command for each row, by its line number. `common` has the fields that a row leaves out.
 

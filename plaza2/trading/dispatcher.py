@@ -17,7 +17,7 @@ from plaza2.cgate.members import Members
 from plaza2.errors import InputError
 from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.model import Scheme
-from plaza2.trading.checks import Encoder, find_command
+from plaza2.trading.checks import CommandEncoder, find_command
 from plaza2.trading.command import Command
 from plaza2.trading.journal import Journal, Unsettled
 from plaza2.trading.limiter import Limiter, Slot
@@ -51,7 +51,7 @@ class Policy:
 @dataclass(slots=True, eq=False)
 class _Request:
     command: Command
-    encoder: Encoder
+    encoder: CommandEncoder
     data: bytes
     send_by: float
     # Its place among all that were submitted.
@@ -95,7 +95,7 @@ class Dispatcher:
         self._wake = threading.Condition(self._lock)
         self._publisher: Publisher | None = None
         self._replies: Replies | None = None
-        self._encoders: dict[str, Encoder] = {}
+        self._encoders: dict[str, CommandEncoder] = {}
         trading, self._other_limiter = Limiter(policy.rate), Limiter(OTHER_RATE)
         # In order of priority: cancels, cancels that follow waiting orders, orders, the rest.
         self._lanes: list[tuple[deque[_Request], Limiter]] = [
@@ -132,16 +132,16 @@ class Dispatcher:
             requests = (*self._cancels, *self._following, *self._posted.values())
         return [request.command for request in requests if request.command.cancels]
 
-    def encoder(self, name: str) -> Encoder:
+    def encoder(self, name: str) -> CommandEncoder:
         encoders = self._encoders
         if name not in encoders:
             message = find_command(name, self.scheme)
-            encoders[name] = encoders[message.name] = encoders.get(message.name) or Encoder(message)
+            encoders[name] = encoders[message.name] = encoders.get(message.name) or CommandEncoder(message)
         return encoders[name]
 
     def submit(
         self,
-        encoder: Encoder,
+        encoder: CommandEncoder,
         command: Command,
         data: bytes,
         called_at: float | None = None,

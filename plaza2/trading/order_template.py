@@ -5,7 +5,7 @@ from datetime import date
 from enum import IntEnum
 from typing import Any
 
-from plaza2.trading.checks import Encoder
+from plaza2.trading.checks import CommandEncoder
 from plaza2.trading.command import Command, new_ext_id
 
 _MOST_PRICES = 1000
@@ -14,7 +14,7 @@ _PLAIN = (type(None), int, str, date)
 
 
 class OrderTemplate:
-    def __init__(self, encoder: Encoder, command: Command, data: bytes) -> None:
+    def __init__(self, encoder: CommandEncoder, command: Command, data: bytes) -> None:
         self._fields, self._data = dict(command.fields), data
         self._price, self._qty, self._ext_id = map(encoder.writers.__getitem__, ("price", "amount", "ext_id"))
         self._prices: dict[tuple[type, object], bytes] = {}

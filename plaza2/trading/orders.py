@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 from plaza2.errors import InputError
 from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.enums import OrderType, Side
-from plaza2.trading.checks import Caps, Encoder, find_command
+from plaza2.trading.checks import Caps, CommandEncoder, find_command
 from plaza2.trading.command import Command
 from plaza2.trading.order_template import OrderTemplate
 
@@ -264,15 +264,15 @@ class Drafts(Orders[Command]):
         self.caps = caps or Caps()
         self._defaults = {name: value for name, value in defaults.items() if value is not None}
         self._has_caps = self.caps != Caps()
-        self._encoders: dict[str, Encoder] = {}
+        self._encoders: dict[str, CommandEncoder] = {}
         self._templates: dict[tuple[object, ...], OrderTemplate] = {}
 
     def send(self, command: str, /, **fields: Any) -> Command:
         if command not in self._encoders:
-            self._encoders[command] = Encoder(find_command(command))
+            self._encoders[command] = CommandEncoder(find_command(command))
         return self.prepare(self._encoders[command], fields)[0]
 
-    def prepare(self, encoder: Encoder, fields: Mapping[str, Any]) -> tuple[Command, bytes]:
+    def prepare(self, encoder: CommandEncoder, fields: Mapping[str, Any]) -> tuple[Command, bytes]:
         if encoder.message.name != "AddOrder":
             return self._prepare_whole(encoder, fields)
         rest = {**fields}
@@ -293,7 +293,7 @@ class Drafts(Orders[Command]):
             self._templates[key] = OrderTemplate(encoder, *prepared)
         return prepared
 
-    def _prepare_whole(self, encoder: Encoder, fields: Mapping[str, Any]) -> tuple[Command, bytes]:
+    def _prepare_whole(self, encoder: CommandEncoder, fields: Mapping[str, Any]) -> tuple[Command, bytes]:
         message = encoder.message
         client = fields.get("client_code") or fields.get("code")
         if type(client) is str and len(client) == 7 and message.name in TRADING_COMMANDS:

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from plaza2.cgate.members import Members
 from plaza2.errors import Plaza2Error
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.scheme.records import Record
 from plaza2.trading.codes import meaning
 from plaza2.trading.command import Command
@@ -20,7 +20,7 @@ class Reply(Record):
 
     __slots__ = ("command",)
 
-    def __init__(self, command: Command, message: Message, data: bytes) -> None:
+    def __init__(self, command: Command, message: MessageLayout, data: bytes) -> None:
         super().__init__(message, data)
         self.command = command
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from plaza2.errors import InputError
 
 if TYPE_CHECKING:
-    from plaza2.scheme.model import Message
+    from plaza2.scheme.model import MessageLayout
 
 _CODE_FIELDS = ("code", "client_code", "client_code_check", "code_from", "code_to", "code_bf", "bf_code")
 _GAP = "[ \xa0\u202f]"
@@ -63,7 +63,7 @@ def day(text: str) -> date:
     raise InputError(f"{text[:40]!r} is not a date. Write YYYY-MM-DD or DD.MM.YYYY")
 
 
-def field_values(message: "Message", texts: Mapping[str, str]) -> dict[str, Any]:
+def field_values(message: "MessageLayout", texts: Mapping[str, str]) -> dict[str, Any]:
     """Each text as the value that its field takes. A field that the catalogue lacks stays text."""
     from plaza2.scheme.types import Kind
     from plaza2.trading.checks import NUMBER_FIELDS

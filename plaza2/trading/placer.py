@@ -14,7 +14,7 @@ from plaza2.market.instruments import Instruments
 from plaza2.market.order_tracker import Events
 from plaza2.market.orders import Order
 from plaza2.trading.account_log import AccountLog
-from plaza2.trading.checks import Encoder
+from plaza2.trading.checks import CommandEncoder
 from plaza2.trading.command import OUR_EXT_IDS, Command
 from plaza2.trading.dispatcher import Dispatcher
 from plaza2.trading.halt import Halt
@@ -33,7 +33,7 @@ HALTED = "the trader is halted"
 _places_orders = attrgetter("places_orders")
 
 # Checks and encodes a command, given by its name and fields.
-Prepare = Callable[[str, Mapping[str, Any]], tuple[Encoder, Command, bytes]]
+Prepare = Callable[[str, Mapping[str, Any]], tuple[CommandEncoder, Command, bytes]]
 
 
 class Placer:
@@ -139,7 +139,7 @@ class Placer:
 
     def submit(
         self,
-        encoder: Encoder,
+        encoder: CommandEncoder,
         command: Command,
         data: bytes,
         called_at: float | None = None,
@@ -161,7 +161,7 @@ class Placer:
                     driver.swept_by = Sent(pending) if covers else driver.swept_by
             return pending
 
-    def place(self, encoder: Encoder, command: Command, data: bytes, called_at: float) -> Placing:
+    def place(self, encoder: CommandEncoder, command: Command, data: bytes, called_at: float) -> Placing:
         placing = self._add(encoder, command, data, called_at, listed=True)[1]
         assert placing is not None
         return placing
@@ -281,7 +281,7 @@ class Placer:
                 halt.end(None if is_over else Plaza2Error(f"Orders may still stand, but {reason}"))
 
     def _add(
-        self, encoder: Encoder, command: Command, data: bytes, called_at: float | None, *, listed: bool
+        self, encoder: CommandEncoder, command: Command, data: bytes, called_at: float | None, *, listed: bool
     ) -> tuple[Pending, Placing | None]:
         with self._lock:
             if self._is_halt_due:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from plaza2.cgate import events
 from plaza2.scheme import catalogue
-from plaza2.scheme.model import Message, Scheme
+from plaza2.scheme.model import MessageLayout, Scheme
 from plaza2.scheme.records import Record
 from plaza2.scheme.values import UnreadableValue
 from plaza2.trading.command import Command
@@ -25,7 +25,7 @@ class Replies:
     def __init__(self, scheme: Scheme) -> None:
         # A scheme need not list the two system replies, which any command may get.
         system = (message for message in catalogue.command_scheme() if message.id in (FLOOD, SYSTEM_ERROR))
-        self._messages: dict[int, Message] = {message.id: message for message in (*system, *scheme)}
+        self._messages: dict[int, MessageLayout] = {message.id: message for message in (*system, *scheme)}
 
     def read(
         self, command: Command, answer: events.Data | events.Timeout

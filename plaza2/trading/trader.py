@@ -21,7 +21,7 @@ from plaza2.market.orders import Order
 from plaza2.scheme.catalogue import TRADING_COMMANDS
 from plaza2.scheme.enums import Side
 from plaza2.trading.account_log import AccountLog
-from plaza2.trading.checks import Caps, Encoder
+from plaza2.trading.checks import Caps, CommandEncoder
 from plaza2.trading.command import Command
 from plaza2.trading.dispatcher import Dispatcher, Policy
 from plaza2.trading.journal import Journal
@@ -353,7 +353,7 @@ class Trader(Orders[Pending]):
 
     def _prepare(
         self, command: str, fields: Mapping[str, Any], dispatcher: Dispatcher | None = None
-    ) -> tuple[Encoder, Command, bytes]:
+    ) -> tuple[CommandEncoder, Command, bytes]:
         encoder = (dispatcher or self._commands).encoder(command)
         return encoder, *self._drafts.prepare(encoder, fields)
 

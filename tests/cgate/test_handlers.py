@@ -9,7 +9,7 @@ import pytest
 from plaza2.cgate import CloseReason, Connection, Environment, Library, State, events
 from plaza2.errors import Plaza2Error
 from plaza2.sim.frames import Up
-from plaza2.sim.library.objects import BY_USER, Endpoint
+from plaza2.sim.library.objects import BY_USER, StandInHandle
 from plaza2.sim.library.stand_in import StandIn
 from tests.cgate.parts import Stream, deal
 from tests.scripted import BEGIN, COMMIT, ERROR, LIFENUM, process_until
@@ -88,9 +88,9 @@ def test_an_exception_before_open_stops_the_opening(connection, peer):
 
 
 def test_a_library_that_ignores_the_callbacks_result_cannot_commit_past_a_failure(simulated, monkeypatch):
-    close = Endpoint.close
+    close = StandInHandle.close
     monkeypatch.setattr(
-        Endpoint, "close", lambda self, reason: 0 if reason == BY_USER else close(self, reason)
+        StandInHandle, "close", lambda self, reason: 0 if reason == BY_USER else close(self, reason)
     )
     simulated.fail_on(events.Begin, ValueError("mine"))
     simulated.server.message(BEGIN)
@@ -195,7 +195,7 @@ def test_an_interrupt_inside_the_stand_in_fails_the_connection_and_skips_no_fram
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Endpoint, "_message", interrupt)
+    monkeypatch.setattr(StandInHandle, "_message", interrupt)
     simulated.server.row(deal(1))
     with pytest.raises(KeyboardInterrupt):
         simulated.take()

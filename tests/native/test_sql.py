@@ -10,7 +10,7 @@ import pytest
 from plaza2.scheme.model import lay_out
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import UnreadableValue
-from plaza2.storage.native_encoder import Encoder
+from plaza2.storage.native_encoder import NativeEncoder
 from plaza2.storage.postgres import copy
 from plaza2.storage.sqlite import rows
 
@@ -83,7 +83,7 @@ def compare(core, chance, types, count):
     for line in data:
         for field in fields:
             line[field.offset : field.end] = damaged(chance, field.type)
-    in_c = Encoder(core, fields)
+    in_c = NativeEncoder(core, fields)
     ours, twin = in_c.tuples, lambda lines: copy.encode(fields, lines)
     for line in data:
         assert bound(fields, line[None], in_c) == bound(fields, line[None])
@@ -111,4 +111,4 @@ def test_any_mix_of_fields_has_the_same_values_and_verdicts(core):
 
 def test_rows_too_short_for_their_fields_are_not_read(core):
     with pytest.raises(ValueError, match="cannot hold"):
-        Encoder(core, lay_out("t", [("a", "i8")]).fields).tuples(np.zeros((2, 7), np.uint8))
+        NativeEncoder(core, lay_out("t", [("a", "i8")]).fields).tuples(np.zeros((2, 7), np.uint8))

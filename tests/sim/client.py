@@ -4,7 +4,7 @@ import socket
 import struct
 from typing import NamedTuple
 
-from plaza2.scheme.model import Field, Message
+from plaza2.scheme.model import Field, MessageLayout
 from plaza2.scheme.records import Record, pack
 from plaza2.scheme.types import parse_type
 
@@ -28,7 +28,7 @@ class Event(NamedTuple):
     kind: str
     handle: int
     data: bytes = b""
-    message: Message | None = None
+    message: MessageLayout | None = None
     number: int = 0
     nulls: bytes = b""
 
@@ -148,5 +148,5 @@ def _read_scheme(text):
             Field(field, parse_type(type), int(offset), bytes.fromhex(default[0]) if default else None)
             for _, field, type, offset, _, *default in lines
         )
-        messages.append(Message(name, fields, int(size), int(id)))
+        messages.append(MessageLayout(name, fields, int(size), int(id)))
     return messages

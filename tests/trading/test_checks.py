@@ -9,7 +9,7 @@ import pytest
 
 from plaza2 import InputError, Move, OrderType, Side
 from plaza2.scheme.model import lay_out
-from plaza2.trading.checks import Caps, Encoder, find_command
+from plaza2.trading.checks import Caps, CommandEncoder, find_command
 from plaza2.trading.command import Command
 from plaza2.trading.orders import Drafts
 from tests.platforms import posix_only
@@ -18,7 +18,7 @@ ORDER = {"isin_id": 4242, "client": "A01", "side": Side.SELL, "qty": 3, "price":
 
 
 def wire(command, message=None):
-    return Encoder(message or find_command(command.name)).encode(command)
+    return CommandEncoder(message or find_command(command.name)).encode(command)
 
 
 def test_an_order_has_every_byte_where_the_real_library_puts_it():
@@ -144,7 +144,11 @@ def test_a_password_is_never_printed():
 
 
 def test_an_order_after_a_like_one_is_checked_and_written_as_if_it_were_the_first():
-    chance, encoder, warm = random.Random(1), Encoder(find_command("AddOrder")), Drafts(Caps(max_qty=7))
+    chance, encoder, warm = (
+        random.Random(1),
+        CommandEncoder(find_command("AddOrder")),
+        Drafts(Caps(max_qty=7)),
+    )
     choices = {
         "isin_id": [1, 1, 1, True, np.int32(1), 1.0],
         "client_code": ["A01", "PZ01A01"],

@@ -27,7 +27,7 @@ from plaza2 import (
 )
 from plaza2.cgate import Library
 from plaza2.scheme import catalogue
-from plaza2.trading.checks import Encoder, find_command
+from plaza2.trading.checks import CommandEncoder, find_command
 from plaza2.trading.journal import settle
 from tests.cgate.parts import Recorder
 from tests.mirror import PATIENCE, TRADE, eventually, gateway
@@ -85,7 +85,7 @@ def test_all_30_commands_go_by_name_and_are_answered(library, market):
     with Session(with_passwords) as session, Trader(session) as trader:
         for name in catalogue.COMMANDS:
             message = find_command(name)
-            required = Encoder(message)._required
+            required = CommandEncoder(message)._required
             fields = {key: "1" if message.by_name[key].type.name[0] == "c" else 1 for key in required}
             fields |= {"ChangeClientMoney": {"mode": 12}, "ChangePassword": {"old_pwd": "demo"}}.get(name, {})
             error = trader.send(name.lower(), **fields).exception(PATIENCE)

@@ -20,7 +20,7 @@ _AS_TEXT = (Kind.DECIMAL, Kind.TIME, Kind.TEXT)
 
 
 @dataclass(frozen=True)
-class Rows:
+class QueriedRows:
     """The rows of the table or view `source` that meet the SQL `condition`, in which it is called `t`."""
 
     backend: Backend

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from plaza2.backoffice.export import parquet_files
-from plaza2.backoffice.export.arrow_rows import Rows
+from plaza2.backoffice.export.arrow_rows import QueriedRows
 from plaza2.backoffice.export.folder import Folder
 from plaza2.backoffice.export.merging import Merger, Schemas
 from plaza2.backoffice.export.parquet_files import Damaged, deals_in, is_outdated, row_count
-from plaza2.backoffice.export.relations import NO_SESSION, Contents, Relation
+from plaza2.backoffice.export.relations import NO_SESSION, DatabaseContents, Relation
 from plaza2.backoffice.export.results import ExportedFile, ExportResult, OnProgress
 from plaza2.backoffice.exported import ExportRecord, exported_sessions, record_exported
 from plaza2.backoffice.trimmed import TrimRecord, trimmed_sessions
@@ -27,7 +27,7 @@ def export_into(
     folder: Folder, database: Database, since: int | None, on_progress: OnProgress
 ) -> ExportResult:
     with reading(database) as backend:
-        contents = Contents(backend)
+        contents = DatabaseContents(backend)
         contents.require_loaded()
         result = _Export(folder, contents, trimmed_sessions(backend), since).run(on_progress)
         recorded = exported_sessions(backend)
@@ -62,7 +62,7 @@ def tell_progress(on_progress: OnProgress, doing: str, done: int, total: int, ro
 
 class _Export:
     def __init__(
-        self, folder: Folder, contents: Contents, trimmed: Mapping[int, TrimRecord], since: int | None
+        self, folder: Folder, contents: DatabaseContents, trimmed: Mapping[int, TrimRecord], since: int | None
     ) -> None:
         self._folder = folder
         self._contents = contents
@@ -120,7 +120,7 @@ class _Export:
         record = self._trimmed.get(sess_id)
         return record is not None and (relation.is_view or relation.name in record.files)
 
-    def _update(self, relation: Relation, sess_id: int | None, rows: Rows) -> None:
+    def _update(self, relation: Relation, sess_id: int | None, rows: QueriedRows) -> None:
         path, schema = self._folder.file(relation.name, sess_id), self._schemas.of(relation)
         plan = self._merger.plan(relation, sess_id, rows)
         if plan.count == 0:
@@ -165,7 +165,7 @@ class _Export:
                 raise Damaged
         return count
 
-    def _without_exported_deals(self, relation: Relation, rows: Rows) -> Rows:
+    def _without_exported_deals(self, relation: Relation, rows: QueriedRows) -> QueriedRows:
         """A row whose deal was trimmed or lost seems to have no session, but may be in a session's file."""
         files = {n: path for n, path in self._folder.files(relation.name).items() if n}
         if not files:

@@ -18,10 +18,10 @@ import numpy as np
 import pyarrow as pa
 
 from plaza2.backoffice.export import parquet_files
-from plaza2.backoffice.export.arrow_rows import Rows
+from plaza2.backoffice.export.arrow_rows import QueriedRows
 from plaza2.backoffice.export.folder import Folder
 from plaza2.backoffice.export.matching import Key, Mask, chosen, impoverished, matched
-from plaza2.backoffice.export.relations import NO_SESSION, Contents, Relation
+from plaza2.backoffice.export.relations import NO_SESSION, DatabaseContents, Relation
 from plaza2.backoffice.export.schemas import schema_of, united
 from plaza2.scheme import catalogue
 from plaza2.storage import loaded_trades
@@ -43,7 +43,7 @@ _SAME_RECORD = Key(("replid", "replrev", "moment"))
 
 
 @dataclass(frozen=True)
-class Plan:
+class FilePlan:
     """`batches` gives what the file must hold, and `kept` of those rows come from the file alone.
 
     `count` is the number of rows if the file holds them already, and else None.
@@ -72,7 +72,7 @@ class Schemas:
 class Merger:
     """Plan a session's histories before its views, which depend on whether those lack anything."""
 
-    def __init__(self, folder: Folder, contents: Contents, schemas: Schemas) -> None:
+    def __init__(self, folder: Folder, contents: DatabaseContents, schemas: Schemas) -> None:
         self._folder = folder
         self._contents = contents
         self._schemas = schemas
@@ -83,7 +83,7 @@ class Merger:
         # The sessions of which the database lacks a history's rows.
         self.lacking = {part for name in self.orphans for part in folder.files(name)}
 
-    def plan(self, relation: Relation, sess_id: int | None, rows: Rows) -> Plan:
+    def plan(self, relation: Relation, sess_id: int | None, rows: QueriedRows) -> FilePlan:
         path, schema = self._folder.file(relation.name, sess_id), self._schemas.of(relation)
 
         def in_database() -> Iterator[Any]:
@@ -91,13 +91,13 @@ class Merger:
 
         count = parquet_files.count_if_equal(path, schema, in_database())
         if count is not None or not path.exists():
-            return Plan(in_database, count)
+            return FilePlan(in_database, count)
         try:
             kept, superseded = self._sort_out(relation, sess_id, rows, path, schema)
         except parquet_files.Damaged:
-            return Plan(in_database, None, is_damaged=True)
+            return FilePlan(in_database, None, is_damaged=True)
         if not kept.any():
-            return Plan(in_database, None)
+            return FilePlan(in_database, None)
         if not relation.is_view:
             self.lacking.add(sess_id)
 
@@ -105,10 +105,10 @@ class Merger:
             own = in_database() if superseded is None else chosen(in_database(), ~superseded)
             return chain(own, chosen(parquet_files.read(path, schema), kept))
 
-        return Plan(merged, parquet_files.count_if_equal(path, schema, merged()), int(kept.sum()))
+        return FilePlan(merged, parquet_files.count_if_equal(path, schema, merged()), int(kept.sum()))
 
     def _sort_out(
-        self, relation: Relation, sess_id: int | None, rows: Rows, path: Path, schema: Any
+        self, relation: Relation, sess_id: int | None, rows: QueriedRows, path: Path, schema: Any
     ) -> tuple[Mask, Mask | None]:
         """Which rows of the file stay, and which of the database's give way to them."""
         kept = np.ones(sum(map(len, parquet_files.read(path, schema))), np.bool_)
@@ -135,8 +135,8 @@ class Merger:
         return kept, None
 
     def _witnesses(
-        self, relation: Relation, sess_id: int | None, rows: Rows, key: Key
-    ) -> Iterator[tuple[Rows, Key]]:
+        self, relation: Relation, sess_id: int | None, rows: QueriedRows, key: Key
+    ) -> Iterator[tuple[QueriedRows, Key]]:
         """The places in which the database may account for an exported row, each with the row's key there."""
         contents = self._contents
         if relation.is_view:
@@ -144,13 +144,13 @@ class Merger:
             yield rows, key
             if relation.name == TRADES and contents.backend.column_names(loaded_trades.NAME):
                 part = contents.condition(relation, sess_id)
-                yield Rows(contents.backend, loaded_trades.NAME, loaded_trades.COLUMNS, part), key
+                yield QueriedRows(contents.backend, loaded_trades.NAME, loaded_trades.COLUMNS, part), key
             sources = _VIEWS.get(relation.name, _OTHER_VIEW)[1]
             for history in contents.histories:
                 if re.fullmatch(sources, history.name) and set(names) <= set(history.columns):
                     part = contents.condition(history, sess_id if history.has_sessions else None)
                     unshown = f"{part} AND {_WAS_SHOWN} AND {stands('t')} IS NOT TRUE"
-                    yield Rows(contents.backend, history.archive, history.columns, unshown), Key(names)
+                    yield QueriedRows(contents.backend, history.archive, history.columns, unshown), Key(names)
             return
         conditions = [contents.condition(relation, sess_id)]
         # A row may have found its session since, or have followed its deal's number to a later one.
@@ -165,7 +165,9 @@ class Merger:
         if relation.holds_deals and set(_SAME_RECORD.columns) <= set(relation.columns):
             yield rows, _SAME_RECORD
 
-    def _never_emptied(self, relation: Relation, sess_id: int | None, rows: Rows, schema: Any) -> list[str]:
+    def _never_emptied(
+        self, relation: Relation, sess_id: int | None, rows: QueriedRows, schema: Any
+    ) -> list[str]:
         """The columns in which a value that has become NULL is a loss, and no correction."""
         if not relation.is_view:
             # The exchange sends no NULL but a time of zeros.

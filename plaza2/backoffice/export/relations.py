@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from plaza2.backoffice.export.arrow_rows import Rows
+from plaza2.backoffice.export.arrow_rows import QueriedRows
 from plaza2.backoffice.status import stream_rows
 from plaza2.scheme import catalogue
 from plaza2.scheme.facts import DEAL_KEY, Filing
@@ -78,7 +78,7 @@ class Relation:
         )
 
 
-class Contents:
+class DatabaseContents:
     """The database as one transaction sees it."""
 
     def __init__(self, backend: Backend) -> None:
@@ -165,12 +165,14 @@ class Contents:
 
     def rows(
         self, relation: Relation, sess_id: int | None, on_batch: Callable[[int], None] = lambda rows: None
-    ) -> Rows:
+    ) -> QueriedRows:
         """The folder's name gives sess_id. Spark and Trino refuse a file that gives it again."""
         # A view lacks its newest columns until a sync of this version has run.
         present = set(self.backend.column_names(relation.name) if relation.is_view else relation.columns)
         columns = {name: kind for name, kind in relation.columns.items() if name in present - {"sess_id"}}
-        return Rows(self.backend, relation.source, columns, self.condition(relation, sess_id), on_batch)
+        return QueriedRows(
+            self.backend, relation.source, columns, self.condition(relation, sess_id), on_batch
+        )
 
     def count(self, table: str, condition: str) -> int:
         query = f"SELECT count(*) FROM {self.backend.sql_name(table)} t WHERE {condition}"

@@ -8,11 +8,11 @@ from collections.abc import Callable
 from functools import partial
 
 from plaza2.backoffice.export import parquet_files
-from plaza2.backoffice.export.arrow_rows import Rows
+from plaza2.backoffice.export.arrow_rows import QueriedRows
 from plaza2.backoffice.export.exporting import tell_progress
 from plaza2.backoffice.export.folder import Folder
 from plaza2.backoffice.export.merging import Merger, Schemas
-from plaza2.backoffice.export.relations import Contents, Relation
+from plaza2.backoffice.export.relations import DatabaseContents, Relation
 from plaza2.backoffice.export.results import OnProgress, TrimmedSession, TrimResult
 from plaza2.backoffice.export.schemas import schema_of
 from plaza2.backoffice.trimmed import TrimRecord, record_trimmed, trimmed_sessions
@@ -39,7 +39,7 @@ def trim(
 ) -> TrimResult:
     # An upgrade changes the views, and must stand even if a session is refused for that.
     with reading(database) if dry_run else write_access(database) as backend:
-        contents = Contents(backend)
+        contents = DatabaseContents(backend)
         held = sorted(contents.sessions - set(trimmed_sessions(backend)))
         finished = [sess_id for sess_id in held if sess_id <= contents.last_finished]
     chosen = finished[:-keep] if keep else [n for n in held if before is not None and n < before]
@@ -55,7 +55,7 @@ def trim(
                 raise _Refused(f"session {min(result.refused)} must go first")
             following = next((n for n in held if n > sess_id), sess_id)
             with reading(database) if dry_run else write_access(database) as backend:
-                session = _Session(folder, Contents(backend), schemas, sess_id, following, tell)
+                session = _Session(folder, DatabaseContents(backend), schemas, sess_id, following, tell)
                 outcome = session.rehearse() if dry_run else session.trim()
             result.trimmed.append(outcome)
         except _Refused as reason:
@@ -67,7 +67,7 @@ class _Session:
     def __init__(
         self,
         folder: Folder,
-        contents: Contents,
+        contents: DatabaseContents,
         schemas: Schemas,
         sess_id: int,
         following: int,
@@ -178,7 +178,7 @@ class _Session:
             for column in archive_columns()
         }
         columns = {**marks, **history.columns}
-        rows = Rows(self._backend, history.archive, columns, self._of_session(history), self._tell)
+        rows = QueriedRows(self._backend, history.archive, columns, self._of_session(history), self._tell)
         path, schema = self._folder.spare_file("archives", history.name, self._sess_id), schema_of(columns)
         with self._folder.replacing(path) as draft:
             parquet_files.write(draft, schema, rows.batches(schema))

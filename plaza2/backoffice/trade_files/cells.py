@@ -6,7 +6,7 @@ from datetime import date, time
 from decimal import Decimal
 from functools import cached_property
 
-from plaza2.backoffice.trade_files.saved_table import Row, SavedTable, unwrapped
+from plaza2.backoffice.trade_files.saved_table import SavedRow, SavedTable, unwrapped
 from plaza2.backoffice.trade_files.spellings import date_readings, is_rounded, number_readings, time_reading
 from plaza2.errors import InputError
 
@@ -27,23 +27,23 @@ class Cells:
         self._orders: dict[str, set[str]] = {}
         self._kept_digits: dict[str, bool] = {}
 
-    def error(self, row: Row, column: str, problem: str) -> InputError:
+    def error(self, row: SavedRow, column: str, problem: str) -> InputError:
         cell = row.cells[column]
         shown = cell if len(cell) <= 40 else f"{cell[:40]}..."
         return self._table.error(row.line, f"{column} is {shown!r}, {problem}")
 
-    def text(self, row: Row, column: str) -> str | None:
+    def text(self, row: SavedRow, column: str) -> str | None:
         text = unwrapped(row.cells.get(column, ""))
         return None if text.lower() in _NO_VALUE else text
 
-    def amount(self, row: Row, column: str) -> Decimal | None:
+    def amount(self, row: SavedRow, column: str) -> Decimal | None:
         value = self._number(row, column)
         if value is not None and (value.copy_abs() >= 10**_WHOLE_DIGITS or value != round(value, _DECIMALS)):
             limit = f"{_WHOLE_DIGITS} digits before the point or {_DECIMALS} after it"
             raise self.error(row, column, f"which has more than {limit}. {ORIGINAL}")
         return value
 
-    def integer(self, row: Row, column: str, below: int = _BIGINT) -> int | None:
+    def integer(self, row: SavedRow, column: str, below: int = _BIGINT) -> int | None:
         value = self._number(row, column)
         if value is None:
             return None
@@ -53,21 +53,21 @@ class Cells:
             raise self.error(row, column, f"which is not a whole number. {ORIGINAL}")
         return int(value)
 
-    def identifier(self, row: Row, column: str, below: int = _BIGINT) -> int | None:
+    def identifier(self, row: SavedRow, column: str, below: int = _BIGINT) -> int | None:
         """Also None if a spreadsheet has lost its last digits."""
         if is_rounded(self.text(row, column) or "") or (value := self.integer(row, column, below)) is None:
             return None
         is_text = row.cells[column].startswith(("=", "'"))
         return None if _may_be_cut(value) and not is_text and not self._keeps_digits(column) else value
 
-    def bits(self, row: Row, column: str) -> int | None:
+    def bits(self, row: SavedRow, column: str) -> int | None:
         """A mask of 64 bits, signed as the gateway has it."""
         text = self.text(row, column) or ""
         is_hex = re.fullmatch("0[xX][0-9a-fA-F]{1,16}", text)
         value = int(text, 16) if is_hex else self.identifier(row, column, below=2 * _BIGINT)
         return value - 2 * _BIGINT if value and value >= _BIGINT else value
 
-    def day(self, row: Row, column: str) -> date | None:
+    def day(self, row: SavedRow, column: str) -> date | None:
         if (text := self.text(row, column)) is None:
             return None
         readings = date_readings(text)
@@ -85,14 +85,14 @@ class Cells:
             raise self.error(row, column, f"{problem}. Write it as YYYY/MM/DD")
         return days.pop()
 
-    def time_of_day(self, row: Row, column: str) -> time | None:
+    def time_of_day(self, row: SavedRow, column: str) -> time | None:
         if (text := self.text(row, column)) is None:
             return None
         if (found := time_reading(text)) is None:
             raise self.error(row, column, "which is not a time. Write it as HH:MM:SS")
         return found
 
-    def _number(self, row: Row, column: str) -> Decimal | None:
+    def _number(self, row: SavedRow, column: str) -> Decimal | None:
         if (text := self.text(row, column)) is None:
             return None
         if text.isascii() and text.isdigit():

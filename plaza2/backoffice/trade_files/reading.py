@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from plaza2.backoffice.trade_files.cells import ORIGINAL, Cells
 from plaza2.backoffice.trade_files.file_trade import FileTrade
-from plaza2.backoffice.trade_files.saved_table import Row, SavedTable, unwrapped
+from plaza2.backoffice.trade_files.saved_table import SavedRow, SavedTable, unwrapped
 from plaza2.backoffice.trade_files.spellings import is_rounded
 
 _DEAL = ("id_deal", "isin", "price", "vol")
@@ -46,7 +46,7 @@ def read_trades(path: str | os.PathLike[str]) -> Iterator[FileTrade]:
         above = row
 
 
-def _ends_whole(row: Row, column: str, above: Row | None) -> bool:
+def _ends_whole(row: SavedRow, column: str, above: SavedRow | None) -> bool:
     """Whether the last cell of a file with no final line end shows that nothing is missing from it."""
     if not (cell := row.cells.get(column)):
         return True
@@ -56,7 +56,7 @@ def _ends_whole(row: Row, column: str, above: Row | None) -> bool:
     return bool(ours and theirs and len(ours[0]) >= len(theirs[0]))
 
 
-def _trade(table: SavedTable, cells: Cells, row: Row, side: str, client: str) -> FileTrade:
+def _trade(table: SavedTable, cells: Cells, row: SavedRow, side: str, client: str) -> FileTrade:
     if not re.fullmatch("[!-~]{7}", client) or ("+" in client and is_rounded(client)):
         problem = f"but a client's code is 7 characters, Latin letters and digits. {ORIGINAL}"
         raise cells.error(row, f"kod_{side}", problem)

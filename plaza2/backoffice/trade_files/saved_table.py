@@ -23,7 +23,7 @@ _NOT_TEXT = {
 }
 
 
-class Row(NamedTuple):
+class SavedRow(NamedTuple):
     """`open_column` is the column in which the file stops with no line end, so that it may have been cut."""
 
     line: int
@@ -49,7 +49,7 @@ class SavedTable:
         where = f"{self._name}, line {line}" if line else self._name
         return InputError(f"Cannot read the file of trades {where}: {cause}.")
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[SavedRow]:
         named, width = len(self._header), 0
         for number, match in enumerate(_LINE.finditer(self._text), 1):
             if number <= self.header_line:
@@ -67,7 +67,7 @@ class SavedTable:
                 raise self.error(number, f"{problem}. Get the file again")
             is_open = match.end() == len(self._text) and width == named and not match[0].endswith('"')
             found = {name: cells[place] for name, place in self.columns.items()}
-            yield Row(number, found, self._header[-1] if is_open else None)
+            yield SavedRow(number, found, self._header[-1] if is_open else None)
 
     def _is_header(self, cells: list[str]) -> bool:
         pairs = zip(cells, self._header, strict=False)

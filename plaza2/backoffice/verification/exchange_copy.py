@@ -13,7 +13,7 @@ from plaza2.cgate.session import Session
 from plaza2.replication.changes import Change, Cleared, Rows, Started, TableRows
 from plaza2.replication.stream import Stream
 from plaza2.replication.subscription import Subscription
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.storage.backend import CHUNK_ROWS
 from plaza2.storage.errors import StorageError
 
@@ -31,7 +31,7 @@ class Place:
 class SpilledTable:
     """One thread may add rows while another reads the table as it stood earlier."""
 
-    def __init__(self, message: Message) -> None:
+    def __init__(self, message: MessageLayout) -> None:
         self.message = message
         self.place = Place()
         self._lock = threading.Lock()

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from plaza2.backoffice.rulings import Selection, rule
+from plaza2.backoffice.rulings import RowFilter, rule
 from plaza2.cli.options import database_options, json_option, stacked
 from plaza2.cli.output import print_json, printable
 from plaza2.storage.database import Database
@@ -68,7 +68,7 @@ def _rule(
     as_json: bool,
     **selectors: Any,
 ) -> None:
-    selection = Selection(day=day.date() if day else None, **selectors)
+    selection = RowFilter(day=day.date() if day else None, **selectors)
     outcomes = rule(Database(db, db_schema), ruling, selection)
     if as_json:
         changed = sum(item.changed for item in outcomes)

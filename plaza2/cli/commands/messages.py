@@ -15,7 +15,7 @@ from plaza2.cli.options import database_options, gateway_options, json_option, m
 from plaza2.cli.output import print_json, printable
 from plaza2.cli.signals import interrupted_by_signals
 from plaza2.errors import Plaza2Error
-from plaza2.market.messages import Messages
+from plaza2.market.messages import LiveMessages
 from plaza2.scheme.messages import ExchangeMessage
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError
@@ -69,7 +69,7 @@ def messages(
 
 def _from_exchange(gateway: Gateway, timeout: float, printer: "_Printer", *, follow: bool) -> None:
     with Session(gateway) as session:
-        live = Messages(session).wait_valid(timeout)
+        live = LiveMessages(session).wait_valid(timeout)
         # A pipe that takes no output must not keep the connection from being served.
         session.start()
         if not follow:

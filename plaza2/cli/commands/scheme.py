@@ -12,7 +12,7 @@ from plaza2.cli.output import print_json, print_table
 from plaza2.errors import InputError
 from plaza2.scheme import catalogue
 from plaza2.scheme.ini import read_schemes
-from plaza2.scheme.model import Field, Message, Scheme
+from plaza2.scheme.model import Field, MessageLayout, Scheme
 from plaza2.scheme.values import decode
 
 # What is presumed of each field, by its name in lower case.
@@ -86,7 +86,7 @@ def show(name: str, spectra: str, as_json: bool) -> None:
     is_file = os.path.isfile(name) or any(mark in name for mark in "./\\")
     schemes = list(read_schemes(name).values()) if is_file else _find(name, spectra)
 
-    def guesses(item: Scheme, message: Message) -> _Guesses:
+    def guesses(item: Scheme, message: MessageLayout) -> _Guesses:
         known = not is_file and catalogue.is_known(item.name)
         return catalogue.presumed(item.name, message.name, spectra) if known else {}
 
@@ -103,7 +103,7 @@ def show(name: str, spectra: str, as_json: bool) -> None:
             _print_message(item, message, guesses(item, message))
 
 
-def _print_message(item: Scheme, message: Message, guesses: _Guesses) -> None:
+def _print_message(item: Scheme, message: MessageLayout, guesses: _Guesses) -> None:
     columns: dict[str, list[object]] = {
         "field": [field.name for field in message.fields],
         "type": [field.type.name for field in message.fields],
@@ -148,7 +148,7 @@ def _command(name: str) -> Scheme:
     return Scheme(whole.name, (command, *replies))
 
 
-def _layout(message: Message, guesses: _Guesses) -> dict[str, object]:
+def _layout(message: MessageLayout, guesses: _Guesses) -> dict[str, object]:
     fields = [
         {"name": item.name, "type": item.type.name, "offset": item.offset}
         | ({"presumed": guessed} if (guessed := guesses.get(item.name.lower())) else {})

@@ -30,7 +30,7 @@ class Unsupported(Exception):
     """A member is packed in a way that is not read."""
 
 
-class Member(NamedTuple):
+class ArchiveMember(NamedTuple):
     """Before taking the next member, read all the `chunks`, or skip to `end` if the header tells it."""
 
     name: str
@@ -38,7 +38,7 @@ class Member(NamedTuple):
     end: int | None
 
 
-def zip_member(stream: ByteStream) -> Member | None:
+def zip_member(stream: ByteStream) -> ArchiveMember | None:
     """The next member, or None at the archive's end."""
     if (magic := stream.peek(4)) in _ZIP_DIRECTORY:
         return None
@@ -60,8 +60,8 @@ def zip_member(stream: ByteStream) -> Member | None:
     else:
         chunks = _up_to_descriptor(stream) if flags & _SIZES_FOLLOW else stream.exactly(packed)
     if flags & _SIZES_FOLLOW:
-        return Member(name, _checked(stream, chunks, None), None)
-    return Member(name, _checked(stream, chunks, checksum), stream.position + packed)
+        return ArchiveMember(name, _checked(stream, chunks, None), None)
+    return ArchiveMember(name, _checked(stream, chunks, checksum), stream.position + packed)
 
 
 def _zip64_field(extra: bytes) -> bytes:
@@ -107,7 +107,7 @@ def _checked(stream: ByteStream, chunks: Iterator[bytes], expected: int | None) 
         raise Broken("its checksum is wrong, so some of what was read is wrong too")
 
 
-def tar_member(stream: ByteStream) -> Member | None:
+def tar_member(stream: ByteStream) -> ArchiveMember | None:
     """The next member, or None at the archive's end."""
     extended: dict[bytes, bytes] = {}
     ended = False
@@ -137,7 +137,7 @@ def tar_member(stream: ByteStream) -> Member | None:
             extended = {}
             if header.type in tarfile.SUPPORTED_TYPES and not header.isreg():
                 continue
-            return Member(name, stream.exactly(size), stream.position + size)
+            return ArchiveMember(name, stream.exactly(size), stream.position + size)
     if not ended:
         raise Broken("it is cut short")
     return None

@@ -13,9 +13,9 @@ from plaza2.feeds.captures.sources import OnProgress, Path
 from plaza2.feeds.export.columns import TIMESTAMP, arrow_type
 from plaza2.feeds.export.gathering import batch_of, count_entries
 from plaza2.feeds.export.held_stretches import HeldStretches
-from plaza2.feeds.export.instruments import Instruments
+from plaza2.feeds.export.instruments import LastDefinitions
 from plaza2.feeds.export.levels import Levels
-from plaza2.feeds.export.tables import MISFITS, NUMBER, Table, table_names
+from plaza2.feeds.export.tables import MISFITS, NUMBER, MessageTable, table_names
 from plaza2.feeds.export.trades import Trades
 from plaza2.feeds.ordering.events import Arrival, Gap, Stretch, Voided
 from plaza2.feeds.ordering.selection import Selection
@@ -67,7 +67,7 @@ class Batches:
         self._closing = closing
         self._protocol, self._shapes = protocol, protocol.shapes()
         self._names = table_names(self._shapes.messages)
-        self._tables: dict[str, Table] = {}
+        self._tables: dict[str, MessageTable] = {}
         self._selection = selection = selection.resolved(paths, protocol)
         self._since, self._levels, price = None, None, self._shapes.price
         if depth:
@@ -79,7 +79,7 @@ class Batches:
         self._reader = Reader(protocol)
         self._events = self._reader.read(paths, selection, on_progress)
         self._trades = Trades(arrow_type(price), self._wants)
-        self._instruments = Instruments(arrow_type(price))
+        self._instruments = LastDefinitions(arrow_type(price))
         # What has not been made into batches yet. A message comes with its channel and its number.
         self._messages: defaultdict[str, list[tuple[Message, str, int]]] = defaultdict(list)
         self._stretches = HeldStretches()
@@ -157,7 +157,7 @@ class Batches:
         batches = []
         for name, its in parts.items():
             batches.append(batch := _in_order(its))
-            if name in Instruments.MESSAGES:
+            if name in LastDefinitions.MESSAGES:
                 self._instruments.take(batch)
             yield self._names[name], batch
         self._messages.clear()
@@ -169,9 +169,9 @@ class Batches:
             yield "gaps", pa.RecordBatch.from_pylist(self._gaps, GAPS)
             self._gaps = []
 
-    def _table(self, name: str) -> Table:
+    def _table(self, name: str) -> MessageTable:
         if name not in self._tables:
-            self._tables[name] = Table(name, self._shapes.messages[name], self._shapes.packet)
+            self._tables[name] = MessageTable(name, self._shapes.messages[name], self._shapes.packet)
         return self._tables[name]
 
     def _note_gap(self, gap: Gap) -> None:

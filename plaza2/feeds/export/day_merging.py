@@ -19,9 +19,9 @@ from plaza2.errors import InputError
 from plaza2.feeds.export.dated_folder import Change, DatedFolder
 from plaza2.feeds.export.stored_rows import (
     Chosen,
-    Group,
     Mask,
-    Span,
+    RowGroup,
+    ValueRange,
     days_of,
     groups_of,
     lacking,
@@ -116,11 +116,11 @@ class DayMerger:
         )
         return names if differs else set()
 
-    def _span(self, files: Mapping[str, Sequence[Path]]) -> Span | None:
+    def _span(self, files: Mapping[str, Sequence[Path]]) -> ValueRange | None:
         spans = [
             g.span for name, paths in files.items() for g in groups_of(paths, self._sent[name]) if g.span
         ]
-        return Span(min(s.first for s in spans), max(s.last for s in spans)) if spans else None
+        return ValueRange(min(s.first for s in spans), max(s.last for s in spans)) if spans else None
 
     def _knows_books_as_early(self) -> bool:
         """A run that began the day before had whole books at midnight, and one that begins later has not."""
@@ -145,7 +145,7 @@ class DayMerger:
                 times = table.column(0).drop_null().to_numpy()
                 contested.update(books for books in files if books.were_whole_at_any(times))
 
-        def choose(group: Group) -> Mask:
+        def choose(group: RowGroup) -> Mask:
             lacks = np.ones(group.rows, bool)
             table = group.read([time, "instrument", "stale"])
             for books in files:

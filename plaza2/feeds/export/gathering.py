@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from plaza2.feeds.export.tables import Table
+from plaza2.feeds.export.tables import MessageTable
 from plaza2.feeds.protocols.columns import Raw, Records
 from plaza2.feeds.protocols.messages import Message
 from plaza2.feeds.protocols.shapes import Column, Shape
 
 
 def batch_of(
-    table: Table, messages: Sequence[Message], channels: Sequence[str], numbers: Sequence[int]
+    table: MessageTable, messages: Sequence[Message], channels: Sequence[str], numbers: Sequence[int]
 ) -> Any:
     attributes: dict[str, Sequence[Any]] = {"channel": channels}
     for key in {"fields", *table.packet} - {"channel"}:

@@ -8,9 +8,9 @@ import numpy as np
 from plaza2.feeds.captures.records import NO_TIME
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.export.gathering import batch_of
-from plaza2.feeds.export.tables import Table
+from plaza2.feeds.export.tables import MessageTable
 from plaza2.feeds.ordering.events import Stretch
-from plaza2.feeds.protocols.batch import Messages, PacketBatch, join
+from plaza2.feeds.protocols.batch import MessagePlaces, PacketBatch, join
 from plaza2.feeds.protocols.columns import Raw
 
 MAX_HELD_BYTES = 8 << 20
@@ -32,7 +32,7 @@ class HeldStretches:
     def is_full(self) -> bool:
         return self._bytes >= MAX_HELD_BYTES or (len(self._batches) == 1 and self._packets >= _ENOUGH_PACKETS)
 
-    def add(self, stretch: Stretch, wanted: Messages, first_number: int) -> None:
+    def add(self, stretch: Stretch, wanted: MessagePlaces, first_number: int) -> None:
         batch, count = stretch.batch, len(wanted.rows)
         if not count:
             return
@@ -45,13 +45,13 @@ class HeldStretches:
         self._packets += len(batch)
         self._channels |= stretch.channels
 
-    def take(self, table_of: Callable[[str], Table]) -> Iterator[tuple[str, Any]]:
+    def take(self, table_of: Callable[[str], MessageTable]) -> Iterator[tuple[str, Any]]:
         """A name and a batch for each kind of message."""
         if not self._batches:
             return
         batch, (offsets, rows, kinds, numbers) = join(self._batches), np.concatenate(self._messages, axis=1)
         self._batches, self._messages, self._packets, self._bytes = [], [], 0, 0
-        messages = Messages(rows, batch.starts.take(rows) + offsets, kinds)
+        messages = MessagePlaces(rows, batch.starts.take(rows) + offsets, kinds)
         present = batch.kinds_of(messages)
         for place, kind in present:
             its = slice(None) if len(present) == 1 else np.flatnonzero(kinds == place)
@@ -60,7 +60,11 @@ class HeldStretches:
 
 
 def _batch(
-    table: Table, batch: PacketBatch, messages: Messages, numbers: Integers, channels: Mapping[str, str]
+    table: MessageTable,
+    batch: PacketBatch,
+    messages: MessagePlaces,
+    numbers: Integers,
+    channels: Mapping[str, str],
 ) -> Any:
     """The messages are all of one kind. `channels` names the channel of each stream."""
     rows, names = messages.rows, [channels.get(name, "") for name in batch.names]

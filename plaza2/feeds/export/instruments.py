@@ -12,7 +12,7 @@ from plaza2.feeds.export.tables import MISFITS, NUMBER
 _LAST_TRADING_DAY = 7
 
 
-class Instruments:
+class LastDefinitions:
     """The last definition of each instrument. They come round again and again."""
 
     MESSAGES = ("SecurityDefinition", "Instrument")

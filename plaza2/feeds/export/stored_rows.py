@@ -29,28 +29,28 @@ def packet_column(schema: Any, name: str) -> str | None:
     return next((found for found in (f"packet_{name}", name) if found in schema.names), None)
 
 
-class Span(NamedTuple):
+class ValueRange(NamedTuple):
     first: int
     last: int
 
-    def meets(self, other: "Span") -> bool:
+    def meets(self, other: "ValueRange") -> bool:
         return self.first <= other.last and other.first <= self.last
 
 
-class Group(NamedTuple):
+class RowGroup(NamedTuple):
     """A row group. `span` is that of a column's values, and is None if some are null."""
 
     path: Path
     number: int
     rows: int
-    span: Span | None
+    span: ValueRange | None
 
     def read(self, columns: Sequence[str] | None = None) -> Any:
         with pq.ParquetFile(self.path) as file:
             return file.read_row_group(self.number, columns)
 
 
-def groups_of(paths: Sequence[Path], column: str) -> list[Group]:
+def groups_of(paths: Sequence[Path], column: str) -> list[RowGroup]:
     """Those that have rows, each with the span of the integer `column`."""
     found = []
     for path in paths:
@@ -60,11 +60,13 @@ def groups_of(paths: Sequence[Path], column: str) -> list[Group]:
             if rows := (group := metadata.row_group(number)).num_rows:
                 known = group.column(place).statistics
                 is_bounded = known is not None and known.has_min_max and not known.null_count
-                found.append(Group(path, number, rows, Span(known.min, known.max) if is_bounded else None))
+                found.append(
+                    RowGroup(path, number, rows, ValueRange(known.min, known.max) if is_bounded else None)
+                )
     return found
 
 
-def lacking(group: Group, others: Sequence[Group], key: Sequence[str], column: str) -> Mask:
+def lacking(group: RowGroup, others: Sequence[RowGroup], key: Sequence[str], column: str) -> Mask:
     """Which rows of `group` are in none of `others`, going by the `key`. `column` gave their spans."""
     lacks, table = np.ones(group.rows, bool), None
     near = [other for other in others if not (group.span and other.span) or group.span.meets(other.span)]
@@ -81,7 +83,7 @@ def lacking(group: Group, others: Sequence[Group], key: Sequence[str], column: s
     return lacks
 
 
-def _within(values: Any, span: Span | None) -> Mask:
+def _within(values: Any, span: ValueRange | None) -> Mask:
     if span is None:
         return np.ones(len(values), bool)
     inside = pc.and_(pc.greater_equal(values, span.first), pc.less_equal(values, span.last))
@@ -106,10 +108,10 @@ def _found(table: Any, rows: NDArray[np.intp], other: Any) -> NDArray[np.intp]:
 class Chosen:
     """Some of the rows of `groups`. A group that is taken in part costs a bit for each of its rows."""
 
-    def __init__(self, groups: Sequence[Group], choose: Callable[[Group], Mask]) -> None:
+    def __init__(self, groups: Sequence[RowGroup], choose: Callable[[RowGroup], Mask]) -> None:
         self.total = sum(group.rows for group in groups)
         self.rows = 0
-        self._parts: list[tuple[Group, NDArray[np.uint8] | None]] = []
+        self._parts: list[tuple[RowGroup, NDArray[np.uint8] | None]] = []
         for group in groups:
             if rows := int((mask := choose(group)).sum()):
                 self.rows += rows

@@ -30,7 +30,7 @@ class _Part(NamedTuple):
     places: Array | None = None
 
 
-class Table:
+class MessageTable:
     """`packet` has the columns that every message has, by the attributes of Message."""
 
     def __init__(self, name: str, shape: Shape, packet: Mapping[str, Column]) -> None:

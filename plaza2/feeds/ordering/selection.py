@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from plaza2.errors import InputError
 from plaza2.feeds.captures.sources import Path
-from plaza2.feeds.protocols.batch import Item, Messages, PacketBatch
+from plaza2.feeds.protocols.batch import Item, MessagePlaces, PacketBatch
 from plaza2.feeds.protocols.decoding import Memo
 from plaza2.feeds.protocols.files import can_be_read_again, quiet_packets
 from plaza2.feeds.protocols.messages import UNREAD, Message, Packet, instrument_of, instruments_of
@@ -88,7 +88,7 @@ class Selection:
         known = packet[:-1] if packet[-1].name == UNREAD else packet
         return list(filter(self.wants, known)) if self.instruments or self.messages else known
 
-    def wanted_in(self, batch: PacketBatch) -> Messages:
+    def wanted_in(self, batch: PacketBatch) -> MessagePlaces:
         """Returns the messages of `batch` that `wants` would choose. It is for plaza2's own readers."""
         messages = batch.messages()
         if not self.narrows_messages:

@@ -34,7 +34,7 @@ class _Feed:
     latest: int
 
 
-class Plan(NamedTuple):
+class BatchPlan(NamedTuple):
     """What a batch would do. `settled` says after which rows all has gone as usual and nothing is held.
 
     `passed` are the rows that bring the next numbers, and `released` the row at which each goes on.
@@ -87,7 +87,7 @@ class Sequencer:
         self.stats.packets += 1
         return True
 
-    def plan(self, batch: PacketBatch) -> Plan:
+    def plan(self, batch: PacketBatch) -> BatchPlan:
         """For a sequencer that holds nothing. It changes nothing.
 
         While no feed runs backwards, the numbering does not start again. And a number that a feed will still
@@ -100,7 +100,7 @@ class Sequencer:
         if steps.max(initial=0) <= 1:
             settled[: len(numbers)] = True
             passed = (steps != 0).nonzero()[0]
-            return Plan(settled, passed, passed)
+            return BatchPlan(settled, passed, passed)
         new, rows = np.unique(numbers, return_index=True)
         new, rows = new[new >= first], rows[new >= first]
         passed = rows[new == first + np.arange(len(new))]
@@ -109,7 +109,7 @@ class Sequencer:
             np.bincount(rows, minlength=len(numbers)) - np.bincount(released, minlength=len(numbers))
         )
         settled[: len(numbers)] = (held == 0) & (np.maximum.accumulate(held) < MAX_LEAD_PACKETS)
-        return Plan(settled, passed, released)
+        return BatchPlan(settled, passed, released)
 
     def pass_batch(self, batch: PacketBatch, passed: int) -> None:
         """Take the rows of a plan up to a settled one. `passed` of them had new numbers."""

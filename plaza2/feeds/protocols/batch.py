@@ -25,15 +25,15 @@ Rows = slice | NDArray[Any]
 Flags = NDArray[np.bool_]
 
 
-class Messages(NamedTuple):
+class MessagePlaces(NamedTuple):
     """For each message: its packet's row, where its block starts, and its place among the kinds."""
 
     rows: Integers
     starts: Integers
     kinds: Integers
 
-    def take(self, chosen: Rows) -> "Messages":
-        return Messages(self.rows[chosen], self.starts[chosen], self.kinds[chosen])
+    def take(self, chosen: Rows) -> "MessagePlaces":
+        return MessagePlaces(self.rows[chosen], self.starts[chosen], self.kinds[chosen])
 
 
 class TableRow:
@@ -73,11 +73,11 @@ class PacketBatch(ABC):
         """Each packet, decoded."""
 
     @abstractmethod
-    def naming(self, messages: Messages, wanted: Callable[[Any], bool]) -> Flags | None:
+    def naming(self, messages: MessagePlaces, wanted: Callable[[Any], bool]) -> Flags | None:
         """Whether each message, all of one kind, names a wanted instrument. None if only decoding tells."""
 
     @abstractmethod
-    def records(self, messages: Messages, shape: Shape) -> Records | None:
+    def records(self, messages: MessagePlaces, shape: Shape) -> Records | None:
         """The fields of these messages of one kind. None if they must be decoded."""
 
     def header_columns(self, rows: Integers) -> dict[str, Raw]:
@@ -117,7 +117,7 @@ class PacketBatch(ABC):
     def present_streams(self) -> list[int]:
         return [0] if len(self.names) == 1 and len(self) else self._present_streams
 
-    def messages(self) -> Messages:
+    def messages(self) -> MessagePlaces:
         return self._messages
 
     @cached_property
@@ -125,17 +125,17 @@ class PacketBatch(ABC):
         return _present(self.streams)
 
     @cached_property
-    def _messages(self) -> Messages:
+    def _messages(self) -> MessagePlaces:
         rows, places = np.arange(len(self)), self.table[_FIRST]
         if (total := int(self.counts.sum())) != len(self):
             rows = np.repeat(rows, self.counts)
             places = np.arange(total) + (places - np.cumsum(self.counts) + self.counts)[rows]
-        return Messages(rows, self.blocks[0].take(places), self.blocks[1].take(places))
+        return MessagePlaces(rows, self.blocks[0].take(places), self.blocks[1].take(places))
 
-    def kinds_of(self, messages: Messages) -> list[tuple[int, Any]]:
+    def kinds_of(self, messages: MessagePlaces) -> list[tuple[int, Any]]:
         return [(place, self.decoder.kinds[place]) for place in _present(messages.kinds)]
 
-    def named(self, messages: Messages, *names: str) -> Flags:
+    def named(self, messages: MessagePlaces, *names: str) -> Flags:
         found = np.zeros(len(messages.kinds), bool)
         for place, kind in enumerate(self.decoder.kinds):
             if kind.name in names:

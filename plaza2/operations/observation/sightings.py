@@ -14,7 +14,7 @@ from plaza2.replication.stream import Checkpoint
 from plaza2.scheme import catalogue
 from plaza2.scheme.enums import Status
 from plaza2.scheme.facts import EVENTS, HEARTBEAT
-from plaza2.scheme.model import Message, Scheme
+from plaza2.scheme.model import MessageLayout, Scheme
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import EXCHANGE_ZONE
 
@@ -93,7 +93,7 @@ class Sightings:
         """The revisions of this table, or of all, start again."""
         self.tables = {name: seen for name, seen in self.tables.items() if table not in (None, name)}
 
-    def row(self, table: Message, data: bytes, nulls: bytes, *, live: bool) -> None:
+    def row(self, table: MessageLayout, data: bytes, nulls: bytes, *, live: bool) -> None:
         name, counts = table.name.lower(), self.counts
         seen = self.tables.get(name) or self.tables.setdefault(name, TableSightings())
         key, revision, deleted = _SERVICE(data)

@@ -21,18 +21,18 @@ ENOUGH_REVISIONS = 5
 _ZONE_SECONDS = 60
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     """One of the three words, and what was seen."""
 
     word: str
     evidence: str
 
 
-Judge = Callable[[Sequence[Sightings]], Verdict]
+Judge = Callable[[Sequence[Sightings]], Judgement]
 
 
-def _verdict(cases: int, against: int, evidence: str) -> Verdict:
-    return Verdict(REFUTED if against else CONFIRMED if cases else NOT_SEEN, evidence)
+def _verdict(cases: int, against: int, evidence: str) -> Judgement:
+    return Judgement(REFUTED if against else CONFIRMED if cases else NOT_SEEN, evidence)
 
 
 def _total(seen: Sequence[Sightings]) -> Counter[str]:
@@ -42,7 +42,7 @@ def _total(seen: Sequence[Sightings]) -> Counter[str]:
 def counted(case: str, against: Sequence[str], also: Sequence[str] = ()) -> Judge:
     """Confirmed by each `case`, and refuted by any of the counts `against`."""
 
-    def judge(seen: Sequence[Sightings]) -> Verdict:
+    def judge(seen: Sequence[Sightings]) -> Judgement:
         total = _total(seen)
         evidence = "; ".join(f"{name}: {total[name]:,}" for name in (case, *against, *also))
         where = [each.name for each in seen if any(each.counts[name] for name in against)]
@@ -51,7 +51,7 @@ def counted(case: str, against: Sequence[str], also: Sequence[str] = ()) -> Judg
     return judge
 
 
-def shared_revisions(seen: Sequence[Sightings]) -> Verdict:
+def shared_revisions(seen: Sequence[Sightings]) -> Judgement:
     among = clashes = 0
     for each in seen:
         for one, other in combinations(filter(None, (table.revisions for table in each.tables.values())), 2):
@@ -62,22 +62,22 @@ def shared_revisions(seen: Sequence[Sightings]) -> Verdict:
     return _verdict(among >= ENOUGH_REVISIONS, clashes, evidence)
 
 
-def day_start(seen: Sequence[Sightings]) -> Verdict:
+def day_start(seen: Sequence[Sightings]) -> Judgement:
     named = [
         each.anchor_life for each in seen if catalogue.base_name(each.name) == each.name == "FORTS_POS_REPL"
     ]
     lives = {each.life for each in seen if each.name in catalogue.LOG_STREAMS and each.life}
     if not (any(named) and lives):
-        return Verdict(NOT_SEEN, "it needs --stream pos and a log, and a day's start that has a revision")
+        return Judgement(NOT_SEEN, "it needs --stream pos and a log, and a day's start that has a revision")
     shared = shared_revisions(seen)
     evidence = (
         f"the day's start names life number {named[0]}, and the logs have {_listed(lives)}; {shared.evidence}"
     )
     # A log with another life number is loaded whole, which is safe.
-    return Verdict(shared.word if named[0] in lives else NOT_SEEN, evidence)
+    return Judgement(shared.word if named[0] in lives else NOT_SEEN, evidence)
 
 
-def zone(seen: Sequence[Sightings]) -> Verdict:
+def zone(seen: Sequence[Sightings]) -> Judgement:
     shifts = sum((each.zone_shifts for each in seen), Counter[int]())
     evidence, found = [], []
     if shifts:
@@ -100,7 +100,7 @@ def _beating(seen: Sequence[Sightings]) -> list[Sightings]:
     return [each for each in seen if each.is_log and each.scheme and "heartbeat" in each.scheme.by_name]
 
 
-def heartbeats_by_day(seen: Sequence[Sightings]) -> Verdict:
+def heartbeats_by_day(seen: Sequence[Sightings]) -> Judgement:
     logs = _beating(seen)
     longest, pauses = max((each.longest_by_day for each in logs), default=0), sum(x.beat_pauses for x in logs)
     period = f"one every {sum(x.beat_seconds for x in logs) / pauses:.1f} s" if pauses else "no two came"
@@ -108,7 +108,7 @@ def heartbeats_by_day(seen: Sequence[Sightings]) -> Verdict:
     return _verdict(pauses, longest > FIRST_SILENCE_SECONDS, evidence)
 
 
-def heartbeats_at_night(seen: Sequence[Sightings]) -> Verdict:
+def heartbeats_at_night(seen: Sequence[Sightings]) -> Judgement:
     logs = _beating(seen)
     longest, count = (
         max((each.longest_at_night for each in logs), default=0),
@@ -118,7 +118,7 @@ def heartbeats_at_night(seen: Sequence[Sightings]) -> Verdict:
     return _verdict(count > 1, longest > NIGHT_SILENCE_SECONDS, evidence)
 
 
-def rising_numbers(seen: Sequence[Sightings]) -> Verdict:
+def rising_numbers(seen: Sequence[Sightings]) -> Judgement:
     steps = [pair for each in seen for table in each.numbered.values() for pair in pairwise(sorted(table))]
     falls = sum(later[1] < earlier[1] for earlier, later in steps)
     return _verdict(
@@ -126,12 +126,12 @@ def rising_numbers(seen: Sequence[Sightings]) -> Verdict:
     )
 
 
-def one_session_of_margins(seen: Sequence[Sightings]) -> Verdict:
+def one_session_of_margins(seen: Sequence[Sightings]) -> Judgement:
     most = max((len(each.sessions_in_margins) for each in seen), default=0)
     return _verdict(most, most > 1, f"sessions in a snapshot of FORTS_VM_REPL: {most}")
 
 
-def presumed_fields(seen: Sequence[Sightings]) -> Verdict:
+def presumed_fields(seen: Sequence[Sightings]) -> Judgement:
     schemes = {
         Stream(each.name): each.scheme for each in seen if each.scheme and catalogue.is_known(each.name)
     }
@@ -149,16 +149,16 @@ def presumed_fields(seen: Sequence[Sightings]) -> Verdict:
     return _verdict(right, len(wrong), "; ".join([f"fields as presumed: {right}", *wrong]))
 
 
-def prompt_rows(seen: Sequence[Sightings]) -> Verdict:
+def prompt_rows(seen: Sequence[Sightings]) -> Judgement:
     delays, offset = [delay for each in seen for delay in each.delays], clock_offset(seen)
     if not delays:
-        return Verdict(NOT_SEEN, "no live row of a log came")
+        return Judgement(NOT_SEEN, "no live row of a log came")
     usual, longest = median(delays), max(delays)
     evidence = (
         f"of {len(delays):,} sampled rows, half came within {usual:.3f} s and all within {longest:.3f} s"
     )
     if offset is None or abs(offset) > ALLOWED_OFFSET:
-        return Verdict(NOT_SEEN, f"{evidence}, by a clock that no heartbeat has shown to be right")
+        return Judgement(NOT_SEEN, f"{evidence}, by a clock that no heartbeat has shown to be right")
     return _verdict(1, usual > 1, evidence)
 
 

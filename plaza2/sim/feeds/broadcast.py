@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from plaza2.scheme.enums import Side
-from plaza2.sim.market.listing import INSTRUMENTS, Instrument
-from plaza2.sim.market.matching import Engine, Event, Order
+from plaza2.sim.market.listing import INSTRUMENTS, ListedInstrument
+from plaza2.sim.market.matching import Engine, EngineOrder, Event
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class Broadcaster(ABC):
         self.engine = Engine(seed)
         self.sequence = 5000
         self.trade_ids: list[int] = []
-        self.rpt_seq: Counter[Instrument] = Counter()
+        self.rpt_seq: Counter[ListedInstrument] = Counter()
         self._random = random.Random(seed)
         # When the next packet is sent.
         self.now = START_NS
@@ -92,7 +92,7 @@ class Broadcaster(ABC):
         away = chance.randint(-3, 12) * (-1 if side is Side.BUY else 1)
         price = item.price + away * item.contract.step
         return self.engine.place(
-            Order(item, f"XX99{chance.randrange(999):03}", side, price, chance.randint(1, 20))
+            EngineOrder(item, f"XX99{chance.randrange(999):03}", side, price, chance.randint(1, 20))
         )
 
 

@@ -8,8 +8,8 @@ from typing import Any
 from plaza2.feeds.protocols.simba.schema import SCHEMA_ID, Block, built_in
 from plaza2.scheme.enums import PrivateAction, Side, Status
 from plaza2.sim.feeds.broadcast import START_NS, Broadcaster, Datagram, parts
-from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
-from plaza2.sim.market.matching import Event, Order
+from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, ListedInstrument
+from plaza2.sim.market.matching import EngineOrder, Event
 
 VERSION = 6
 
@@ -48,7 +48,7 @@ def encode_packet(sequence: int, flags: int, sent: int, messages: bytes, began: 
     return struct.pack("<IHHQ", sequence, 16 + len(body), flags, sent) + body
 
 
-def order_fields(order: Order, qty: int) -> dict[str, Any]:
+def order_fields(order: EngineOrder, qty: int) -> dict[str, Any]:
     """By the names that SIMBA and FAST share."""
     return {
         "SecurityID": order.instrument.isin_id,
@@ -77,7 +77,7 @@ def event_fields(event: Event, rpt_seq: int) -> dict[str, Any]:
     )
 
 
-def definition_fields(item: Instrument) -> dict[str, Any]:
+def definition_fields(item: ListedInstrument) -> dict[str, Any]:
     names = {
         "SecurityID": item.isin_id,
         "Symbol": item.short_isin,

@@ -9,7 +9,7 @@ from plaza2.feeds.protocols.spb.codec import encode
 from plaza2.feeds.protocols.spb.protocol import OWN_MARKET
 from plaza2.scheme.enums import Side
 from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
-from plaza2.sim.market.listing import INSTRUMENTS, Instrument
+from plaza2.sim.market.listing import INSTRUMENTS, ListedInstrument
 from plaza2.sim.market.matching import Event
 
 
@@ -70,7 +70,7 @@ class SpbBroadcaster(Broadcaster):
             terms = {"type": "f", "trading_status": 17, "price_increment": item.contract.step}
             yield self._datagram("definitions", number, "Instrument", **names, **terms)
 
-    def _volumes(self, item: Instrument) -> dict[tuple[Side, Decimal], int]:
+    def _volumes(self, item: ListedInstrument) -> dict[tuple[Side, Decimal], int]:
         return {
             (side, level.price): level.volume
             for side in Side

@@ -47,7 +47,7 @@ class StandInConnection:
         self.url = url
         self.state = CLOSED
         self.handles = 0
-        self.endpoints: list[Endpoint] = []
+        self.endpoints: list[StandInHandle] = []
         # Guards the sending side and the pending lists: a publisher may post from another thread.
         self.posting = threading.RLock()
         self.buffer = memoryview(bytearray(_BUFFER))
@@ -150,7 +150,7 @@ class StandInConnection:
                 endpoint.announce_close(BY_ERROR)
 
 
-class Endpoint:
+class StandInHandle:
     """A listener (it has a callback) or a publisher."""
 
     def __init__(
@@ -247,7 +247,7 @@ class Endpoint:
             self.state, self._announced = ACTIVE, True
         return ffi.new("struct msg *", head)
 
-    def _partner(self) -> "Endpoint | None":
+    def _partner(self) -> "StandInHandle | None":
         """The other half of a publisher and its reply listener, which `name=` and `ref=` tie together."""
         mine = self._tie()
         others = (

@@ -19,8 +19,8 @@ from plaza2.sim.library.objects import (
     OK,
     UNDEFINED,
     UNSUPPORTED,
-    Endpoint,
     StandInConnection,
+    StandInHandle,
     forbid_in_callback,
     setting,
 )
@@ -46,7 +46,7 @@ class StandIn:
     def __init__(self) -> None:
         self._is_open = False
         self._connections: dict[int, StandInConnection] = {}
-        self._endpoints: dict[int, Endpoint] = {}
+        self._endpoints: dict[int, StandInHandle] = {}
         self._messages: dict[int, tuple[Any, Any]] = {}
 
     def cg_env_open(self, settings: Any) -> int:
@@ -124,7 +124,7 @@ class StandIn:
     def _new_endpoint(self, conn: Any, url: bytes, callback: Any, user: Any, out: Any) -> int:
         if b"://" not in url or (b";tables=" in url and b";scheme=" in url):
             return INVALIDARGUMENT
-        endpoint = Endpoint(_find(self._connections, conn), url, callback, user)
+        endpoint = StandInHandle(_find(self._connections, conn), url, callback, user)
         self._endpoints[address(endpoint.pointer)] = endpoint
         store(out, endpoint.pointer)
         return OK

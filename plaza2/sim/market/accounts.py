@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from decimal import Decimal
 
-from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENTS, Instrument
+from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENTS, ListedInstrument
 from plaza2.sim.market.matching import Deal
 from plaza2.sim.market.row_writer import POS, RowWriter
 
@@ -12,7 +12,7 @@ _BROKER_TYPE, _CLIENT_TYPE = 1, 2
 
 
 @dataclass
-class Position:
+class ClientPosition:
     opening: int = 0
     bought: int = 0
     sold: int = 0
@@ -39,15 +39,15 @@ class Position:
 class Accounts:
     def __init__(self, writer: RowWriter) -> None:
         self._writer = writer
-        self._positions: defaultdict[str, dict[Instrument, Position]] = defaultdict(dict)
+        self._positions: defaultdict[str, dict[ListedInstrument, ClientPosition]] = defaultdict(dict)
         self.fees: defaultdict[str, Decimal] = defaultdict(Decimal)
         self.penalties: defaultdict[str, Decimal] = defaultdict(Decimal)
 
-    def held(self, account: str, instrument: Instrument) -> int:
+    def held(self, account: str, instrument: ListedInstrument) -> int:
         position = self._positions[account].get(instrument)
         return position.quantity if position else 0
 
-    def open_interest(self, instrument: Instrument) -> int:
+    def open_interest(self, instrument: ListedInstrument) -> int:
         """Long and short positions both count."""
         return sum(
             abs(self.held(account, instrument)) for account in self._positions.keys() - {BROKER_ACCOUNT}
@@ -57,7 +57,7 @@ class Accounts:
         for order, change in ((deal.buyer, deal.amount), (deal.seller, -deal.amount)):
             own = order.account in CLIENTS
             for account in (order.account, BROKER_ACCOUNT) if own else (order.account,):
-                self._positions[account].setdefault(deal.instrument, Position()).take(deal, change)
+                self._positions[account].setdefault(deal.instrument, ClientPosition()).take(deal, change)
                 if own:
                     self.fees[account] += 0 if deal.defaulter else deal.fee
                     self.penalties[account] += deal.penalty
@@ -70,7 +70,7 @@ class Accounts:
             (client, item.isin_id): position.quantity for client, item, position in held if position.quantity
         }
 
-    def remove(self, instrument: Instrument) -> None:
+    def remove(self, instrument: ListedInstrument) -> None:
         """A contract that has expired leaves the table of positions."""
         for account, positions in self._positions.items():
             if positions.pop(instrument, None) and account in (BROKER_ACCOUNT, *CLIENTS):
@@ -85,14 +85,14 @@ class Accounts:
         self.penalties.clear()
         for positions in self._positions.values():
             for instrument, old in positions.items():
-                positions[instrument] = Position(
+                positions[instrument] = ClientPosition(
                     old.quantity, average_price=old.average_price, last_deal_id=old.last_deal_id
                 )
         for account in (BROKER_ACCOUNT, *CLIENTS):
             for instrument in self._positions[account]:
                 self._write_position(account, instrument)
 
-    def _write_position(self, account: str, instrument: Instrument) -> None:
+    def _write_position(self, account: str, instrument: ListedInstrument) -> None:
         position = self._positions[account][instrument]
         values = {
             **dict.fromkeys(("xopen_qty", "xday_open_qty", "last_quantity"), position.opening),

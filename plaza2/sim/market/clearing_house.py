@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 from plaza2.errors import InputError
 from plaza2.sim.market.fees import adjusted_fee
-from plaza2.sim.market.listing import CLIENT_MONEY, CLIENTS, Instrument
+from plaza2.sim.market.listing import CLIENT_MONEY, CLIENTS, ListedInstrument
 from plaza2.sim.market.matching import Deal
 
 _TRADES_KEPT = 20_000
@@ -41,7 +41,7 @@ class Holding:
     execution_fee: Decimal = _NONE
     penalty: Decimal = _NONE
 
-    def vm(self, item: Instrument, old_price: Decimal, price: Decimal) -> Decimal:
+    def vm(self, item: ListedInstrument, old_price: Decimal, price: Decimal) -> Decimal:
         return self.closing * item.roubles(price) - self.opening * item.roubles(old_price) - self.paid
 
 
@@ -76,13 +76,13 @@ class Clearing:
     sess_id: int
     moment: datetime
     due: datetime | None
-    old_prices: Mapping[Instrument, Decimal]
-    prices: dict[Instrument, Decimal]
-    holdings: Mapping[tuple[str, Instrument], Holding] = field(default_factory=dict)
+    old_prices: Mapping[ListedInstrument, Decimal]
+    prices: dict[ListedInstrument, Decimal]
+    holdings: Mapping[tuple[str, ListedInstrument], Holding] = field(default_factory=dict)
     old_money: Mapping[str, Money] = field(default_factory=dict)
     settled: datetime | None = None
 
-    def vm(self, client: str, item: Instrument) -> Decimal:
+    def vm(self, client: str, item: ListedInstrument) -> Decimal:
         return self.holdings[client, item].vm(item, self.old_prices[item], self.prices[item])
 
     def money(self, client: str) -> Money:
@@ -120,17 +120,17 @@ class Clearing:
 
 
 class ClearingHouse:
-    def __init__(self, instruments: Collection[Instrument]) -> None:
+    def __init__(self, instruments: Collection[ListedInstrument]) -> None:
         self._first_prices = {item: item.price for item in instruments}
-        self.holdings: defaultdict[tuple[str, Instrument], Holding] = defaultdict(Holding)
+        self.holdings: defaultdict[tuple[str, ListedInstrument], Holding] = defaultdict(Holding)
         self.trades: deque[dict[str, Any]] = deque(maxlen=_TRADES_KEPT)
         self.last: Clearing | None = None
 
     @property
-    def _old_prices(self) -> Mapping[Instrument, Decimal]:
+    def _old_prices(self) -> Mapping[ListedInstrument, Decimal]:
         return self.last.prices if self.last else self._first_prices
 
-    def vm_at(self, client: str, item: Instrument, price: Decimal) -> Decimal:
+    def vm_at(self, client: str, item: ListedInstrument, price: Decimal) -> Decimal:
         """What a clearing at `price` would find now."""
         return self.holdings[client, item].vm(item, self._old_prices[item], price)
 
@@ -159,14 +159,14 @@ class ClearingHouse:
                     | ({"fee": _NONE, "penalty": deal.penalty} if deal.defaulter else {})
                 )
 
-    def close(self, client: str, item: Instrument, price: Decimal, executed: int) -> None:
+    def close(self, client: str, item: ListedInstrument, price: Decimal, executed: int) -> None:
         """A contract has ended. What no deal has closed is closed at `price`."""
         held = self.holdings[client, item]
         held.paid -= held.closing * item.roubles(price)
         held.closing, held.executed, held.execution_fee = 0, executed, executed * item.fee
 
     def clear(
-        self, sess_id: int, moment: datetime, due: datetime | None, prices: dict[Instrument, Decimal]
+        self, sess_id: int, moment: datetime, due: datetime | None, prices: dict[ListedInstrument, Decimal]
     ) -> Clearing:
         last, holdings = self.last, dict(self.holdings)
         self.last = Clearing(

@@ -9,7 +9,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from plaza2.sim.market.listing import CLIENTS
-from plaza2.sim.market.matching import Deal, Order
+from plaza2.sim.market.matching import Deal, EngineOrder
 from plaza2.sim.market.row_writer import BROKER_FEE, FEE, RowWriter
 
 _CLEARING_SHARE = Decimal("0.425")
@@ -26,7 +26,7 @@ class Fee(NamedTuple):
         return self.exchange + self.clearing
 
 
-def adjusted_fee(deal: Deal, order: Order, is_leg: bool) -> Fee:
+def adjusted_fee(deal: Deal, order: EngineOrder, is_leg: bool) -> Fee:
     """The order that rested pays nothing. The other pays the estimate, or half of it in a spread's leg."""
     pays = order is deal.active and not deal.clearing_flags
     total = round(deal.fee / (1 + is_leg), 2) if pays else Decimal(0)

@@ -47,7 +47,7 @@ class Contract:
 
 
 @dataclass(frozen=True, eq=False)
-class Instrument:
+class ListedInstrument:
     """`price` is the first settlement price. Orders keep within `limit` of the current one.
 
     A calendar spread has `legs`, near then far. An option has a `future` and a `strike`.
@@ -61,8 +61,8 @@ class Instrument:
     expiry: datetime
     price: Decimal
     limit: Decimal
-    legs: tuple["Instrument", ...] = ()
-    future: "Instrument | None" = None
+    legs: tuple["ListedInstrument", ...] = ()
+    future: "ListedInstrument | None" = None
     strike: Decimal = Decimal(0)
     put: bool = False
 
@@ -90,9 +90,9 @@ _JUNE = datetime(2035, 6, 21, 18, 50, tzinfo=EXCHANGE_ZONE)
 
 def _future(
     isin_id: int, code: str, contract: Contract, expiry: datetime, price: str, limit: str
-) -> Instrument:
+) -> ListedInstrument:
     isin = f"{contract.code}-{expiry.month}.{expiry:%y}"
-    return Instrument(
+    return ListedInstrument(
         isin_id, isin, code, f"Фьючерс {isin}", contract, expiry, Decimal(price), Decimal(limit)
     )
 
@@ -101,11 +101,13 @@ _NEAR = _future(4242, "VGH5", _INDEX, _MARCH, "101250", "7000")
 _FAR = _future(4243, "VGM5", _INDEX, _JUNE, "101280", "7000")
 
 
-def _option(isin_id: int, code: str, strike: int, price: int, *, put: bool) -> Instrument:
+def _option(isin_id: int, code: str, strike: int, price: int, *, put: bool) -> ListedInstrument:
     isin = f"{_NEAR.isin}M150335{'P' if put else 'C'}A{strike}"
     name = f"Опцион {'пут' if put else 'колл'} {strike} на {_NEAR.isin}"
     prices = Decimal(price), Decimal(1500)
-    return Instrument(isin_id, isin, code, name, _INDEX, _MARCH, *prices, (), _NEAR, Decimal(strike), put)
+    return ListedInstrument(
+        isin_id, isin, code, name, _INDEX, _MARCH, *prices, (), _NEAR, Decimal(strike), put
+    )
 
 
 INSTRUMENTS = (
@@ -114,7 +116,7 @@ INSTRUMENTS = (
     _future(4250, "AMH5", _AMBER, _MARCH, "74.35", "6"),
     _future(4260, "CDH5", _CEDAR, _MARCH, "28640", "2500"),
     # Priced so near zero that it also trades at negative prices.
-    Instrument(
+    ListedInstrument(
         4300,
         "VOLGA-3.35-6.35",
         "VGH5VGM5",
@@ -130,7 +132,7 @@ INSTRUMENTS = (
 )
 
 
-def short_lived(start: datetime) -> tuple[Instrument, ...]:
+def short_lived(start: datetime) -> tuple[ListedInstrument, ...]:
     """A future that ends on the second weekday after `start`, and two options on it that end on the first.
 
     The call is in the money, and the put is not.
@@ -140,9 +142,11 @@ def short_lived(start: datetime) -> tuple[Instrument, ...]:
         datetime.combine(day, time(18, 50), EXCHANGE_ZONE) for day in days if day.weekday() < 5
     )
     isin, strike = f"{_CEDAR.code}-{second.day}.{second.month}.{second:%y}", Decimal(27_000)
-    future = Instrument(4270, isin, "CDW", f"Фьючерс {isin}", _CEDAR, second, Decimal(28_600), Decimal(2500))
+    future = ListedInstrument(
+        4270, isin, "CDW", f"Фьючерс {isin}", _CEDAR, second, Decimal(28_600), Decimal(2500)
+    )
     options = (
-        Instrument(
+        ListedInstrument(
             isin_id=isin_id,
             isin=f"{_CEDAR.code}-{second.month}.{second:%y}M{first:%d%m%y}{letter}A{strike}",
             short_isin=f"CDW{strike}{letter}",

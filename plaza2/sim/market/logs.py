@@ -4,7 +4,7 @@ from typing import Any
 
 from plaza2.scheme.enums import OrderType, PrivateAction, PublicAction, Status
 from plaza2.sim.market.listing import CLIENTS, LOGIN
-from plaza2.sim.market.matching import Deal, Event, Order
+from plaza2.sim.market.matching import Deal, EngineOrder, Event
 from plaza2.sim.market.row_writer import DEALS, ORDLOG, TRADE, RowWriter
 
 _TYPE_FLAGS = {
@@ -16,7 +16,7 @@ _TYPE_FLAGS = {
 _UNMET_MARGIN_CALL = 7
 
 
-def order_values(writer: RowWriter, order: Order, flags: int = 0) -> dict[str, Any]:
+def order_values(writer: RowWriter, order: EngineOrder, flags: int = 0) -> dict[str, Any]:
     """What an order's rows have in common, in the logs and in the snapshots."""
     return {
         **writer.moment,
@@ -41,7 +41,7 @@ def order_values(writer: RowWriter, order: Order, flags: int = 0) -> dict[str, A
 
 
 def write_order(
-    writer: RowWriter, streams: tuple[str, str], table: str, order: Order, values: dict[str, Any]
+    writer: RowWriter, streams: tuple[str, str], table: str, order: EngineOrder, values: dict[str, Any]
 ) -> None:
     """To the anonymous stream, which never marks an iceberg, and if the order is ours to our own."""
     table = f"multileg_{table}" if order.instrument.legs else table

@@ -10,14 +10,14 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from plaza2.scheme.enums import OrderType, PrivateAction, Side, Status
-from plaza2.sim.market.listing import INSTRUMENTS, OUTSIDERS, Instrument
+from plaza2.sim.market.listing import INSTRUMENTS, OUTSIDERS, ListedInstrument
 
 
 @dataclass(eq=False)
-class Order:
+class EngineOrder:
     """`account` is the broker's code and the client's; `rest` is what is still unfilled."""
 
-    instrument: Instrument
+    instrument: ListedInstrument
     account: str
     side: Side
     price: Decimal
@@ -50,12 +50,12 @@ class Order:
 
 class Deal(NamedTuple):
     id: int
-    instrument: Instrument
+    instrument: ListedInstrument
     price: Decimal
     amount: int
-    buyer: Order
-    seller: Order
-    active: Order
+    buyer: EngineOrder
+    seller: EngineOrder
+    active: EngineOrder
     # The buyer's and the seller's, as they were at that moment.
     public_ids: tuple[int, int]
     # A deal in a spread is settled as a deal in each leg.
@@ -89,7 +89,7 @@ class Shown(NamedTuple):
 class Event(NamedTuple):
     """A row of the order log. `rest` is the order's just after it."""
 
-    order: Order
+    order: EngineOrder
     action: PrivateAction
     amount: int
     rest: int
@@ -98,34 +98,34 @@ class Event(NamedTuple):
     deal: Deal | None = None
 
 
-class Level(NamedTuple):
+class DepthLevel(NamedTuple):
     price: Decimal
     volume: int
     orders: int
 
 
-class Book:
+class MatchingBook:
     def __init__(self, last_price: Decimal) -> None:
         self.last_price = last_price
         # The middle of the price band, and what it was a session earlier.
         self.settlement_price = self.settlement_price_open = last_price
         # The next settlement price, once it has been fixed.
         self.fixed_price: Decimal | None = None
-        self.orders: dict[int, Order] = {}
+        self.orders: dict[int, EngineOrder] = {}
         # The contracts in each account's resting orders, by side.
         self.offered: Counter[tuple[str, Side]] = Counter()
-        self._queues: dict[Side, dict[Decimal, deque[Order]]] = {Side.BUY: {}, Side.SELL: {}}
+        self._queues: dict[Side, dict[Decimal, deque[EngineOrder]]] = {Side.BUY: {}, Side.SELL: {}}
 
     @property
     def clearing_price(self) -> Decimal:
         return self.settlement_price if self.fixed_price is None else self.fixed_price
 
-    def add(self, order: Order) -> None:
+    def add(self, order: EngineOrder) -> None:
         self.orders[order.id] = order
         self.offered[order.account, order.side] += order.rest
         self._queues[order.side].setdefault(order.price, deque()).append(order)
 
-    def remove(self, order: Order) -> None:
+    def remove(self, order: EngineOrder) -> None:
         del self.orders[order.id]
         self.offered[order.account, order.side] -= order.rest
         queues = self._queues[order.side]
@@ -133,7 +133,7 @@ class Book:
         if not queues[order.price]:
             del queues[order.price]
 
-    def first_match(self, order: Order) -> Order | None:
+    def first_match(self, order: EngineOrder) -> EngineOrder | None:
         """The resting order that is next to trade with `order`."""
         if order.side is Side.BUY:
             queues = self._queues[Side.SELL]
@@ -141,7 +141,7 @@ class Book:
         queues = self._queues[Side.BUY]
         return queues[best][0] if queues and (best := max(queues)) >= order.price else None
 
-    def reachable(self, order: Order) -> tuple[int, bool]:
+    def reachable(self, order: EngineOrder) -> tuple[int, bool]:
         """How much `order` could trade at once, and whether it would then meet its own account."""
         buys = order.side is Side.BUY
         queues, total = self._queues[Side.SELL if buys else Side.BUY], 0
@@ -152,11 +152,11 @@ class Book:
             total += sum(resting.rest for resting in queues[price])
         return total, False
 
-    def levels(self, side: Side) -> list[Level]:
+    def levels(self, side: Side) -> list[DepthLevel]:
         """Best first."""
         queues = self._queues[side]
         return [
-            Level(price, sum(order.visible for order in queues[price]), len(queues[price]))
+            DepthLevel(price, sum(order.visible for order in queues[price]), len(queues[price]))
             for price in sorted(queues, reverse=side is Side.BUY)
         ]
 
@@ -166,23 +166,23 @@ class Engine:
         self,
         seed: int = 0,
         first_order_id: int = 1_900_000_000_001,
-        instruments: Iterable[Instrument] = INSTRUMENTS,
+        instruments: Iterable[ListedInstrument] = INSTRUMENTS,
     ) -> None:
-        self.books = {instrument: Book(instrument.price) for instrument in instruments}
-        self.expired: set[Instrument] = set()
+        self.books = {instrument: MatchingBook(instrument.price) for instrument in instruments}
+        self.expired: set[ListedInstrument] = set()
         self._random = random.Random(seed)
         self._order_ids = itertools.count(first_order_id)
         self._deal_ids = itertools.count(2_500_000_001)
 
     @property
-    def resting(self) -> list[Order]:
+    def resting(self) -> list[EngineOrder]:
         return [order for book in self.books.values() for order in book.orders.values()]
 
-    def place(self, order: Order, flags: int = 0) -> list[Event]:
+    def place(self, order: EngineOrder, flags: int = 0) -> list[Event]:
         book = self.books[order.instrument]
         events = [self._show(order, PrivateAction.ADD, flags)]
         order.id, order.amount = order.public_id, order.rest
-        spent: list[Order] = []
+        spent: list[EngineOrder] = []
         while order.rest and (resting := book.first_match(order)):
             # The exchange lets no account trade with itself: it drops the rest of the newer order.
             if resting.account == order.account:
@@ -207,11 +207,11 @@ class Engine:
             book.add(order)
         return events
 
-    def cancel(self, order: Order, flags: int = Status.DELETE_OPERATION) -> list[Event]:
+    def cancel(self, order: EngineOrder, flags: int = Status.DELETE_OPERATION) -> list[Event]:
         self.books[order.instrument].remove(order)
         return [_deleted(order, flags)]
 
-    def move(self, pairs: list[tuple[Order, Order]]) -> list[Event]:
+    def move(self, pairs: list[tuple[EngineOrder, EngineOrder]]) -> list[Event]:
         """Take out each old order, and then place each new one that has a quantity."""
         events = [event for old, _ in pairs for event in self.cancel(old, Status.MOVE_OPERATION)]
         for old, new in pairs:
@@ -219,36 +219,36 @@ class Engine:
             events += self.place(new, Status.MOVE_OPERATION) if new.rest else []
         return events
 
-    def end_session(self) -> list[Order]:
+    def end_session(self) -> list[EngineOrder]:
         """Drop every order, with no event. Returns the multi-day ones, to be placed again."""
         carried = [replace(o, first_id=o.first_id or o.id, previous_id=0) for o in self.resting if o.expires]
         for order in self.resting:
             self.books[order.instrument].remove(order)
         return carried
 
-    def expire(self, instrument: Instrument) -> list[Event]:
+    def expire(self, instrument: ListedInstrument) -> list[Event]:
         """End all trading in it, and in the spreads of which it is a leg."""
         self.expired |= {item for item in self.books if instrument in (item, *item.legs)}
         ended = [order for order in self.resting if order.instrument in self.expired]
         return [event for order in ended for event in self.cancel(order, Status.BULK_DELETE_OPERATION)]
 
     def clearing_deal(
-        self, instrument: Instrument, account: str, change: int, price: Decimal, kind: int
+        self, instrument: ListedInstrument, account: str, change: int, price: Decimal, kind: int
     ) -> Deal:
         """The clearing house's deal that changes a position. No order stands behind it."""
         accounts = (OUTSIDERS[0], account) if change < 0 else (account, OUTSIDERS[0])
         buyer, seller = (
-            Order(instrument, code, side, price, 0) for code, side in zip(accounts, Side, strict=True)
+            EngineOrder(instrument, code, side, price, 0) for code, side in zip(accounts, Side, strict=True)
         )
         deal = Deal(next(self._deal_ids), instrument, price, abs(change), buyer, seller, buyer, (0, 0))
         return deal._replace(clearing_flags=Status.NON_QUOTE | Status.CLEARING_TRADE | kind)
 
-    def forced_deal(self, instrument: Instrument, account: str, change: int) -> Deal:
+    def forced_deal(self, instrument: ListedInstrument, account: str, change: int) -> Deal:
         """The clearing house closes a defaulter's position at the last price, outside any clearing."""
         deal = self.clearing_deal(instrument, account, change, self.books[instrument].last_price, 0)
         return deal._replace(clearing_flags=Status.NON_QUOTE, defaulter=account)
 
-    def band(self, instrument: Instrument) -> tuple[Decimal, Decimal]:
+    def band(self, instrument: ListedInstrument) -> tuple[Decimal, Decimal]:
         """The lowest and the highest price that an order may have."""
         middle = self.books[instrument].settlement_price
         return middle - instrument.limit, middle + instrument.limit
@@ -266,7 +266,7 @@ class Engine:
                 book.settlement_price_open, book.settlement_price = book.settlement_price, book.fixed_price
                 book.fixed_price = None
 
-    def _show(self, order: Order, action: PrivateAction, flags: int = 0) -> Event:
+    def _show(self, order: EngineOrder, action: PrivateAction, flags: int = 0) -> Event:
         spread = round(order.slice * order.variance / 100)
         size = max(1, order.slice + self._random.randint(-spread, spread)) if order.slice else order.rest
         order.public_id, order.visible = next(self._order_ids), min(size, order.rest)
@@ -275,7 +275,7 @@ class Engine:
             order, action, amount, order.rest, Shown(order.public_id, order.visible, order.visible), flags
         )
 
-    def _trade(self, active: Order, resting: Order) -> list[Event]:
+    def _trade(self, active: EngineOrder, resting: EngineOrder) -> list[Event]:
         deal = self._deal(active, resting)
         book = self.books[active.instrument]
         book.last_price = deal.price
@@ -288,7 +288,7 @@ class Engine:
             events.append(Event(party, PrivateAction.TRADE, deal.amount, party.rest, shown, flag, deal))
         return events
 
-    def _deal(self, active: Order, resting: Order) -> Deal:
+    def _deal(self, active: EngineOrder, resting: EngineOrder) -> Deal:
         buyer, seller = (active, resting) if active.side is Side.BUY else (resting, active)
         amount = min(active.visible, resting.visible)
         ids = buyer.public_id, seller.public_id
@@ -306,7 +306,7 @@ class Engine:
         return deal._replace(legs=legs)
 
 
-def _deleted(order: Order, flags: int) -> Event:
+def _deleted(order: EngineOrder, flags: int) -> Event:
     event = Event(order, PrivateAction.DELETE, order.rest, 0, Shown(order.public_id, order.visible, 0), flags)
     order.rest = order.visible = 0
     return event

@@ -13,8 +13,8 @@ from plaza2.errors import InputError
 from plaza2.scheme.enums import Side
 from plaza2.sim.market.accounts import Accounts
 from plaza2.sim.market.clearing_house import ClearingHouse
-from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENT_MONEY, CLIENTS, Instrument, client_code
-from plaza2.sim.market.matching import Engine, Order
+from plaza2.sim.market.listing import BROKER_ACCOUNT, CLIENT_MONEY, CLIENTS, ListedInstrument, client_code
+from plaza2.sim.market.matching import Engine, EngineOrder
 from plaza2.sim.market.row_writer import PART, VM, RowWriter
 
 _Values = dict[str, Any]
@@ -30,7 +30,7 @@ class MoneyDesk:
         # Only these clients' orders are checked, as with the exchange's `limits_set`.
         self._limits: dict[str, Decimal] = {}
         self._written_limits: dict[str, _Values] = {}
-        self._written_vm: dict[tuple[str, Instrument], _Values] = {}
+        self._written_vm: dict[tuple[str, ListedInstrument], _Values] = {}
 
     def set_limit(self, client: str, amount: Decimal | None) -> None:
         code = client_code(client)
@@ -41,7 +41,7 @@ class MoneyDesk:
         else:
             raise InputError(f"Money is 0 or more, with at most 15 digits and 2 decimals, unlike {amount}")
 
-    def covers(self, order: Order, replaced: Order | None = None) -> bool:
+    def covers(self, order: EngineOrder, replaced: EngineOrder | None = None) -> bool:
         """An order that needs no more margin always passes, so that a client in debt can close."""
         client, item = order.account, order.instrument
         if client not in self._limits:
@@ -68,7 +68,9 @@ class MoneyDesk:
                     PART, "part", {**row, "client_code": code, "moment": self._writer.now}, code
                 )
 
-    def _margin(self, client: str, item: Instrument, more_buys: int = 0, more_sells: int = 0) -> Decimal:
+    def _margin(
+        self, client: str, item: ListedInstrument, more_buys: int = 0, more_sells: int = 0
+    ) -> Decimal:
         held, offered = self._accounts.held(client, item), self._engine.books[item].offered
         longest = held + offered[client, Side.BUY] + more_buys
         shortest = held - offered[client, Side.SELL] - more_sells
@@ -88,7 +90,7 @@ class MoneyDesk:
         }
 
     def _write_vm(self) -> None:
-        by_key: defaultdict[tuple[str, Instrument], list[_Values]] = defaultdict(list)
+        by_key: defaultdict[tuple[str, ListedInstrument], list[_Values]] = defaultdict(list)
         for client, item in self._house.holdings:
             book = self._engine.books[item]
             fixed = book.last_price if book.fixed_price is None else book.fixed_price

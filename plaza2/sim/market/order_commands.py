@@ -9,8 +9,8 @@ from typing import Any
 
 from plaza2.scheme.enums import OrderType, Side, Status
 from plaza2.scheme.values import EXCHANGE_ZONE
-from plaza2.sim.market.listing import BROKER, CLIENTS, Instrument
-from plaza2.sim.market.matching import Order
+from plaza2.sim.market.listing import BROKER, CLIENTS, ListedInstrument
+from plaza2.sim.market.matching import EngineOrder
 from plaza2.sim.market.money import TOO_LITTLE_MONEY
 from plaza2.sim.market.trading_day import Market
 
@@ -56,13 +56,13 @@ class OrderCommands:
         orders = (order for order in self._engine.resting if order.is_users and not order.expires)
         self._cancel(orders, Status.COD_BULK_DELETE_OPERATION)
 
-    def _draft(self, fields: Fields, amount: int) -> Order:
+    def _draft(self, fields: Fields, amount: int) -> EngineOrder:
         instrument, account = _instrument(self._engine.books, fields), _account(fields["client_code"])
         _require(fields["dir"] in (1, 2) and fields["type"] in (1, 2, 3, 4), 35, "Bad side or order type")
         _require(amount > 0, 53, "Bad quantity")
         _require(not re.search("[\0-\x1f\x7f\x98]", fields["comment"]), 4180, "Bad character in the comment")
         _require(not fields.get("broker_to"), 40, "No such counterparty")
-        order = Order(
+        order = EngineOrder(
             instrument=instrument,
             account=account,
             side=Side(fields["dir"]),
@@ -80,7 +80,7 @@ class OrderCommands:
     def _add_plain(self, fields: Fields) -> Fields:
         return {"order_id": self._add(self._draft(fields, fields["amount"]), fields)}
 
-    def _add(self, order: Order, fields: Fields) -> int:
+    def _add(self, order: EngineOrder, fields: Fields) -> int:
         _require(order.instrument not in self._engine.expired, 4098, "The instrument has expired")
         _require(
             len(self._engine.books[order.instrument].orders) < MOST_ORDERS, 320, "Too many active orders"
@@ -91,7 +91,7 @@ class OrderCommands:
         self._market.publish(self._engine.place(order))
         return order.id
 
-    def _check_entry(self, order: Order) -> None:
+    def _check_entry(self, order: EngineOrder) -> None:
         amount, crosses = self._engine.books[order.instrument].reachable(order)
         passive = not amount and not crosses
         _require(passive or order.type is not OrderType.BOC, 82, "The book-or-cancel order would trade")
@@ -101,7 +101,7 @@ class OrderCommands:
         whole = order.type is not OrderType.FOK or amount >= order.rest
         _require(whole, 4103, "The fill-or-kill order cannot be filled whole")
 
-    def _check_money(self, order: Order, replaced: Order | None = None) -> None:
+    def _check_money(self, order: EngineOrder, replaced: EngineOrder | None = None) -> None:
         _require(self._market.money.covers(order, replaced), *TOO_LITTLE_MONEY)
 
     def _add_iceberg(self, fields: Fields) -> Fields:
@@ -114,7 +114,7 @@ class OrderCommands:
         _require(order.variance <= 100, 4262, "The variance is too large")
         return {"iceberg_order_id": self._add(order, fields)}
 
-    def _find(self, fields: Fields, order_id: int, code: int) -> Order:
+    def _find(self, fields: Fields, order_id: int, code: int) -> EngineOrder:
         """Only the iceberg commands, which name no client, take the number of a visible part."""
         orders = self._engine.books[_instrument(self._engine.books, fields)].orders
         if "client_code" in fields:
@@ -140,7 +140,7 @@ class OrderCommands:
         _require(fields["buy_sell"] in (1, 2, 3) and fields["non_system"] in (0, 1, 2), 35, "Bad filter")
         accounts = CLIENTS if fields["code"] in ("", "%%%") else [_account(fields["code"])]
 
-        def chosen(order: Order) -> bool:
+        def chosen(order: EngineOrder) -> bool:
             item = order.instrument
             if order.account not in accounts or not mask & (4 if item.legs else 2 if item.future else 1):
                 return False
@@ -153,7 +153,7 @@ class OrderCommands:
         self._cancel(orders, Status.BULK_DELETE_OPERATION)
         return {"num_orders": len(orders)}
 
-    def _cancel(self, orders: Iterable[Order], flags: int) -> None:
+    def _cancel(self, orders: Iterable[EngineOrder], flags: int) -> None:
         self._market.publish([event for order in orders for event in self._engine.cancel(order, flags)])
 
     def _move(self, fields: Fields) -> Fields:
@@ -187,7 +187,7 @@ class OrderCommands:
         self._replace([(old, new)], fields)
         return {"order_id": new.id}
 
-    def _replace(self, pairs: list[tuple[Order, Order]], fields: Fields) -> None:
+    def _replace(self, pairs: list[tuple[EngineOrder, EngineOrder]], fields: Fields) -> None:
         """An order that could not enter at its new price stays as it is, and the other one still moves."""
         (_, first), (last, _) = pairs[0], pairs[-1]
         # When a bid and an offer shift together, the one in front must make way first.
@@ -207,7 +207,7 @@ class OrderCommands:
             raise refusals[0]
         self._market.publish(events)
 
-    def _price(self, instrument: Instrument, text: str) -> Decimal:
+    def _price(self, instrument: ListedInstrument, text: str) -> Decimal:
         _require(self._market.is_open, 3, "The session is not running")
         _require(re.fullmatch(r"-?[0-9]{1,11}(\.[0-9]{1,5})?", text), 35, "Bad price")
         price = Decimal(text)
@@ -229,7 +229,7 @@ def _expiry(text: str, now: datetime) -> datetime | None:
     return expiry
 
 
-def _instrument(listed: Iterable[Instrument], fields: Fields) -> Instrument:
+def _instrument(listed: Iterable[ListedInstrument], fields: Fields) -> ListedInstrument:
     found = [item for item in listed if item.isin_id == fields["isin_id"]]
     _require(found, 4098, "No such instrument in this session")
     return found[0]

@@ -4,13 +4,13 @@ from decimal import Decimal
 from typing import Any
 
 from plaza2.scheme.enums import Side
-from plaza2.sim.market.listing import Instrument
-from plaza2.sim.market.matching import Book, Deal, Level
+from plaza2.sim.market.listing import ListedInstrument
+from plaza2.sim.market.matching import Deal, DepthLevel, MatchingBook
 from plaza2.sim.market.row_writer import AGGR, COMMON, RowWriter
 
 
-class Quotes:
-    def __init__(self, writer: RowWriter, instrument: Instrument, book: Book) -> None:
+class QuoteWriter:
+    def __init__(self, writer: RowWriter, instrument: ListedInstrument, book: MatchingBook) -> None:
         self._writer, self._instrument, self._book = writer, instrument, book
         # For each depth, the side and price that each row shows, and its volume; None is an empty slot.
         self._slots: dict[int, list[tuple[Side, Decimal, int] | None]] = {depth: [] for depth in AGGR}
@@ -65,7 +65,7 @@ class Quotes:
                 values[f"xorders_{name}_amount{suffix}"] = sum(level.volume for level in ladder)
         self._writer.write(COMMON, "common", values, key=self._instrument)
 
-    def _write_book(self, depth: int, levels: dict[Side, list[Level]]) -> None:
+    def _write_book(self, depth: int, levels: dict[Side, list[DepthLevel]]) -> None:
         """As on the exchange, a level that leaves gives its row to one that enters, or leaves it empty."""
         wanted = {(side, level.price): level.volume for side in Side for level in levels[side][:depth]}
         old = self._slots[depth]

@@ -10,9 +10,9 @@ from plaza2.sim.market.listing import (
     BROKER_NAME,
     CLIENTS,
     CONTRACTS,
-    Instrument,
+    ListedInstrument,
 )
-from plaza2.sim.market.matching import Book
+from plaza2.sim.market.matching import MatchingBook
 from plaza2.sim.market.row_writer import REFDATA, RowWriter
 
 _CALENDAR_SPREAD = 3
@@ -24,9 +24,9 @@ _FUTURES_GROUP, _OPTIONS_GROUP = 0x40000000, 0x80000000
 
 def write_reference(
     writer: RowWriter,
-    books: Mapping[Instrument, Book],
+    books: Mapping[ListedInstrument, MatchingBook],
     session: Mapping[str, Any],
-    last_sessions: Mapping[Instrument, int],
+    last_sessions: Mapping[ListedInstrument, int],
     only: Container[str] | None = None,
 ) -> None:
     """For the writer's session, in all tables or `only` some. Those that name no session are rewritten.
@@ -35,7 +35,7 @@ def write_reference(
     """
     counts: Counter[str] = Counter()
 
-    def write(table: str, of: Instrument | None = None, /, **values: Any) -> None:
+    def write(table: str, of: ListedInstrument | None = None, /, **values: Any) -> None:
         if only is not None and table not in only:
             return
         counts[table] += 1
@@ -101,7 +101,7 @@ def write_clearing_messages(writer: RowWriter, cleared: int) -> None:
     writer.commit()
 
 
-def _terms(item: Instrument, book: Book) -> dict[str, Any]:
+def _terms(item: ListedInstrument, book: MatchingBook) -> dict[str, Any]:
     return {
         "isin_id": item.isin_id,
         "isin": item.isin,
@@ -117,7 +117,7 @@ def _terms(item: Instrument, book: Book) -> dict[str, Any]:
     }
 
 
-def _future_terms(item: Instrument) -> dict[str, Any]:
+def _future_terms(item: ListedInstrument) -> dict[str, Any]:
     step_prices = ("step_price", "step_price_clr", "step_price_interclr", "step_price_curr")
     return {
         **dict.fromkeys(step_prices, item.contract.step_price),
@@ -136,7 +136,7 @@ def _future_terms(item: Instrument) -> dict[str, Any]:
     }
 
 
-def _option_terms(item: Instrument, future: Instrument) -> dict[str, Any]:
+def _option_terms(item: ListedInstrument, future: ListedInstrument) -> dict[str, Any]:
     return {
         **dict.fromkeys(("base_im_buy", "base_im_sell", "base_im_covered_sell"), item.margin),
         "fut_isin_id": future.isin_id,

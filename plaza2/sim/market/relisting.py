@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from plaza2.errors import InputError
 from plaza2.sim.market.listing import CLIENTS, LOGIN
-from plaza2.sim.market.matching import Engine, Event, Order
+from plaza2.sim.market.matching import Engine, EngineOrder, Event
 from plaza2.sim.market.money import TOO_LITTLE_MONEY, MoneyDesk
 from plaza2.sim.market.row_writer import RowWriter
 from plaza2.sim.streams.streams import Streams
@@ -31,7 +31,7 @@ class Relisting:
             )
         self._doomed[order_id] = code, text
 
-    def enter(self, orders: Iterable[Order]) -> list[Event]:
+    def enter(self, orders: Iterable[EngineOrder]) -> list[Event]:
         """Each order is checked against the money that those before it have left."""
         register = self._streams[STREAM]
         if (table := register.tables.get(TABLE)) and table.rows:
@@ -46,7 +46,7 @@ class Relisting:
                 events += self._engine.place(order)
         return events
 
-    def _reject(self, order: Order, code: int, text: str) -> None:
+    def _reject(self, order: EngineOrder, code: int, text: str) -> None:
         row = {
             "order_id": order.public_id,
             "sess_id": self._writer.sess_id,

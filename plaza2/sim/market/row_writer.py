@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from plaza2.sim.market.clock import Clock
-from plaza2.sim.market.listing import FIRST_SESSION_ID, Contract, Instrument
+from plaza2.sim.market.listing import FIRST_SESSION_ID, Contract, ListedInstrument
 from plaza2.sim.streams.streams import Change, Streams
 
 TRADE = "FORTS_TRADE_REPL"
@@ -31,7 +31,7 @@ class RowWriter:
     So one set of values serves a private table and its anonymous twin, and outlives a changed scheme.
     """
 
-    def __init__(self, streams: Streams, clock: Clock, instruments: Iterable[Instrument]) -> None:
+    def __init__(self, streams: Streams, clock: Clock, instruments: Iterable[ListedInstrument]) -> None:
         self._streams, self._clock = streams, clock
         self._changes: defaultdict[str, list[Change]] = defaultdict(list)
         self.sess_id = FIRST_SESSION_ID

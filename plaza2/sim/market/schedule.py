@@ -28,7 +28,7 @@ class Act(Enum):
 Acts = tuple[Act | int, ...]
 
 
-class Entry(NamedTuple):
+class ScheduleEntry(NamedTuple):
     at: str
     weekdays: Container[int]
     acts: Acts
@@ -38,7 +38,7 @@ class Entry(NamedTuple):
 
 class Schedule(NamedTuple):
     # In order of time.
-    entries: tuple[Entry, ...]
+    entries: tuple[ScheduleEntry, ...]
     # A whole clearing, for one that is asked for out of its time.
     clearing: Acts
     # Whether an event that comes again in a session has a new row, or takes the place of the last.
@@ -66,14 +66,14 @@ _CLOSE: Acts = (Act.HALT, 5, Act.END_SESSION)
 _NEXT_EVENING: Acts = (3, Act.NEW_SESSION, Act.CARRY_ORDERS, Act.OPEN, 1)
 _WITH_TWO_CLEARINGS = Schedule(
     (
-        Entry("00:30", _DAILY, (Act.NIGHT,)),
-        Entry("08:50", _WEEKDAYS, (Act.OPEN,), ("begin",)),
-        Entry("14:00", _WEEKDAYS, (Act.HALT, 4), ("inter_cl_begin",)),
-        Entry("14:05", _WEEKDAYS, (2, Act.OPEN), ("inter_cl_end",)),
-        Entry("18:50", _WEEKDAYS, (Act.FIX_PRICES, *_CLOSE), ("end",)),
-        Entry("18:58", _WEEKDAYS, (Act.EXPIRE,)),
-        Entry("19:05", _WEEKDAYS, _NEXT_EVENING, ("eve_begin",)),
-        Entry("23:50", _WEEKDAYS, (Act.HALT,), ("eve_end",)),
+        ScheduleEntry("00:30", _DAILY, (Act.NIGHT,)),
+        ScheduleEntry("08:50", _WEEKDAYS, (Act.OPEN,), ("begin",)),
+        ScheduleEntry("14:00", _WEEKDAYS, (Act.HALT, 4), ("inter_cl_begin",)),
+        ScheduleEntry("14:05", _WEEKDAYS, (2, Act.OPEN), ("inter_cl_end",)),
+        ScheduleEntry("18:50", _WEEKDAYS, (Act.FIX_PRICES, *_CLOSE), ("end",)),
+        ScheduleEntry("18:58", _WEEKDAYS, (Act.EXPIRE,)),
+        ScheduleEntry("19:05", _WEEKDAYS, _NEXT_EVENING, ("eve_begin",)),
+        ScheduleEntry("23:50", _WEEKDAYS, (Act.HALT,), ("eve_end",)),
     ),
     clearing=(*_CLOSE, Act.EXPIRE, *_NEXT_EVENING),
     events_repeat=False,
@@ -84,18 +84,18 @@ _LIMITS: Acts = (18, 6, 13, 8)
 _NEXT_DAY: Acts = (3, Act.NEW_SESSION, 34, Act.CARRY_ORDERS, 35, 1, 10001, *_LIMITS, *_LIMITS, 26)
 _WITH_ONE_SESSION = Schedule(
     (
-        Entry("00:24", _AFTER_WEEKDAYS, _NEXT_DAY),
-        Entry("00:30", _DAILY, (25, 49, Act.NIGHT)),
-        Entry("07:55", _DAILY, (7, *_LIMITS)),
-        Entry("08:50", _WEEKDAYS, (Act.OPEN,), ("begin",)),
-        Entry("09:50", _WEEKEND, (Act.OPEN,), ("begin",)),
-        Entry("14:00", _WEEKDAYS, (), ("margin_call_fix_schedule",)),
-        Entry("19:00", _WEEKEND, (Act.HALT,)),
-        Entry("19:00", _WEEKDAYS, (Act.FIX_PRICES, 47), ("settl_price_calc_time",)),
-        Entry("20:00", _WEEKDAYS, (37, Act.SETTLE), ("settl_sess_begin",)),
-        Entry("20:09", _WEEKDAYS, (38,)),
-        Entry("23:50", _WEEKDAYS, _CLOSE, ("end", "clr_sess_begin")),
-        Entry("23:58", _WEEKDAYS, (Act.EXPIRE,)),
+        ScheduleEntry("00:24", _AFTER_WEEKDAYS, _NEXT_DAY),
+        ScheduleEntry("00:30", _DAILY, (25, 49, Act.NIGHT)),
+        ScheduleEntry("07:55", _DAILY, (7, *_LIMITS)),
+        ScheduleEntry("08:50", _WEEKDAYS, (Act.OPEN,), ("begin",)),
+        ScheduleEntry("09:50", _WEEKEND, (Act.OPEN,), ("begin",)),
+        ScheduleEntry("14:00", _WEEKDAYS, (), ("margin_call_fix_schedule",)),
+        ScheduleEntry("19:00", _WEEKEND, (Act.HALT,)),
+        ScheduleEntry("19:00", _WEEKDAYS, (Act.FIX_PRICES, 47), ("settl_price_calc_time",)),
+        ScheduleEntry("20:00", _WEEKDAYS, (37, Act.SETTLE), ("settl_sess_begin",)),
+        ScheduleEntry("20:09", _WEEKDAYS, (38,)),
+        ScheduleEntry("23:50", _WEEKDAYS, _CLOSE, ("end", "clr_sess_begin")),
+        ScheduleEntry("23:58", _WEEKDAYS, (Act.EXPIRE,)),
     ),
     clearing=(Act.FIX_PRICES, *_CLOSE, Act.EXPIRE, *_NEXT_DAY, Act.OPEN),
     events_repeat=True,
@@ -108,7 +108,7 @@ SCHEDULES = {"9.0": _WITH_TWO_CLEARINGS, "9.3": _WITH_ONE_SESSION, "9.9": _WITH_
 _WEEK = timedelta(days=7)
 
 
-def entries_after(schedule: Schedule, moment: datetime) -> Iterator[tuple[datetime, Entry]]:
+def entries_after(schedule: Schedule, moment: datetime) -> Iterator[tuple[datetime, ScheduleEntry]]:
     """Without end."""
     for days in itertools.count():
         day = moment.date() + timedelta(days=days)

@@ -1,7 +1,7 @@
 """The snapshots of resting orders: ORDBOOK and USERORDERBOOK."""
 
 from plaza2.sim.market import logs
-from plaza2.sim.market.matching import Engine, Order
+from plaza2.sim.market.matching import Engine, EngineOrder
 from plaza2.sim.market.row_writer import ORDBOOK, ORDLOG, TRADE, USERORDERBOOK, RowWriter
 from plaza2.sim.streams.streams import Streams
 
@@ -40,7 +40,7 @@ class Snapshots:
             self._writer.write(snapshot, table, {**self.position(log), **times, **more}, key=1)
         self._writer.commit()
 
-    def _replace(self, table: str, orders: list[Order]) -> None:
+    def _replace(self, table: str, orders: list[EngineOrder]) -> None:
         for stream in (part for name in _LOGS for part in self._streams.parts(name).values()):
             for name in {table, f"multileg_{table}"} & stream.tables.keys():
                 stream.clear(name, stream.table(name).revision + 1)

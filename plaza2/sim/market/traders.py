@@ -7,8 +7,8 @@ from decimal import Decimal
 
 from plaza2.scheme.enums import OrderType, Side
 from plaza2.sim.market.accounts import Accounts
-from plaza2.sim.market.listing import CLIENTS, OUTSIDERS, Instrument
-from plaza2.sim.market.matching import Engine, Event, Order
+from plaza2.sim.market.listing import CLIENTS, OUTSIDERS, ListedInstrument
+from plaza2.sim.market.matching import Engine, EngineOrder, Event
 
 MOST_RESTING_ORDERS = 80
 _LARGE_POSITION = 60
@@ -51,15 +51,15 @@ class Traders:
             return self._place(instrument, account, side, -chance.randint(1, 4), kind)
         return self._place(instrument, account, side, int(chance.triangular(1, 30, 1)), OrderType.DAY)
 
-    def quote(self, instrument: Instrument, side: Side, steps_away: int) -> list[Event]:
+    def quote(self, instrument: ListedInstrument, side: Side, steps_away: int) -> list[Event]:
         """A resting order from the other firm."""
         return self._place(instrument, self._random.choice(OUTSIDERS), side, steps_away, OrderType.DAY)
 
-    def take(self, instrument: Instrument, account: str, side: Side) -> list[Event]:
+    def take(self, instrument: ListedInstrument, account: str, side: Side) -> list[Event]:
         """An order that trades at once with a quote."""
         return self._place(instrument, account, side, -4, OrderType.IOC)
 
-    def _price(self, instrument: Instrument, side: Side, steps_away: int) -> Decimal:
+    def _price(self, instrument: ListedInstrument, side: Side, steps_away: int) -> Decimal:
         step, last = instrument.contract.step, self._engine.books[instrument].last_price
         # A pull towards the first settlement price keeps hours of trading inside the price limits.
         middle = last + int((instrument.price - last) / step / 8) * step
@@ -68,11 +68,11 @@ class Traders:
         return min(max(price, lowest), highest)
 
     def _place(
-        self, instrument: Instrument, account: str, side: Side, steps_away: int, kind: OrderType
+        self, instrument: ListedInstrument, account: str, side: Side, steps_away: int, kind: OrderType
     ) -> list[Event]:
         chance, price = self._random, self._price(instrument, side, steps_away)
         amount, comment = chance.randint(1, 10), chance.choice(_COMMENTS)
-        order = Order(instrument, account, side, price, amount, kind, next(self._ext_ids), comment)
+        order = EngineOrder(instrument, account, side, price, amount, kind, next(self._ext_ids), comment)
         if kind is OrderType.DAY and chance.random() < 0.1:
             order.slice, order.rest = 3, amount + 5
         if kind is OrderType.DAY and chance.random() < 0.2:

@@ -16,10 +16,10 @@ from plaza2.sim.market.clearing_house import Clearing, ClearingHouse
 from plaza2.sim.market.clearing_stream import ClearingStream
 from plaza2.sim.market.clock import Clock
 from plaza2.sim.market.fees import write_fees
-from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS, Instrument, client_code, short_lived
-from plaza2.sim.market.matching import Deal, Engine, Event, Order
+from plaza2.sim.market.listing import CLIENTS, INSTRUMENTS, ListedInstrument, client_code, short_lived
+from plaza2.sim.market.matching import Deal, Engine, EngineOrder, Event
 from plaza2.sim.market.money import MoneyDesk
-from plaza2.sim.market.quotes import Quotes
+from plaza2.sim.market.quotes import QuoteWriter
 from plaza2.sim.market.reference import write_clearing_messages, write_reference
 from plaza2.sim.market.relisting import Relisting
 from plaza2.sim.market.row_writer import (
@@ -71,19 +71,21 @@ class Market:
         self.is_open = True
         self.splits_transactions = False
         # The multi-day orders, from the end of one session until they enter the next.
-        self._carried: list[Order] = []
+        self._carried: list[EngineOrder] = []
         self._announced: Counter[int] = Counter()
         self._streams = streams
         self._writer = RowWriter(streams, self.clock, self.engine.books)
         self.house = ClearingHouse(self.engine.books)
         self.results = ClearingStream(streams)
         # The session in which each expired instrument was last listed.
-        self._last_sessions: dict[Instrument, int] = {}
+        self._last_sessions: dict[ListedInstrument, int] = {}
         self._accounts = Accounts(self._writer)
         self.money = MoneyDesk(self._writer, self.engine, self._accounts, self.house)
         self.relisting = Relisting(streams, self._writer, self.engine, self.money)
         self._traders = Traders(self.engine, self._accounts, seed)
-        self._quotes = {item: Quotes(self._writer, item, book) for item, book in self.engine.books.items()}
+        self._quotes = {
+            item: QuoteWriter(self._writer, item, book) for item, book in self.engine.books.items()
+        }
         self._event_ids = itertools.count(1)
         streams.share_revisions()
         self.snapshots = Snapshots(streams, self._writer, self.engine)
@@ -158,7 +160,7 @@ class Market:
         self._carried = []
         self.perform((Act.NIGHT,))
 
-    def _instrument(self, isin_id: int) -> Instrument:
+    def _instrument(self, isin_id: int) -> ListedInstrument:
         instrument = next((item for item in self.engine.books if item.isin_id == isin_id), None)
         if instrument is None:
             raise InputError(f"The simulator has no instrument {isin_id}; `plaza2 instruments` lists them")
@@ -176,7 +178,7 @@ class Market:
     def expire(self, isin_id: int, closing_deals: bool) -> None:
         self._expire(self._instrument(isin_id), closing_deals)
 
-    def _expire(self, item: Instrument, closing_deals: bool = True, exercised: bool = False) -> None:
+    def _expire(self, item: ListedInstrument, closing_deals: bool = True, exercised: bool = False) -> None:
         """A future is closed at its price. An option is closed at 0, and if `exercised` becomes a future."""
         self.publish(self.engine.expire(item))
         self._last_sessions = dict.fromkeys(self.engine.expired, self._writer.sess_id) | self._last_sessions

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 from plaza2.replication.stream import is_plain
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.sim.frames import HEADER, MAX_PAYLOAD, POST, Down, Up, frame
-from plaza2.sim.messages import NEEDREPLY, State, Type, message_frame, scheme_frame, state_frame
+from plaza2.sim.messages import NEEDREPLY, ObjectState, Type, message_frame, scheme_frame, state_frame
 from plaza2.sim.server.commands import Answer, Commands, Post
 from plaza2.sim.server.frame_queue import FrameQueue
 from plaza2.sim.server.login import Login
@@ -48,7 +48,7 @@ class Exchange:
 class _Publisher(NamedTuple):
     name: str
     protocol: str
-    messages: tuple[Message, ...]
+    messages: tuple[MessageLayout, ...]
     timeout: float
 
 
@@ -95,12 +95,14 @@ class Client(asyncio.Protocol):
         if not self._exchange.uplink:
             self._close_all()
         if self._greeted and self._transport:
-            self._transport.write(state_frame(0, State.ACTIVE if self._exchange.uplink else State.OPENING))
+            self._transport.write(
+                state_frame(0, ObjectState.ACTIVE if self._exchange.uplink else ObjectState.OPENING)
+            )
 
     def lose_link(self, link: str) -> None:
         for handle in [handle for handle, its in self._links.items() if its == link]:
             self._publishers.pop(handle, None)
-            self._queues[handle].close(State.ERROR)
+            self._queues[handle].close(ObjectState.ERROR)
 
     def data_received(self, data: bytes) -> None:
         self._input += data
@@ -193,12 +195,12 @@ class Client(asyncio.Protocol):
                 name = "p2sys" if system else options.get("name", "")
                 seconds = int(timeout[:9]) / 1000 if timeout.isdecimal() else 60
                 self._publishers[handle] = _Publisher(name, protocol, messages, seconds)
-                queue.put([scheme_frame(handle, messages), state_frame(handle, State.ACTIVE)])
+                queue.put([scheme_frame(handle, messages), state_frame(handle, ObjectState.ACTIVE)])
             else:
                 raise Refusal("the simulator does not serve this kind")
         except Refusal as refusal:
             _log.info("Refused %r: %s", f"{protocol}://{target}", refusal)
-            queue.close(State.ERROR)
+            queue.close(ObjectState.ERROR)
 
     def _subscribe(self, queue: FrameQueue, name: str, tables: str | None, settings: str) -> None:
         if queue.closed:
@@ -213,7 +215,7 @@ class Client(asyncio.Protocol):
                 stream.held_opens.append(lambda: self._subscribe(queue, name, tables, settings))
         except Refusal as refusal:
             _log.info("Refused %r: %s", f"p2repl://{name}", refusal)
-            queue.close(State.ERROR)
+            queue.close(ObjectState.ERROR)
 
     def _post(self, handle: int, payload: bytes) -> None:
         # A post may cross the news that its publisher has failed. It is lost, as it would really be.

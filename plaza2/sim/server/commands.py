@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from plaza2.errors import InputError
 from plaza2.scheme import catalogue
-from plaza2.scheme.model import Message, lay_out
+from plaza2.scheme.model import MessageLayout, lay_out
 from plaza2.scheme.records import Record, pack
 from plaza2.scheme.values import UnreadableValue, encode
 from plaza2.sim.frames import MAX_PAYLOAD, MESSAGE
@@ -50,7 +50,7 @@ class Commands:
         self.orders: OrderCommands | None = None
         self.seen: deque[dict[str, Any]] = deque(maxlen=REMEMBERED)
         self._fates: deque[str] = deque()
-        self._reshaped: dict[str, Message] = {}
+        self._reshaped: dict[str, MessageLayout] = {}
         self._password = PASSWORD
         self.one_time_password = False
         self._silence_allowed: float | None = None
@@ -74,7 +74,7 @@ class Commands:
     def reshape(self, layout: Layout) -> None:
         self._reshaped |= {name.lower(): _with_fields(name, layout) for name in layout}
 
-    def scheme(self, protocol: str) -> tuple[Message, ...]:
+    def scheme(self, protocol: str) -> tuple[MessageLayout, ...]:
         if protocol == "p2mqpwd":
             request, *rest = catalogue.password_scheme()
             # The library's own copy names this reply and its fields differently from the specification.
@@ -82,7 +82,7 @@ class Commands:
             return request, reply, *(message for message in rest if message.id != reply.id)
         return tuple(self._reshaped.get(m.name.lower(), m) for m in catalogue.command_scheme())
 
-    def note(self, messages: tuple[Message, ...], post: Post) -> tuple[dict[str, Any], Fields | None]:
+    def note(self, messages: tuple[MessageLayout, ...], post: Post) -> tuple[dict[str, Any], Fields | None]:
         """Remember a post. Returns its record, and its fields if they can be read."""
         command, fields = _command(messages, post), None
         if command and len(post.body) == command.size:
@@ -102,7 +102,10 @@ class Commands:
         return record, fields
 
     def execute(
-        self, messages: tuple[Message, ...], post: Post, answer_late: Callable[[float, Answer | None], None]
+        self,
+        messages: tuple[MessageLayout, ...],
+        post: Post,
+        answer_late: Callable[[float, Answer | None], None],
     ) -> tuple[str, Answer | None]:
         """The command's fate, and its reply if one is sent now. `answer_late` gets a delay and its reply."""
         record, fields = self.note(messages, post)
@@ -117,7 +120,7 @@ class Commands:
 
     def _arrive(
         self,
-        messages: tuple[Message, ...],
+        messages: tuple[MessageLayout, ...],
         post: Post,
         record: dict[str, Any],
         fields: Fields | None,
@@ -169,7 +172,7 @@ class Commands:
             )
 
 
-def _reply(messages: tuple[Message, ...], message_id: int, values: Mapping[str, Any]) -> Answer:
+def _reply(messages: tuple[MessageLayout, ...], message_id: int, values: Mapping[str, Any]) -> Answer:
     index = next(index for index, message in enumerate(messages) if message.id == message_id)
     body = bytearray(pack(messages[index], {}))
     for name, field in messages[index].by_name.items():
@@ -179,11 +182,11 @@ def _reply(messages: tuple[Message, ...], message_id: int, values: Mapping[str, 
     return index, bytes(body)
 
 
-def _command(messages: tuple[Message, ...], post: Post) -> Message | None:
+def _command(messages: tuple[MessageLayout, ...], post: Post) -> MessageLayout | None:
     return next((m for m in messages if m.id == post.message_id and "request" in m.hints), None)
 
 
-def _with_fields(name: str, layout: Layout) -> Message:
+def _with_fields(name: str, layout: Layout) -> MessageLayout:
     if (old := catalogue.command_scheme().by_name.get(name.lower())) is None:
         raise InputError(f"The scheme of commands has no message {name!r}")
     new = lay_out(old.name, layout[name], id=old.id, hints=old.hints)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
-from plaza2.sim.messages import State, state_frame
+from plaza2.sim.messages import ObjectState, state_frame
 
 
 class FrameQueue:
@@ -23,7 +23,7 @@ class FrameQueue:
         if self.closed:
             return
         if self._backlog > self._limit:
-            self.close(State.ERROR)
+            self.close(ObjectState.ERROR)
             return
         self._queue.append((iter(chunks), weight))
         self._backlog += weight
@@ -39,7 +39,7 @@ class FrameQueue:
                 self._backlog -= self._queue.popleft()[1]
         return None
 
-    def close(self, state: State | None = None) -> None:
+    def close(self, state: ObjectState | None = None) -> None:
         """Drop what waits. The client is told `state`, if there is one."""
         if self.closed:
             return

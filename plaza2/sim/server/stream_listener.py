@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 
 from plaza2.scheme.types import Kind
 from plaza2.sim.frames import Down, frame
-from plaza2.sim.messages import MAX_REVISION, State, Type, message_frame, scheme_frame
+from plaza2.sim.messages import MAX_REVISION, ObjectState, Type, message_frame, scheme_frame
 from plaza2.sim.server.frame_queue import FrameQueue
 from plaza2.sim.server.open_request import Refusal, Request, make_token
-from plaza2.sim.streams.streams import Clear, Entry, Stream
-from plaza2.sim.streams.tables import Row
+from plaza2.sim.streams.streams import Clear, Entry, ServedStream
+from plaza2.sim.streams.tables import ServedRow
 
 SNAPSHOT_TRANSACTION_ROWS = 100
 # Of one login to one stream. The simulator has one login.
@@ -30,7 +30,7 @@ BROKEN_ASSUMPTIONS = (
 )
 
 # A table's name, the revision to clear it below, and its rows.
-_Part = tuple[str, int, list[Row]]
+_Part = tuple[str, int, list[ServedRow]]
 
 
 @dataclass
@@ -51,7 +51,7 @@ class StreamListener:
     """
 
     def __init__(
-        self, queue: FrameQueue, stream: Stream, tables: str | None, request: Request, quirks: Quirks
+        self, queue: FrameQueue, stream: ServedStream, tables: str | None, request: Request, quirks: Quirks
     ) -> None:
         known = {table.message.name: table.message for table in stream.tables.values()}
         names = list(known) if tables is None else tables.split(",")
@@ -124,7 +124,7 @@ class StreamListener:
         if mid_transaction:
             self._cut_next = True
         else:
-            self._queue.close(State.ERROR)
+            self._queue.close(ObjectState.ERROR)
 
     def _pick(self, held: Mapping[str, int]) -> list[_Part]:
         parts = []
@@ -173,7 +173,7 @@ class StreamListener:
             yield message_frame(self._handle, Type.ONLINE)
 
     def _transaction(self, entries: Sequence[Entry], with_online: bool = False) -> Iterator[bytes]:
-        cut = self._cut_next and any(isinstance(item, Row) for _, item in entries)
+        cut = self._cut_next and any(isinstance(item, ServedRow) for _, item in entries)
         frames = [message_frame(self._handle, Type.TN_BEGIN)]
         for entry in entries[: len(entries) // 2 + 1 if len(entries) > 2 else 1] if cut else entries:
             frames.append(self._entry_frame(*entry))
@@ -182,7 +182,7 @@ class StreamListener:
                 frames = []
         if cut:
             yield b"".join(frames)
-            self._queue.close(State.ERROR)
+            self._queue.close(ObjectState.ERROR)
             # The queue has dropped this generator; pausing keeps the rest of a snapshot from running.
             yield b""
         if with_online:
@@ -194,12 +194,12 @@ class StreamListener:
         yield b"".join(self._entry_frame(*entry) for entry in entries) + self._token()
 
     def _finish(self) -> Iterator[bytes]:
-        self._queue.close(State.CLOSED)
+        self._queue.close(ObjectState.CLOSED)
         yield b""
 
-    def _entry_frame(self, table: str, item: Row | Clear) -> bytes:
+    def _entry_frame(self, table: str, item: ServedRow | Clear) -> bytes:
         index = self._index[table]
-        if isinstance(item, Row):
+        if isinstance(item, ServedRow):
             self._revisions[table] = item.revision
             if self._quirks.broken:
                 item = self._littered(table, item)
@@ -209,7 +209,7 @@ class StreamListener:
         payload = struct.pack("<IqI", index, item.below, 0)
         return message_frame(self._handle, Type.CLEARDELETED, self._shortened(payload))
 
-    def _littered(self, table: str, row: Row) -> Row:
+    def _littered(self, table: str, row: ServedRow) -> ServedRow:
         broken, data = self._quirks.broken, bytearray(row.data)
         if row.action and "blank_deleted" in broken:
             data[24:] = b"\1" * len(data[24:])

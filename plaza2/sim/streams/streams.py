@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol
 from plaza2.errors import InputError
 from plaza2.replication.stream import is_plain
 from plaza2.scheme import catalogue
-from plaza2.scheme.model import Message, lay_out
+from plaza2.scheme.model import MessageLayout, lay_out
 from plaza2.sim.frames import MAX_PAYLOAD, MESSAGE
 from plaza2.sim.messages import DONT_CLEAR_STORAGE, MAX_REVISION
-from plaza2.sim.streams.tables import SERVICE_FIELDS, Row, Table
+from plaza2.sim.streams.tables import SERVICE_FIELDS, ServedRow, ServedTable
 
 Change = tuple[str, Mapping[str, Any]]
 Layout = Mapping[str, Sequence[tuple[str, str]]]
@@ -27,7 +27,7 @@ class Clear(NamedTuple):
 
 
 # A table's name, and what happened to it.
-Entry = tuple[str, Row | Clear]
+Entry = tuple[str, ServedRow | Clear]
 
 
 class SharedRevisions:
@@ -36,7 +36,7 @@ class SharedRevisions:
     last = 0
 
 
-class Receiver(Protocol):
+class OpenListener(Protocol):
     """What a stream needs of an open listener."""
 
     silent: bool
@@ -46,10 +46,10 @@ class Receiver(Protocol):
     def fail(self, mid_transaction: bool = False) -> None: ...
 
 
-class Stream:
-    def __init__(self, name: str, messages: Iterable[Message]) -> None:
+class ServedStream:
+    def __init__(self, name: str, messages: Iterable[MessageLayout]) -> None:
         self.name = name
-        self.tables = {message.name.lower(): Table(message) for message in messages}
+        self.tables = {message.name.lower(): ServedTable(message) for message in messages}
         # Unlike between streams, as on the exchange, and with room below for a lower one.
         self.life = 10_000 + zlib.crc32(name.encode()) % 80_000
         self.refused = False
@@ -58,19 +58,19 @@ class Stream:
         # While this is a list, opens wait in it.
         self.held_opens: list[Callable[[], None]] | None = None
         self.shared: SharedRevisions | None = None
-        self.receivers: list[Receiver] = []
+        self.receivers: list[OpenListener] = []
 
-    def table(self, name: str) -> Table:
+    def table(self, name: str) -> ServedTable:
         if name.lower() not in self.tables:
             raise InputError(f"{self.name} has no table {name!r}; it has {', '.join(self.tables)}")
         return self.tables[name.lower()]
 
-    def reached(self, table: Table) -> int:
+    def reached(self, table: ServedTable) -> int:
         """The highest revision that a listener may hold for the table."""
         shared = self._count_of(table)
         return max(table.revision, shared.last if shared else 0)
 
-    def _count_of(self, table: Table) -> SharedRevisions | None:
+    def _count_of(self, table: ServedTable) -> SharedRevisions | None:
         return None if table.message.name.lower() == "sys_events" else self.shared
 
     def commit(self, changes: Iterable[Change], *, lenient: bool = False) -> None:
@@ -80,7 +80,7 @@ class Stream:
             for name, values in changes
         ]
         taken = {values.get("replid") or 0 for _, values in wanted}
-        revisions: dict[Table, int] = {}
+        revisions: dict[ServedTable, int] = {}
         built = []
         for table, values in wanted:
             if "replid" not in values:
@@ -119,7 +119,7 @@ class Stream:
             )
         self.life = number
         if not keep_rows:
-            self.tables = {name: Table(table.message) for name, table in self.tables.items()}
+            self.tables = {name: ServedTable(table.message) for name, table in self.tables.items()}
         if not (keep_rows and flags & DONT_CLEAR_STORAGE):
             self.shared = count if self.shared else None
             self._renumber()
@@ -151,11 +151,11 @@ class Stream:
         for receiver in tuple(self.receivers):
             receiver.fail(mid_transaction)
 
-    def reshape(self, messages: Sequence[Message]) -> None:
+    def reshape(self, messages: Sequence[MessageLayout]) -> None:
         self.fail_listeners()
         old, self.tables = self.tables, {}
         for message in messages:
-            table = self.tables[message.name.lower()] = old.get(message.name.lower()) or Table(message)
+            table = self.tables[message.name.lower()] = old.get(message.name.lower()) or ServedTable(message)
             table.reshape(message)
 
 
@@ -168,9 +168,9 @@ class Streams:
         self.engines = range(1, engines + 1)
         self.spectra = catalogue.check_version(spectra)
         self.serves_plain_names = self.plain_is_first_engine = True
-        self._streams: dict[str, Stream] = {}
+        self._streams: dict[str, ServedStream] = {}
 
-    def find(self, name: str) -> Stream | None:
+    def find(self, name: str) -> ServedStream | None:
         if name in self._streams:
             return self._streams[name]
         base, _, number = name.partition("_MATCH")
@@ -183,10 +183,10 @@ class Streams:
             # The plain name means matching engine 1.
             if number == "1" and self.plain_is_first_engine:
                 return self.find(base)
-        stream = self._streams[name] = Stream(name, catalogue.stream_scheme(base, spectra=self.spectra))
+        stream = self._streams[name] = ServedStream(name, catalogue.stream_scheme(base, spectra=self.spectra))
         return stream
 
-    def __getitem__(self, name: str) -> Stream:
+    def __getitem__(self, name: str) -> ServedStream:
         if (stream := self.find(name)) is None:
             raise InputError(f"The simulator has no stream {name!r}; `plaza2 scheme list` names them")
         return stream
@@ -197,7 +197,7 @@ class Streams:
             if is_plain(name):
                 stream.fail_listeners()
 
-    def parts(self, name: str) -> dict[int, Stream]:
+    def parts(self, name: str) -> dict[int, ServedStream]:
         """The stream's part on each matching engine. One that is not split has only the first."""
         split = len(self.engines) > 1 and catalogue.is_partitioned(name)
         return {n: self[f"{name}_MATCH{n}"] for n in self.engines} if split else {1: self[name]}
@@ -209,14 +209,14 @@ class Streams:
         if stream := self.find(name):
             stream.reshape(messages)
         else:
-            self._streams[name] = Stream(name, messages)
+            self._streams[name] = ServedStream(name, messages)
 
     def share_revisions(self) -> None:
         """Give each matching engine's three logs one life number, TRADE's, and one count of revisions."""
         for engine, trade in self.parts("FORTS_TRADE_REPL").items():
             self._share([self.parts(name)[engine] for name in catalogue.LOG_STREAMS], trade.life)
 
-    def _share(self, logs: list[Stream], life: int) -> None:
+    def _share(self, logs: list[ServedStream], life: int) -> None:
         count = SharedRevisions()
         for log in logs:
             log.shared = log.shared or count
@@ -248,7 +248,7 @@ class Streams:
                     stream.clear(name, stream.reached(table) + 1)
 
 
-def _checked(message: Message) -> Message:
+def _checked(message: MessageLayout) -> MessageLayout:
     fields = message.by_name
     if len(fields) < len(message.fields) or not all(map(_NAME.fullmatch, (message.name, *fields))):
         raise InputError(f"{message.name!r} and its fields need distinct names of letters, digits and _")

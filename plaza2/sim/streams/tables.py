@@ -5,7 +5,7 @@ from collections.abc import Container, Hashable, Mapping
 from typing import Any, NamedTuple
 
 from plaza2.errors import InputError
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.scheme.records import Record, pack
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import encode
@@ -14,7 +14,7 @@ from plaza2.sim.messages import MAX_REVISION
 SERVICE_FIELDS = ("replid", "replrev", "replact")
 
 
-class Row(NamedTuple):
+class ServedRow(NamedTuple):
     """Never changed once made, so a snapshot under way may go on holding it."""
 
     id: int
@@ -24,11 +24,11 @@ class Row(NamedTuple):
     nulls: bytes
 
 
-class Table:
-    def __init__(self, message: Message) -> None:
+class ServedTable:
+    def __init__(self, message: MessageLayout) -> None:
         self.message = message
         # In revision order. A deleted row stays until it is cleared, for listeners that were away.
-        self.rows: dict[int, Row] = {}
+        self.rows: dict[int, ServedRow] = {}
         self.revision = 0
         self.oldest = 1
         # The highest revision reached before revisions last restarted within this life.
@@ -45,7 +45,7 @@ class Table:
             self._keys[key] = self.new_id()
         return self._keys[key]
 
-    def build(self, values: Mapping[str, Any], revision: int) -> Row:
+    def build(self, values: Mapping[str, Any], revision: int) -> ServedRow:
         """A row of `values`, whose names are in lower case and include `replid`."""
         fields = self.message.by_name
         service = {"replid": values["replid"], "replrev": revision, "replact": values.get("replact", 0)}
@@ -53,7 +53,7 @@ class Table:
             blank = bytearray(self.message.size)
             for name, number in service.items():
                 blank[fields[name].offset : fields[name].end] = encode(fields[name].type, number)
-            return Row(service["replid"], revision, service["replact"], bytes(blank), b"")
+            return ServedRow(service["replid"], revision, service["replact"], bytes(blank), b"")
         absent = {
             name
             for name, value in values.items()
@@ -61,9 +61,9 @@ class Table:
         }
         data = pack(self.message, {name: values[name] for name in values if name not in absent} | service)
         nulls = bytes(name in absent for name in fields) if absent else b""
-        return Row(service["replid"], revision, 0, data, nulls)
+        return ServedRow(service["replid"], revision, 0, data, nulls)
 
-    def build_what_fits(self, values: Mapping[str, Any], revision: int) -> Row:
+    def build_what_fits(self, values: Mapping[str, Any], revision: int) -> ServedRow:
         """Like `build`, for values meant for another scheme: those with no place here are left out."""
         fields = self.message.by_name
         known = {name: value for name, value in values.items() if name in fields}
@@ -80,15 +80,15 @@ class Table:
         except InputError:
             return False
 
-    def store(self, row: Row) -> None:
+    def store(self, row: ServedRow) -> None:
         self.rows.pop(row.id, None)
         self.rows[row.id] = row
         self.revision = row.revision
 
-    def values(self, row: Row) -> dict[str, Any]:
+    def values(self, row: ServedRow) -> dict[str, Any]:
         return dict(Record(self.message, row.data, row.nulls))
 
-    def above(self, revision: int) -> list[Row]:
+    def above(self, revision: int) -> list[ServedRow]:
         newer = list(itertools.takewhile(lambda row: row.revision > revision, reversed(self.rows.values())))
         return newer[::-1]
 
@@ -102,13 +102,13 @@ class Table:
             # Or the next open's CLEARDELETED would remove rows written after this one.
             self.revision = max(self.revision, below - 1)
 
-    def restart(self) -> list[Row]:
+    def restart(self) -> list[ServedRow]:
         """Start a new life with no rows, and return those that were live."""
         live = [row for row in self.rows.values() if not row.action]
         self.rows, self.revision, self.oldest, self.before_restart = {}, 0, 1, 0
         return live
 
-    def reshape(self, message: Message) -> None:
+    def reshape(self, message: MessageLayout) -> None:
         """Take a new layout. Values carry over by field name, and revisions stay."""
         old = [(self.values(row), row.revision) for row in self.rows.values()]
         self.message = message

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from plaza2.replication.stream import Stream
 from plaza2.scheme import catalogue
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.scheme.types import FieldType
 from plaza2.storage.backend import Backend
 from plaza2.storage.columns import Columns, column_type, quote, sql_type, stored_fields, table_name, widest
@@ -58,7 +58,7 @@ def define(
     backend: Backend,
     stream: Stream,
     states: dict[str, TableState],
-    tables: Mapping[str, Message],
+    tables: Mapping[str, MessageLayout],
     archive: Mapping[str, bool],
 ) -> None:
     """Make the database and `states` fit the tables of an opening, all by their names in lower case."""
@@ -77,7 +77,7 @@ def define(
         ledger.save_definition(connection, stream.name, state)
 
 
-def fits(state: TableState, table: Message) -> bool:
+def fits(state: TableState, table: MessageLayout) -> bool:
     """Whether the columns that we made hold the table as the server now describes it."""
     return state.source == table.name and all(
         name in state.columns and widest(state.columns[name], column_type(field)) == state.columns[name]
@@ -85,7 +85,7 @@ def fits(state: TableState, table: Message) -> bool:
     )
 
 
-def _adapt(backend: Backend, state: TableState, table: Message) -> None:
+def _adapt(backend: Backend, state: TableState, table: MessageLayout) -> None:
     """Create, add and widen what `table` needs, and note the result in `state`. Nothing is dropped."""
     for identifier in (f"{state.name}_archive", *table.by_name):
         if len(identifier.encode()) > MAX_NAME_BYTES:
@@ -105,7 +105,7 @@ def renew(backend: Backend, state: TableState) -> None:
     _fit(backend, state, None, anew=True)
 
 
-def _fit(backend: Backend, state: TableState, table: Message | None, *, anew: bool = False) -> None:
+def _fit(backend: Backend, state: TableState, table: MessageLayout | None, *, anew: bool = False) -> None:
     name, archive, view = state.name, f"{state.name}_archive", f"{state.name}_history"
     in_mirror, in_archive = backend.column_names(name), _archive_column_names(backend, state)
     if in_mirror and not state.columns:
@@ -196,7 +196,7 @@ def _surviving(columns: Columns, present: set[str]) -> dict[str, FieldType]:
 
 
 def _merge(
-    backend: Backend, old: Columns, table: Message, present: dict[str, list[str]]
+    backend: Backend, old: Columns, table: MessageLayout, present: dict[str, list[str]]
 ) -> dict[str, FieldType]:
     merged = dict(old)
     changes, remedy = [], []

@@ -7,7 +7,7 @@ from plaza2.storage.columns import quote, type_name
 from plaza2.storage.errors import SchemeConflict
 from plaza2.storage.history.filing import kept_columns
 from plaza2.storage.migrations.definitions import has_every_column
-from plaza2.storage.mirror.tally import Tally, measure_all
+from plaza2.storage.mirror.tally import RowTally, measure_all
 from plaza2.storage.notice_writer import NoticeWriter
 from plaza2.storage.own_tables import GAP, RELOADED, TableState, now
 from plaza2.storage.stream_state import StreamState
@@ -58,7 +58,7 @@ def reload_changed(
     tallies = measure_all(backend, names)
     for table in tables:
         present = list(layouts.get(table.name, ()))
-        found = tallies.get(table.name) if present else Tally(0, 0)
+        found = tallies.get(table.name) if present else RowTally(0, 0)
         if not (present and has_every_column(table, present) and (not found or found.agrees_with(table))):
             lost_from = None if found and found.rows > (table.row_count or 0) else table.oldest
             table.ask_for_reload()

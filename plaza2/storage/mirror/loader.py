@@ -7,12 +7,12 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from plaza2.replication.changes import Row, TableRows
-from plaza2.scheme.model import Field, Message
+from plaza2.scheme.model import Field, MessageLayout
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import UnreadableValue, Value
 from plaza2.storage.backend import CHUNK_ROWS, Backend
 from plaza2.storage.columns import Columns, column_type, fit, stored_fields
-from plaza2.storage.mirror.tally import Tally, having_keys, measure, of_revisions
+from plaza2.storage.mirror.tally import RowTally, having_keys, measure, of_revisions
 
 _FAST_KINDS = (Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.TIME, Kind.TEXT)
 _LOWEST = -(1 << 63)
@@ -20,8 +20,8 @@ _LOWEST = -(1 << 63)
 
 class Applied(NamedTuple):
     # The tallies of the rows' replIDs.
-    before: Tally
-    after: Tally
+    before: RowTally
+    after: RowTally
     # A sentence about each value that became NULL.
     unreadable: list[str]
 
@@ -34,7 +34,7 @@ class Loader:
         backend: Backend,
         table: sa.Table,
         columns: Columns,
-        message: Message,
+        message: MessageLayout,
         *,
         fast: bool,
     ) -> None:
@@ -65,7 +65,7 @@ class Loader:
         if self._highest is None:
             found = self._backend.connection.scalar(sa.select(sa.func.max(self.table.c.replid)))
             self._highest = _LOWEST if found is None else found
-        backend, highest, before = self._backend, self._highest, Tally(0, 0)
+        backend, highest, before = self._backend, self._highest, RowTally(0, 0)
         if keys[0] <= highest:
             before = measure(
                 backend, backend.table_sql(self.table), having_keys(backend, keys[keys <= highest])
@@ -74,7 +74,7 @@ class Loader:
             self._backend.delete(self.table, keys[deleted].tolist())
             rows, keys = rows.select(np.flatnonzero(~deleted)), keys[~deleted]
         if not len(rows):
-            return Applied(before, Tally(0, 0), [])
+            return Applied(before, RowTally(0, 0), [])
         self._highest = max(highest, int(keys[-1]))
         unreadable = self._load(rows, keys, highest) if self._fast else self._upsert(rows)
         return Applied(before, of_revisions(rows.column("replrev")), unreadable)

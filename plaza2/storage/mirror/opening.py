@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from plaza2.replication.changes import Cleared, Rows
 from plaza2.scheme.facts import HEARTBEAT, MESSAGES, MESSAGES_STREAM
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.storage.backend import Backend
 from plaza2.storage.history import life_change
 from plaza2.storage.history.clearings import Clearings, cut_after_events
@@ -51,7 +51,7 @@ class Opening:
         self._routine = False
 
     def begin(
-        self, chosen: Mapping[str, Message], *, resumed: Collection[str], skipped: int, fast: bool
+        self, chosen: Mapping[str, MessageLayout], *, resumed: Collection[str], skipped: int, fast: bool
     ) -> None:
         """Decide where each table's rows go. Those not `resumed` are sent from the start."""
         backend, state = self._backend, self._state

@@ -14,7 +14,7 @@ from contextlib import suppress
 import sqlalchemy as sa
 
 from plaza2.errors import Plaza2Error
-from plaza2.storage.backend import Backend, Entry, Holder
+from plaza2.storage.backend import Backend, Holder, StreamUpdate
 from plaza2.storage.own_tables import COUNT_BITS, lock_key
 
 log = logging.getLogger("plaza2.storage")
@@ -65,9 +65,9 @@ class Ownership:
             self.lease = min(2 * self.lease, LONGEST_LEASE_SECONDS)
         return True
 
-    def entry(self, values: Mapping[str, object], tables: Mapping[str, Mapping[str, object]]) -> Entry:
+    def entry(self, values: Mapping[str, object], tables: Mapping[str, Mapping[str, object]]) -> StreamUpdate:
         """Call `committed` once it is."""
-        return Entry(self._stream, self.token, {**values, "writer": self._next_token()}, tables)
+        return StreamUpdate(self._stream, self.token, {**values, "writer": self._next_token()}, tables)
 
     def committed(self) -> None:
         self.token = self._next_token()

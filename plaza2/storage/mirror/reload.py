@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from plaza2.cgate.abi import MAX_REVISION
 from plaza2.replication.changes import Cleared, TableRows
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.storage.backend import Backend, upsert_clause
 from plaza2.storage.columns import quote, stored_fields
 from plaza2.storage.history.archive import EXPIRED, RESET, identity
@@ -25,7 +25,7 @@ class StagedReload:
     """
 
     def __init__(
-        self, backend: Backend, state: TableState, message: Message, life: int, *, fast: bool
+        self, backend: Backend, state: TableState, message: MessageLayout, life: int, *, fast: bool
     ) -> None:
         self.state = state
         self._backend = backend

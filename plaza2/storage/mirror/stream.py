@@ -8,8 +8,8 @@ from itertools import groupby
 from plaza2.replication.changes import Change, Cleared, Interrupted, Proven, Rows, Started, WentOnline
 from plaza2.replication.stream import Checkpoint, Stream
 from plaza2.scheme import catalogue
-from plaza2.scheme.model import Message
-from plaza2.storage.backend import Backend, Entry
+from plaza2.scheme.model import MessageLayout
+from plaza2.storage.backend import Backend, StreamUpdate
 from plaza2.storage.columns import table_name
 from plaza2.storage.history.clearings import catch_up
 from plaza2.storage.messages import MessageLog
@@ -160,7 +160,7 @@ class Mirror:
         with self._backend.transaction():
             self._backend.enter([self.ownership.entry(stopped, {})])
 
-    def _enter(self, more: Mapping[str, object], *, notify: bool = False) -> Entry:
+    def _enter(self, more: Mapping[str, object], *, notify: bool = False) -> StreamUpdate:
         """End a commit. It stands only if the stream's row is as our last one left it."""
         self._notices.flush()
         row, changed = self._state.unsaved()
@@ -175,7 +175,7 @@ class Mirror:
             inspection.require_types(self._backend, table, layouts)
         return entry
 
-    def _committed(self, entry: Entry) -> None:
+    def _committed(self, entry: StreamUpdate) -> None:
         self.ownership.committed()
         self._state.mark_saved(entry.values, entry.tables)
         self._notices.log_committed()
@@ -222,7 +222,7 @@ class Mirror:
         opening.begin(chosen, resumed=change.resumed, skipped=change.skipped, fast=options.fast)
         return opening
 
-    def _fits(self, state: TableState | None, table: Message) -> bool:
+    def _fits(self, state: TableState | None, table: MessageLayout) -> bool:
         return (
             state is not None
             and state.name in self._intact
@@ -230,7 +230,7 @@ class Mirror:
             and definitions.fits(state, table)
         )
 
-    def _define(self, tables: Mapping[str, Message]) -> None:
+    def _define(self, tables: Mapping[str, MessageLayout]) -> None:
         backend, state = self._backend, self._state
         known = [state.tables[name] for name in tables if name in state.tables]
         unarchived = [table for table in known if not table.archived]

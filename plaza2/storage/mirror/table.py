@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from plaza2.replication.changes import Cleared, TableRows
-from plaza2.scheme.model import Message
+from plaza2.scheme.model import MessageLayout
 from plaza2.storage.backend import Backend
 from plaza2.storage.history.archive import EXPIRED
 from plaza2.storage.history.filing import filer_of, runs
@@ -21,7 +21,7 @@ class TableWriter:
         self,
         backend: Backend,
         state: TableState,
-        message: Message,
+        message: MessageLayout,
         life: int,
         *,
         fast: bool,

@@ -30,7 +30,7 @@ class Tampered(Plaza2Error):
     """A mirror is not as we left it."""
 
 
-class Tally(NamedTuple):
+class RowTally(NamedTuple):
     rows: int
     checksum: int
     oldest: int = MAX_REVISION
@@ -42,23 +42,23 @@ class Tally(NamedTuple):
         state.row_count, state.row_checksum, state.oldest = self
 
 
-def of_revisions(revisions: NDArray[np.int64]) -> Tally:
-    return Tally(len(revisions), int((np.abs(revisions) % _MODULUS).sum()))
+def of_revisions(revisions: NDArray[np.int64]) -> RowTally:
+    return RowTally(len(revisions), int((np.abs(revisions) % _MODULUS).sum()))
 
 
-def measure(backend: Backend, table: str, where: str = "true") -> Tally:
+def measure(backend: Backend, table: str, where: str = "true") -> RowTally:
     """`table` and `where` are SQL."""
-    return Tally(*map(int, backend.run(f"SELECT {_SUMS} FROM {table} WHERE {where}").one()))
+    return RowTally(*map(int, backend.run(f"SELECT {_SUMS} FROM {table} WHERE {where}").one()))
 
 
-def measure_all(backend: Backend, names: Collection[str]) -> dict[str, Tally]:
+def measure_all(backend: Backend, names: Collection[str]) -> dict[str, RowTally]:
     """The tallies of those tables that can be read without waiting."""
     readable = backend.readable(names) if names else []
-    found: dict[str, Tally] = {}
+    found: dict[str, RowTally] = {}
     for start in range(0, len(readable), _AT_ONCE):
         part = readable[start : start + _AT_ONCE]
         each = (f"SELECT {place}, {_SUMS} FROM {backend.sql_name(name)}" for place, name in enumerate(part))
-        found |= {part[row[0]]: Tally(*map(int, row[1:])) for row in backend.run(" UNION ALL ".join(each))}
+        found |= {part[row[0]]: RowTally(*map(int, row[1:])) for row in backend.run(" UNION ALL ".join(each))}
     return found
 
 

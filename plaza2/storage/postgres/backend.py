@@ -22,7 +22,15 @@ from plaza2.scheme.arrays import Matrix, characters
 from plaza2.scheme.model import Field
 from plaza2.scheme.types import FieldType, Kind
 from plaza2.scheme.values import CHARACTERS, UnreadableValue, Value
-from plaza2.storage.backend import Backend, Entry, Holder, Layouts, chunks, require_all_written, upsert_clause
+from plaza2.storage.backend import (
+    Backend,
+    Holder,
+    Layouts,
+    StreamUpdate,
+    chunks,
+    require_all_written,
+    upsert_clause,
+)
 from plaza2.storage.columns import Columns, column_type, quote, sql_type, type_name
 from plaza2.storage.native_encoder import encoder_of
 from plaza2.storage.own_tables import MOMENT, lock_key
@@ -95,7 +103,7 @@ class PostgresBackend(Backend):
         return _holds(found, kind)
 
     def enter(
-        self, entries: Sequence[Entry], *, written: Collection[str] = (), notify: bool = False
+        self, entries: Sequence[StreamUpdate], *, written: Collection[str] = (), notify: bool = False
     ) -> tuple[set[str], Layouts]:
         """It is one statement, which goes out with the COPYs that wait."""
 

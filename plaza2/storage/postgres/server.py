@@ -56,7 +56,7 @@ _WHERE_WE_ARE = sa.text(
 )
 
 
-class Server:
+class PostgresServer:
     writers = 3
 
     def __init__(self, url: sa.URL, schema: str | None) -> None:

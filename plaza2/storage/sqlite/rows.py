@@ -11,7 +11,7 @@ from plaza2.scheme.arrays import Matrix
 from plaza2.scheme.model import Field
 from plaza2.scheme.types import Kind
 from plaza2.scheme.values import CHARACTERS
-from plaza2.storage.native_encoder import Encoder
+from plaza2.storage.native_encoder import NativeEncoder
 
 _CODE_POINTS = np.array([ord(character) for character in CHARACTERS], np.uint32)
 _ZERO = ord("0")
@@ -20,7 +20,7 @@ _TIME_PATTERN = np.frombuffer(b"0000-00-00 00:00:00.000", np.uint8)
 _TIME_PARTS = [(0, "<u2", 0, 4), *((2 + n, "u1", 5 + 3 * n, 2) for n in range(5)), (8, "<u2", 20, 3)]
 
 
-def encode(fields: Collection[Field], data: Matrix, in_c: Encoder | None = None) -> list[object]:
+def encode(fields: Collection[Field], data: Matrix, in_c: NativeEncoder | None = None) -> list[object]:
     """The values of each line of `data` in turn, in one list. Raises UnreadableValue."""
     out: list[object] = [None] * (len(data) * len(fields))
     for place, field in enumerate(fields):

@@ -11,14 +11,14 @@ from hypothesis import given, settings, strategies as st
 from plaza2.feeds import Fast, Message, Simba, Spb
 from plaza2.feeds.export.columns import to_arrow
 from plaza2.feeds.export.gathering import batch_of
-from plaza2.feeds.export.tables import Table, table_names
+from plaza2.feeds.export.tables import MessageTable, table_names
 from plaza2.feeds.protocols.columns import Raw, Records
 from plaza2.feeds.protocols.shapes import Column
 
 
 def table_of(protocol, name):
     shapes = protocol.shapes()
-    return Table(name, shapes.messages[name], shapes.packet)
+    return MessageTable(name, shapes.messages[name], shapes.packet)
 
 
 def batch(protocol, name, *fields, sent=0):

@@ -6,7 +6,7 @@ from plaza2 import Move, MoveRegime, OrderType, Rejected, Session, Side, Trader
 from plaza2.scheme.enums import Status
 from plaza2.sim import Simulator
 from plaza2.sim.market.listing import INSTRUMENTS
-from plaza2.sim.market.matching import Engine, Order
+from plaza2.sim.market.matching import Engine, EngineOrder
 from tests.mirror import TRADE, eventually, gateway
 
 WHERE = {"isin_id": 4242, "client": "A01"}
@@ -15,10 +15,10 @@ BID = {**WHERE, "side": Side.BUY, "qty": 5, "price": 99000}
 
 def test_an_iceberg_trades_as_in_the_specifications_table():
     engine, item = Engine(first_order_id=101), INSTRUMENTS[0]
-    iceberg = Order(item, "OD01123", Side.BUY, Decimal(312), 1000, slice=100)
+    iceberg = EngineOrder(item, "OD01123", Side.BUY, Decimal(312), 1000, slice=100)
     events = engine.place(iceberg)
-    events += engine.place(Order(item, "PJ99888", Side.BUY, Decimal(312), 1))
-    events += engine.place(Order(item, "FS01020", Side.SELL, Decimal(310), 250))
+    events += engine.place(EngineOrder(item, "PJ99888", Side.BUY, Decimal(312), 1))
+    events += engine.place(EngineOrder(item, "FS01020", Side.SELL, Decimal(310), 250))
     events += engine.cancel(iceberg)
     assert [(*event.shown, event.order.id, event.amount, event.rest, event.action) for event in events] == [
         (101, 100, 100, 101, 1000, 1000, 1),

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import click
 
-from plaza2.cli.commands.feed.options import Source, since_option, source_options, stream_option
+from plaza2.cli.commands.feed.options import FeedSource, since_option, source_options, stream_option
 from plaza2.cli.ladder import showing
 from plaza2.cli.options import SECONDS
 from plaza2.cli.signals import on_stop_signal
@@ -44,7 +44,7 @@ _VENUE_STEP = 1 << 32
 )
 @source_options
 def book(
-    source: Source,
+    source: FeedSource,
     isin_id: int | None,
     symbol: str | None,
     instrument: str | None,
@@ -111,7 +111,7 @@ def _find(
 
 def _in_files(
     handler: Feed,
-    source: Source,
+    source: FeedSource,
     isin_id: int | None,
     symbol: str | None,
     market_id: int | None,

@@ -156,7 +156,7 @@ def reading_progress() -> Iterator[OnProgress]:
 
 
 @dataclass(frozen=True)
-class Source:
+class FeedSource:
     protocol: Protocol
     paths: tuple[str, ...]
     channels: str | None
@@ -183,7 +183,10 @@ def source_options(function: Command) -> Command:
 
     @functools.wraps(function)
     def with_source(**arguments: Any) -> None:
-        function(source=Source(**{name: arguments.pop(name) for name in Source.__annotations__}), **arguments)
+        function(
+            source=FeedSource(**{name: arguments.pop(name) for name in FeedSource.__annotations__}),
+            **arguments,
+        )
 
     return stacked(
         click.argument("paths", metavar="[FILE]...", type=CAPTURE, nargs=-1),

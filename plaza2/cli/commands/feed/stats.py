@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from plaza2.cli.commands.feed.options import Source, selection_options, source_options
+from plaza2.cli.commands.feed.options import FeedSource, selection_options, source_options
 from plaza2.cli.options import SECONDS
 from plaza2.cli.output import print_json, print_records, print_table
 from plaza2.cli.signals import on_stop_signal
@@ -21,7 +21,7 @@ BOOKS_SHOWN = 20
 @click.option("--seconds", type=SECONDS, default=10.0, show_default=True, help="Live: how long to listen.")
 @source_options
 @selection_options
-def stats(source: Source, selection: Selection, seconds: float, as_json: bool) -> None:
+def stats(source: FeedSource, selection: Selection, seconds: float, as_json: bool) -> None:
     """Count frames, messages, gaps, duplicates and damaged packets.
 
     --instrument and --message narrow the counts of messages. Frames are counted whatever the filters.

@@ -8,12 +8,12 @@ import numpy as np
 from plaza2.feeds.captures.datagrams import Datagrams
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.protocols import batch as batches
-from plaza2.feeds.protocols.batch import Decode, Flags, Item, Messages, PacketBatch
+from plaza2.feeds.protocols.batch import Decode, Flags, Item, MessagePlaces, PacketBatch
 from plaza2.feeds.protocols.columns import Records
 from plaza2.feeds.protocols.decoding import Memo
 from plaza2.feeds.protocols.fast.columns import fit, records
 from plaza2.feeds.protocols.fast.messages import packets_of, parts, values_of
-from plaza2.feeds.protocols.fast.program import Columns, Field, Program
+from plaza2.feeds.protocols.fast.program import Columns, FastField, Program
 from plaza2.feeds.protocols.messages import NAMING_FIELDS, Packet
 from plaza2.feeds.protocols.shapes import Shape
 from plaza2.feeds.times import moments
@@ -42,7 +42,7 @@ class FastBatch(PacketBatch):
         )
         return filter(None, packets_of(self.decoder, given))
 
-    def records(self, messages: Messages, shape: Shape) -> Records | None:
+    def records(self, messages: MessagePlaces, shape: Shape) -> Records | None:
         kind, rows = int(messages.kinds[0]), messages.rows
         fields = self.decoder.kinds[kind].fields
         return records(fields, shape, self._columns(kind, rows), len(rows)) if fit(fields, shape) else None
@@ -53,7 +53,7 @@ class FastBatch(PacketBatch):
         entries = int(self.flags[rows].sum())
         return self.decoder.columns(kind, self.data, self.starts[rows], self.lengths[rows], entries)
 
-    def naming(self, messages: Messages, wanted: Callable[[Any], bool]) -> Flags:
+    def naming(self, messages: MessagePlaces, wanted: Callable[[Any], bool]) -> Flags:
         kind, rows = int(messages.kinds[0]), messages.rows
         fields, columns = self.decoder.kinds[kind].fields, self._columns(kind, rows)
         named, found = _naming(fields, columns, len(rows), wanted)
@@ -66,7 +66,7 @@ class FastBatch(PacketBatch):
 
 
 def _naming(
-    fields: list[Field], columns: Columns, size: int, wanted: Callable[[Any], bool]
+    fields: list[FastField], columns: Columns, size: int, wanted: Callable[[Any], bool]
 ) -> tuple[Flags, Flags]:
     """Whether each record names an instrument, and whether that is a wanted one."""
     named, found = np.zeros((2, size), bool)

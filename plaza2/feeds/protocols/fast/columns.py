@@ -3,7 +3,7 @@
 import numpy as np
 
 from plaza2.feeds.protocols.columns import Raw, Records
-from plaza2.feeds.protocols.fast.program import MARK, Columns, Field
+from plaza2.feeds.protocols.fast.program import MARK, Columns, FastField
 from plaza2.feeds.protocols.shapes import Shape
 from plaza2.feeds.times import Array
 
@@ -11,7 +11,7 @@ _GROUPS = ("sequence", "group")
 _NOT_INTEGERS = ("decimal", "text", "bytes")
 
 
-def fit(fields: list[Field], shape: Shape) -> bool:
+def fit(fields: list[FastField], shape: Shape) -> bool:
     """Layouts of one name may disagree about a field's type. Then values are converted one by one."""
     for name, kind, _, inner in fields:
         column = shape.columns.get(name)
@@ -23,7 +23,7 @@ def fit(fields: list[Field], shape: Shape) -> bool:
     return True
 
 
-def records(fields: list[Field], shape: Shape, columns: Columns, size: int) -> Records:
+def records(fields: list[FastField], shape: Shape, columns: Columns, size: int) -> Records:
     own, groups = {}, {}
     for name, kind, place, inner in fields:
         if not columns.filled[place]:

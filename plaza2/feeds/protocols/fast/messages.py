@@ -13,7 +13,7 @@ from plaza2.feeds.captures.datagrams import Datagrams
 from plaza2.feeds.captures.records import NO_TIME
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.protocols.decoding import Memo, compile_function, decimals
-from plaza2.feeds.protocols.fast.program import MARK, Columns, Field, Heads, Program
+from plaza2.feeds.protocols.fast.program import MARK, Columns, FastField, Heads, Program
 from plaza2.feeds.protocols.messages import Message, Packet
 
 # Messages and entries that are put into columns at a time.
@@ -66,7 +66,7 @@ def _packets(
             yield [first, message]
 
 
-def _records(fields: list[Field], columns: Columns, size: int) -> Iterator[dict[str, Any]]:
+def _records(fields: list[FastField], columns: Columns, size: int) -> Iterator[dict[str, Any]]:
     """Each is a copy of a model that has the keys in order, and the values that never change."""
     model: dict[str, Any] = {}
     forms, arguments = [], list[Any]()

@@ -27,13 +27,13 @@ _LOWEST, _HIGHEST = -(1 << 63), (1 << 63) - 1
 _ROLES = {"MsgSeqNum": "FAST_NUMBER", "SendingTime": "FAST_SENT"}
 
 
-class Field(NamedTuple):
+class FastField(NamedTuple):
     """`kind` is integer, decimal, text, bytes, sequence or group. `place` is its step's, and its column's."""
 
     name: str
     kind: str
     place: int
-    inner: "list[Field]"
+    inner: "list[FastField]"
 
 
 class Layout(NamedTuple):
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
     template: int
     name: str
-    fields: list[Field]
+    fields: list[FastField]
     steps: list[dict[str, Any]]
     slots: int
     words: list[str | bytes]
@@ -146,13 +146,13 @@ class _Compiler:
         self.slots: dict[int, int] = {}
         self.words: list[str | bytes] = []
 
-    def body(self, body: list[Instruction], top: bool = False) -> list[Field]:
+    def body(self, body: list[Instruction], top: bool = False) -> list[FastField]:
         fields = [self._field(item, top) for item in body]
         if len({field.name for field in fields}) < len(fields):
             raise _Unusual
         return fields
 
-    def _field(self, item: Instruction, top: bool) -> Field:
+    def _field(self, item: Instruction, top: bool) -> FastField:
         place, lib, inner = len(self.steps), self._lib, []
         if isinstance(item, Dynamic):
             raise _Unusual
@@ -173,7 +173,7 @@ class _Compiler:
             if item.kind in INTEGERS:
                 kind = "integer"
                 step["role"] = getattr(lib, _ROLES[item.name]) if top and item.name in _ROLES else 0
-        return Field(item.name, kind, place, inner)
+        return FastField(item.name, kind, place, inner)
 
     def _scalar(self, item: Scalar) -> dict[str, Any]:
         kind, low, high, number, exponent = item.kind, _LOWEST, _HIGHEST, item.initial or 0, 0

@@ -9,7 +9,7 @@ from plaza2.feeds.captures.datagrams import Datagrams
 from plaza2.feeds.captures.records import NO_TIME
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.protocols import batch as batches
-from plaza2.feeds.protocols.batch import Decode, Flags, Item, Messages, PacketBatch, TableRow
+from plaza2.feeds.protocols.batch import Decode, Flags, Item, MessagePlaces, PacketBatch, TableRow
 from plaza2.feeds.protocols.columns import Raw, Records
 from plaza2.feeds.protocols.messages import NAMING_FIELDS, Packet
 from plaza2.feeds.protocols.shapes import Shape
@@ -36,7 +36,7 @@ class SimbaBatch(PacketBatch):
                 message.captured = None if captured == NO_TIME else captured
             yield packet
 
-    def naming(self, messages: Messages, wanted: Callable[[Any], bool]) -> Flags | None:
+    def naming(self, messages: MessagePlaces, wanted: Callable[[Any], bool]) -> Flags | None:
         block = self.decoder.kinds[messages.kinds[0]].block
         own = next((field for field in block.fields if field.name == "SecurityID"), None)
         if own and (own.code, own.null, own.exponent) == ("i", None, None):
@@ -47,7 +47,7 @@ class SimbaBatch(PacketBatch):
             None if block.groups or names.intersection(NAMING_FIELDS) else np.zeros(len(messages.rows), bool)
         )
 
-    def records(self, messages: Messages, shape: Shape) -> Records:
+    def records(self, messages: MessagePlaces, shape: Shape) -> Records:
         return columns.records(shape, self.decoder.kinds[messages.kinds[0]], self.data, messages.starts)
 
     def header_columns(self, rows: Integers) -> dict[str, Raw]:

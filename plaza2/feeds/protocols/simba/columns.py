@@ -9,11 +9,11 @@ from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.protocols.columns import Raw, Records
 from plaza2.feeds.protocols.decoding import decimals
 from plaza2.feeds.protocols.shapes import Shape
-from plaza2.feeds.protocols.simba.scan import Kind, entry_places, fill_records, values_at
-from plaza2.feeds.protocols.simba.schema import Block, Field
+from plaza2.feeds.protocols.simba.scan import MessageKind, entry_places, fill_records, values_at
+from plaza2.feeds.protocols.simba.schema import Block, SimbaField
 
 
-def records(shape: Shape, kind: Kind, data: bytes, starts: Integers) -> Records:
+def records(shape: Shape, kind: MessageKind, data: bytes, starts: Integers) -> Records:
     columns, groups = dict(_columns(shape, kind.block, data, starts)), {}
     at = starts + kind.length
     tails: list[tuple[str, Block | None]] = [(name, entry) for name, _, entry in kind.block.groups]
@@ -53,7 +53,7 @@ def _columns(shape: Shape, block: Block, data: bytes, starts: Integers) -> Itera
         yield field.name, Raw(_decoded(field, raw)) if disputed else raw
 
 
-def _decoded(field: Field, raw: Raw) -> list[Any]:
+def _decoded(field: SimbaField, raw: Raw) -> list[Any]:
     values = [None if value == field.null or value != value else value for value in raw.values.tolist()]
     if field.exponent is None or field.code in "fd":
         return values

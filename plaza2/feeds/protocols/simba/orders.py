@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from plaza2.feeds.protocols.batch import Messages
+from plaza2.feeds.protocols.batch import MessagePlaces
 from plaza2.feeds.protocols.simba.batch import SimbaBatch
 from plaza2.feeds.protocols.simba.scan import fill_records
 from plaza2.feeds.protocols.update_tables import NULL
@@ -29,7 +29,7 @@ ORDER = np.dtype(
 _PLACES = {name: (field[1], field[0].itemsize) for name, field in (ORDER.fields or {}).items()}
 
 
-def fill(batch: SimbaBatch, orders: Messages, out: NDArray[np.void]) -> None:
+def fill(batch: SimbaBatch, orders: MessagePlaces, out: NDArray[np.void]) -> None:
     of_packets = {
         "MsgSeqNum": batch.sequences,
         "SendingTime": batch.sent,

@@ -24,7 +24,7 @@ ORDER_MESSAGES = {"OrderUpdate": 15, "OrderExecution": 16}
 _BOOK_TEMPLATES = ORDER_MESSAGES | {"OrderBookSnapshot": 17}
 
 
-class Tail(NamedTuple):
+class VariablePart(NamedTuple):
     """A group, or a text, which has no length of an entry on the wire and whose entries are bytes."""
 
     length_width: int
@@ -32,7 +32,7 @@ class Tail(NamedTuple):
     entry_size: int
 
 
-class Kind(NamedTuple):
+class MessageKind(NamedTuple):
     """The messages that begin with one header, which is here as a number."""
 
     header: int
@@ -40,16 +40,18 @@ class Kind(NamedTuple):
     name: str
     block: Block
     length: int
-    tails: list[Tail]
+    tails: list[VariablePart]
 
 
-class Kinds(list[Kind]):
+class Kinds(list[MessageKind]):
     """It only grows, so a kind's place in it stays good."""
 
     def learn(self, header: bytes, template: int, name: str, block: Block, length: int) -> None:
-        tails = [Tail(_width(codes[0]), _width(codes[1]), entry.size) for _, codes, entry in block.groups]
-        tails += [Tail(0, _width(code), 1) for _, code in block.texts]
-        kind = Kind(int.from_bytes(header, "little"), template, name, block, length, tails)
+        tails = [
+            VariablePart(_width(codes[0]), _width(codes[1]), entry.size) for _, codes, entry in block.groups
+        ]
+        tails += [VariablePart(0, _width(code), 1) for _, code in block.texts]
+        kind = MessageKind(int.from_bytes(header, "little"), template, name, block, length, tails)
         flat = all(entry.size and not entry.groups and not entry.texts for _, _, entry in block.groups)
         # Fields are copied as they lie.
         fits = len(self) < MAX_KINDS and len(tails) <= MAX_TAILS and sys.byteorder == "little"
@@ -94,7 +96,7 @@ def entry_places(firsts: Integers, counts: Integers, size: int) -> Integers:
 
 
 def scan(
-    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[Kind], packets: Integers
+    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[MessageKind], packets: Integers
 ) -> Integers:
     """Fills the seven rows of `packets`, and gives two for their messages: each block's start and its kind.
 
@@ -113,7 +115,7 @@ def scan(
 
 
 def _scan(
-    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[Kind], packets: Integers
+    data: bytes, starts: Integers, lengths: Integers, kinds: Sequence[MessageKind], packets: Integers
 ) -> Integers:
     """Each round takes the next message of every packet that has one more."""
     packets[:], ends = 0, starts + lengths
@@ -152,7 +154,7 @@ def _scan(
     return messages
 
 
-def _message_ends(data: bytes, at: Integers, ends: Integers, kind: Kind) -> Integers:
+def _message_ends(data: bytes, at: Integers, ends: Integers, kind: MessageKind) -> Integers:
     """One that is not as its kind says ends beyond its packet."""
     at = at + 8 + kind.length
     for length_width, count_width, entry_size in kind.tails:

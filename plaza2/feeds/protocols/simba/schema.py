@@ -19,7 +19,7 @@ _CODES = {"char": "s", "float": "f", "double": "d"} | {
 }
 
 
-class Field(NamedTuple):
+class SimbaField(NamedTuple):
     """`code` is struct's. With an `exponent` it is a decimal's mantissa."""
 
     name: str
@@ -32,7 +32,7 @@ class Field(NamedTuple):
 class Block(NamedTuple):
     """A message, or a group's entry. Each group and text has the struct codes of its header."""
 
-    fields: list[Field]
+    fields: list[SimbaField]
     groups: list[tuple[str, str, "Block"]]
     texts: list[tuple[str, str]]
 
@@ -49,7 +49,7 @@ Layouts = Mapping[tuple[int, int], tuple[str, Block]]
 def built_in() -> Layouts:
     def block(fields: Any, groups: Any, texts: Any) -> Block:
         inner = [(name, header, block(*entry)) for name, header, entry in groups]
-        return Block([Field(*field) for field in fields], inner, [tuple(text) for text in texts])
+        return Block([SimbaField(*field) for field in fields], inner, [tuple(text) for text in texts])
 
     lines = map(json.loads, Path(__file__).with_name("layouts.jsonl").read_text("utf-8").splitlines())
     return {(v, template): (name, block(*body)) for template, name, versions, body in lines for v in versions}
@@ -99,7 +99,7 @@ def _block(element: Element, types: Mapping[str, Element], depth: int) -> Block:
             offset = int(child.get("offset", block.size))
             if not block.size <= offset < 1 << 16:
                 raise ValueError(f"{name} has a bad offset")
-            block.fields.append(Field(name, found[0], offset, *found[1:]))
+            block.fields.append(SimbaField(name, found[0], offset, *found[1:]))
     return block
 
 

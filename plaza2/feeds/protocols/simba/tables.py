@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from plaza2.feeds.captures.walk import Integers
-from plaza2.feeds.protocols.batch import Messages, PacketBatch
+from plaza2.feeds.protocols.batch import MessagePlaces, PacketBatch
 from plaza2.feeds.protocols.decoding import decimals
 from plaza2.feeds.protocols.simba.meaning import END_OF_SNAPSHOT, PRICE_SCALE, START_OF_SNAPSHOT
 from plaza2.feeds.protocols.simba.scan import ORDER_MESSAGES, entry_places, fill_records, values_at
@@ -37,7 +37,7 @@ def update_tables(batch: PacketBatch, began: Integers, endings: Integers) -> Upd
     messages = batch.messages()
     present = {kind.name for _, kind in batch.kinds_of(messages)}
 
-    def those(*names: str) -> Messages:
+    def those(*names: str) -> MessagePlaces:
         if present.isdisjoint(names) or present.issubset(names):
             return messages.take(slice(0 if present.isdisjoint(names) else None))
         return messages.take(np.flatnonzero(batch.named(messages, *names)))
@@ -60,7 +60,7 @@ def _bounds(counts: Integers) -> Integers:
     return np.concatenate(([0], np.cumsum(counts)))
 
 
-def _fields(batch: PacketBatch, messages: Messages, names: Sequence[str]) -> Integers:
+def _fields(batch: PacketBatch, messages: MessagePlaces, names: Sequence[str]) -> Integers:
     """A row for each message, with a column for each of these fields."""
     out = np.zeros((len(messages.rows), len(names)), np.int64)
     for place, kind in (kinds := batch.kinds_of(messages)):
@@ -84,7 +84,7 @@ def _fill(out: Integers, data: bytes, starts: Integers, block: Block, names: Seq
     fill_records(out.view(f"V{8 * len(names)}")[:, 0], data, starts, moves)
 
 
-def _entries(batch: PacketBatch, orders: Messages) -> Integers:
+def _entries(batch: PacketBatch, orders: MessagePlaces) -> Integers:
     if not len(orders.rows):
         return np.empty((0, ENTRY_WIDTH), np.int64)
     table, traded = _fields(batch, orders, _OF_ENTRY), batch.named(orders, "OrderExecution")
@@ -97,7 +97,7 @@ def _entries(batch: PacketBatch, orders: Messages) -> Integers:
     return table
 
 
-def _fragments(batch: PacketBatch, messages: Messages) -> FragmentTable:
+def _fragments(batch: PacketBatch, messages: MessagePlaces) -> FragmentTable:
     counts, firsts = np.empty((2, len(messages.rows)), np.int64)
     for place, kind in (kinds := batch.kinds_of(messages)):
         its, group = messages.kinds == place, kind.tails[0]

@@ -3,7 +3,7 @@
 import logging
 import struct
 
-from plaza2.feeds.protocols.simba.schema import Block, Field, Layouts
+from plaza2.feeds.protocols.simba.schema import Block, Layouts, SimbaField
 
 Layout = tuple[str, Block]
 
@@ -51,8 +51,8 @@ class Versions:
 
 def _early_layouts(layouts: Layouts) -> dict[int, Layout]:
     """The order messages had no MDFlags2, and BestPrices had a byte of flags in place of the two sizes."""
-    changes: dict[str, Field | None] = {"MDFlags2": None, "MktOfferSize": None}
-    changes["MktBidSize"] = Field("BPFlags", "B", 0)
+    changes: dict[str, SimbaField | None] = {"MDFlags2": None, "MktOfferSize": None}
+    changes["MktBidSize"] = SimbaField("BPFlags", "B", 0)
 
     def early(block: Block) -> Block:
         fields, offset = [], 0

@@ -12,7 +12,7 @@ from plaza2.feeds.protocols.spb.layouts import (
     RECORDS,
     SESSION,
     STATISTIC_SCALES,
-    Field,
+    SpbField,
     lay_out,
 )
 
@@ -75,7 +75,7 @@ def _record(declared: str, level: int, names: dict[str, Any]) -> list[str]:
     ]
 
 
-def _value(field: Field, value: str, level: int) -> str:
+def _value(field: SpbField, value: str, level: int) -> str:
     return {
         "dec2": f"dec2[{value}]",
         "dec8": f"dec8[{value}]",

@@ -114,7 +114,7 @@ _CODES = {"int1": "B", "int2": "H", "int4": "i", "decn": "qB"} | dict.fromkeys(
 )
 
 
-class Field(NamedTuple):
+class SpbField(NamedTuple):
     """`code` is struct's. A group's `type` is its record's name."""
 
     name: str
@@ -125,8 +125,8 @@ class Field(NamedTuple):
 
 
 @cache
-def lay_out(declared: str) -> tuple[tuple[Field, ...], struct.Struct]:
-    fields: list[Field] = []
+def lay_out(declared: str) -> tuple[tuple[SpbField, ...], struct.Struct]:
+    fields: list[SpbField] = []
     words, codes = declared.split(), "<"
     while words:
         name, _, kind = words.pop(0).partition(":")
@@ -135,6 +135,6 @@ def lay_out(declared: str) -> tuple[tuple[Field, ...], struct.Struct]:
             continue
         is_group = kind.startswith("[")
         code = "HH" if is_group else _CODES.get(kind) or re.sub(r"char(\d+)", r"\1s", kind)
-        fields.append(Field(name, kind.strip("[]"), code, struct.calcsize(codes), is_group))
+        fields.append(SpbField(name, kind.strip("[]"), code, struct.calcsize(codes), is_group))
         codes += code
     return tuple(fields), struct.Struct(codes)
