@@ -14,8 +14,8 @@ import click
 
 from plaza2.cgate.gateway import Gateway
 from plaza2.cgate.session import Session
-from plaza2.cli.advice import check_line
 from plaza2.cli.cancel_on_disconnect import CAUTION, may_cancel
+from plaza2.cli.check_line import check_line
 from plaza2.cli.options import SECONDS, gateway_options, json_option, setting, stacked
 from plaza2.cli.output import plain, print_json, printable, to_json
 from plaza2.cli.signals import STOP_SIGNALS

@@ -106,7 +106,9 @@ def _columns_text(state: TableState) -> str:
     return json.dumps({name: kind.name for name, kind in state.columns.items()}).ljust(_KEPT_APART)
 
 
-class Ledger:
+class OwnTables:
+    """The definitions of our own tables in one schema, and the reading and saving of what they say."""
+
     def __init__(self, schema: str | None) -> None:
         # The format of the database, once `check` has read it.
         self.format = FORMAT_VERSION

@@ -9,7 +9,7 @@ from plaza2.errors import WaitTimeout
 from plaza2.replication.stream import Stream
 from plaza2.storage.database import Database
 from plaza2.storage.errors import SchemeConflict, StorageError
-from plaza2.storage.own_tables import Ledger
+from plaza2.storage.own_tables import OwnTables
 from tests.mirror import (
     PATIENCE,
     POS,
@@ -66,7 +66,7 @@ def test_resync_mends_damage_and_keeps_history(market, db_url, running):
 
 def test_the_command_reloads_a_format_1_database(sim, url):
     damaged(sim, url)
-    for table in Ledger(None).metadata.tables.values():
+    for table in OwnTables(None).metadata.tables.values():
         for added in (item for item in table.columns if item.info.get("since", 1) > 1):
             query(url, f"ALTER TABLE {table.name} DROP COLUMN {added.name}")
     query(url, "UPDATE plaza2_meta SET value = '1' WHERE name = 'format'")

@@ -12,7 +12,7 @@ from plaza2.cgate.abi import MAX_REVISION
 from plaza2.cgate.session import Session
 from plaza2.replication.stream import Stream
 from plaza2.storage.database import Database
-from plaza2.storage.own_tables import Ledger
+from plaza2.storage.own_tables import OwnTables
 from tests.mirror import PATIENCE, POS, SERVICE, TRADE, column, gateway, plaza2, query, sync_once, syncing
 
 
@@ -275,7 +275,7 @@ def test_a_sync_that_keeps_up_is_equal_whatever_happens_meanwhile(market, url, m
 
 def test_a_format_1_database_is_verified_and_left_as_it_is(sim, url, no_sync):
     held(sim, url)
-    for table in Ledger(None).metadata.tables.values():
+    for table in OwnTables(None).metadata.tables.values():
         for added in (item for item in table.columns if item.info.get("since", 1) > 1):
             query(url, f"ALTER TABLE {table.name} DROP COLUMN {added.name}")
     query(url, "UPDATE plaza2_meta SET value = '1' WHERE name = 'format'")

@@ -7,7 +7,7 @@ import click
 
 from plaza2.cli.signals import STOP_SIGNALS
 from plaza2.sim import remote
-from plaza2.sim.server.control import Server
+from plaza2.sim.server.server import Server
 from plaza2.sim.server.troubles import TROUBLES
 
 

@@ -5,8 +5,8 @@ from datetime import datetime
 
 from plaza2.errors import InputError
 from plaza2.sim.market.clock import exchange_time
+from plaza2.sim.market.market import Market
 from plaza2.sim.market.schedule import entries_after, trading_hours
-from plaza2.sim.market.trading_day import Market
 
 
 class Calendar:

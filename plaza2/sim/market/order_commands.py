@@ -10,9 +10,9 @@ from typing import Any
 from plaza2.scheme.enums import OrderType, Side, Status
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.sim.market.listing import BROKER, CLIENTS, ListedInstrument
+from plaza2.sim.market.market import Market
 from plaza2.sim.market.matching import EngineOrder
 from plaza2.sim.market.money import TOO_LITTLE_MONEY
-from plaza2.sim.market.trading_day import Market
 
 Fields = dict[str, Any]
 

@@ -15,7 +15,7 @@ from operator import attrgetter
 from typing import Any, BinaryIO
 
 from plaza2.errors import Plaza2Error
-from plaza2.sim.server.control import Server
+from plaza2.sim.server.server import Server
 
 _Order = tuple[int, str, tuple[Any, ...]]
 

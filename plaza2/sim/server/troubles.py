@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from plaza2.scheme.catalogue import LOG_STREAMS, STREAMS
 
 if TYPE_CHECKING:
-    from plaza2.sim.server.control import Server
+    from plaza2.sim.server.server import Server
 
 TROUBLES = (
     "router-down",

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from plaza2 import Session
-from plaza2.cli.advice import quoted
+from plaza2.cli.check_line import quoted
 from plaza2.sim import Simulator
 from tests.mirror import command, environment, eventually
 from tests.platforms import posix_only, posix_signals

@@ -5,7 +5,7 @@ import pytest
 from plaza2 import InputError, Rejected, Session, Side, Trader
 from plaza2.scheme.values import EXCHANGE_ZONE
 from plaza2.sim import Simulator
-from plaza2.sim.market import trading_day
+from plaza2.sim.market.market import Market
 from plaza2.sim.streams.streams import Streams
 from tests.mirror import TRADE, column, eventually, gateway, query, syncing
 
@@ -94,9 +94,9 @@ def test_the_evening_of_9_0_belongs_to_the_next_session_and_the_clock_never_goes
 
 @pytest.mark.parametrize(("version", "kinds"), [("9.0", {4, 2, 5, 1}), ("9.3", {47, 37, 38, 5, 1})])
 def test_a_day_of_steps_goes_through_the_schedule_by_the_real_clock(monkeypatch, version, kinds):
-    monkeypatch.setattr(trading_day, "STEPS_A_DAY", 200)
+    monkeypatch.setattr("plaza2.sim.market.market.STEPS_A_DAY", 200)
     streams = Streams(version)
-    market = trading_day.Market(streams, 1, whole_days=True)
+    market = Market(streams, 1, whole_days=True)
     for _ in range(300):
         market.step()
     table = streams[REFDATA].table("sys_events")

@@ -5,7 +5,7 @@ import pytest
 
 from plaza2.scheme.enums import PublicAction, Side, Status
 from plaza2.sim import Simulator
-from plaza2.sim.market import trading_day as market
+from plaza2.sim.market import market
 from plaza2.sim.streams.streams import Streams
 from tests.sim.client import TRADE, Client
 

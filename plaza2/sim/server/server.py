@@ -12,8 +12,8 @@ from plaza2.scheme.catalogue import LOG_STREAMS
 from plaza2.sim.market.calendar import Calendar
 from plaza2.sim.market.clearing_stream import Style
 from plaza2.sim.market.clock import Clock, exchange_time
+from plaza2.sim.market.market import Market
 from plaza2.sim.market.order_commands import OrderCommands
-from plaza2.sim.market.trading_day import Market
 from plaza2.sim.server.client import Client, Exchange
 from plaza2.sim.server.router import Router
 from plaza2.sim.server.stream_listener import BROKEN_ASSUMPTIONS
