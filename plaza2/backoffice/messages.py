@@ -11,7 +11,10 @@ from plaza2.storage.reader import reading
 
 
 class KeptMessages:
-    """After each `read`, `doubt` says why later messages may be missing, or is None if none can be."""
+    """A reader of the exchange's messages that a database has kept.
+
+    After each `read`, `doubt` says why later messages may be missing, or is None if none can be.
+    """
 
     def __init__(self, database: Database, max_age: float) -> None:
         self.doubt: str | None = None

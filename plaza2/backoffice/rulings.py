@@ -41,7 +41,9 @@ class RowFilter:
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """Of the chosen rows, `changed` left or entered the history, and `unchanged` were as ruled already.
+    """What a ruling did to one table.
+
+    Of the chosen rows, `changed` left or entered the history, and `unchanged` were as ruled already.
 
     Those `in_mirror` are in the history whatever is ruled.
     """

@@ -26,7 +26,10 @@ def midnight(day: date) -> datetime:
 
 
 class SessionCalendar:
-    """Sessions are numbered in a row."""
+    """The times of the sessions and their clearings, as a database has them.
+
+    Sessions are numbered in a row.
+    """
 
     def __init__(self, backend: Backend, sources: Sources) -> None:
         self._backend, self._sources = backend, sources

@@ -22,7 +22,10 @@ _LONGEST_GAP = 100
 
 @dataclass(frozen=True, slots=True)
 class SessionSummary:
-    """`proven` and `doubts` are about its trades. `verdict` is None until its clearing has come."""
+    """How far one session has come.
+
+    `proven` and `doubts` are about its trades. `verdict` is None until its clearing has come.
+    """
 
     sess_id: int
     begin: datetime | None

@@ -23,7 +23,10 @@ CLOCK_TOLERANCE_SECONDS = 5.0
 
 @dataclass(frozen=True, slots=True)
 class TableStatus:
-    """`complete_to` falls behind the stream's while the table is not among the chosen ones."""
+    """How one mirrored table stands.
+
+    `complete_to` falls behind the stream's while the table is not among the chosen ones.
+    """
 
     name: str
     revision: int
@@ -35,7 +38,7 @@ class TableStatus:
 
 @dataclass(frozen=True, slots=True)
 class StreamStatus:
-    """Ages are in seconds, and `lag` is the age of `complete_to`.
+    """How one stream of a database stands. Ages are in seconds, and `lag` is the age of `complete_to`.
 
     `stale` means not online, or not proven recently enough, and `cause` says which. `notices` counts all of
     the stream's notices, and `unacknowledged_notices` those that fail the check.

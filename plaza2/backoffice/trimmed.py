@@ -11,8 +11,10 @@ _PREFIX = "trimmed:"
 
 @dataclass(frozen=True, slots=True)
 class TrimRecord:
-    """`files` gives the rows that each table and view had in the export `folder`, and `emptied` names the
-    tables that lost all of theirs. The days are those of the session's first and last `moment`, as ISO text.
+    """The record of one trimmed session.
+
+    `files` gives the rows that each table and view had in the export `folder`, and `emptied` names the tables
+    that lost all of theirs. The days are those of the session's first and last `moment`, as ISO text.
     """
 
     folder: str

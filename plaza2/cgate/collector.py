@@ -26,7 +26,9 @@ class Batch(NamedTuple):
 
 
 class Collector(Listener):
-    """`on_batch` gets plain rows, begins and commits, before any later event and at each `flush`.
+    """A listener that gathers rows into batches in C.
+
+    `on_batch` gets plain rows, begins and commits, before any later event and at each `flush`.
 
     A message that finds the batch full goes to `handler` or `on_row`, right after the batch.
     """

@@ -18,7 +18,7 @@ _MAX_NUMBER = 0xFFFFFFFF
 
 
 class BadConnectionString(InputError, InvalidArgumentError):
-    """Bad input, and also what the library would have answered."""
+    """A malformed connection string. It is bad input, and also what the library would have answered."""
 
     def __init__(self, message: str) -> None:
         super().__init__("cg_conn_new", Result.INVALIDARGUMENT)

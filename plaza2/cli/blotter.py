@@ -20,7 +20,10 @@ _FUNDS_COLUMNS = tuple(field.name for field in fields(ClientFunds))
 
 @dataclass(frozen=True)
 class Frame:
-    """A part that is `stale` has the rows with which it was last valid, or None if it never was."""
+    """All that the blotter shows at one moment.
+
+    A part that is `stale` has the rows with which it was last valid, or None if it never was.
+    """
 
     parts: dict[str, list[Record] | None]
     stale: list[str]
@@ -64,7 +67,10 @@ class _LatestFills:
 
 
 class _LastingDifferences:
-    """FORTS_POS_REPL and the deals come apart, so on a busy day they often differ for a moment."""
+    """A filter that passes only the differences in positions that have lasted.
+
+    FORTS_POS_REPL and the deals come apart, so on a busy day they often differ for a moment.
+    """
 
     def __init__(self) -> None:
         self._seen: dict[tuple[str, int], tuple[Difference, float]] = {}

@@ -34,7 +34,10 @@ class _Chunk(NamedTuple):
 
 
 class EarlierOrders(Live):
-    """No row is decoded until an ext_id is asked for, so a long day delays the start little."""
+    """The day's orders that ended before an account's snapshot.
+
+    No row is decoded until an ext_id is asked for, so a long day delays the start little.
+    """
 
     def __init__(self, session: Session, log: Stream, needs: Needs) -> None:
         self._session, self._log, self._needs = session, log, needs

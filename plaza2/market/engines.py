@@ -14,7 +14,9 @@ REFERENCE_SECONDS = 2.0
 
 
 class Engines:
-    """The reference data say. Without them, there is one if the second's log alone is refused.
+    """The matching engines that there are.
+
+    The reference data list them. Without those, there is one engine if the second's log alone is refused.
 
     A refusal alone shows nothing, since a router may refuse every new opening while its listeners work.
     """

@@ -14,7 +14,9 @@ T = TypeVar("T", bound=Live)
 
 
 class EveryEngine(Live, Generic[T]):
-    """`parts` has what `make` gives for each partition, or for `only` that one.
+    """A live object for each matching engine.
+
+    `parts` has what `make` gives for each partition, or for `only` that one.
 
     None is the partition of the plain names. They serve while there is just one engine, and also while the
     engines are not known, though it is then not valid. `instruments` that are handed in are left open.

@@ -26,7 +26,7 @@ class Moves(NamedTuple):
 
 
 class MoveFinder:
-    """Reads one order log. A transaction may be split between two calls."""
+    """The finder of the moves in one order log. A transaction may be split between two calls."""
 
     def __init__(self) -> None:
         # By table: what the last transaction has taken out and not put back, unless it has ended.

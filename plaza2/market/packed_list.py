@@ -11,7 +11,10 @@ BLOCK = 64
 
 
 class PackedList(Generic[T]):
-    """It only grows. Reading an item makes a copy of it as it was when it was added."""
+    """A list that keeps its items pickled.
+
+    It only grows. Reading an item makes a copy of it as it was when it was added.
+    """
 
     def __init__(self) -> None:
         self._blocks: list[bytes] = []

@@ -16,7 +16,7 @@ NEEDS = Needs({"common": "isin_id best_buy best_sell xamount_buy xamount_sell pr
 
 
 class Quotes(Live):
-    """It reads FORTS_COMMON_REPL. `price` takes no lock."""
+    """Each instrument's present price, from FORTS_COMMON_REPL. `price` takes no lock."""
 
     def __init__(self, session: Session, partition: int | None) -> None:
         self._session = session

@@ -29,7 +29,9 @@ _NUMBERS = ("order_id", "id_ord1", "private_order_id")
 
 
 class RejectedOrders:
-    """Reads FORTS_REJECTEDORDERS_REPL, but only while a multi-day order is missing.
+    """The finder of the multi-day orders that a clearing rejected.
+
+    It reads FORTS_REJECTEDORDERS_REPL, but only while a multi-day order is missing.
 
     A row counts once the log has left the order's session, since until then the log may still bring a fill.
     `has_ended` and `log_time` are the account's. All of it runs under the session's lock.

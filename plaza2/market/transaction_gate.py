@@ -36,7 +36,10 @@ class _Part(NamedTuple):
 
 
 class TransactionGate:
-    """`own` says that the log is filtered to one firm's rows."""
+    """The gate that holds an order log's rows until their matching transaction is whole.
+
+    `own` says that the log is filtered to one firm's rows.
+    """
 
     def __init__(self, *, own: bool) -> None:
         self._own = own

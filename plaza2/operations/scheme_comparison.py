@@ -41,7 +41,10 @@ _CONSUMERS: Mapping[str, Mapping[str, Needs]] = {
 
 @dataclass
 class Differences:
-    """Sync follows what is `new`. What is `changed` is gone or of another type, and may break a query."""
+    """How a server's scheme differs from that of a version of SPECTRA.
+
+    Sync follows what is `new`. What is `changed` is gone or of another type, and may break a query.
+    """
 
     spectra: str
     new: list[str] = field(default_factory=list)

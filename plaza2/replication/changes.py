@@ -46,7 +46,7 @@ def time_in(row: Row, name: str) -> datetime | None:
 
 @dataclass(frozen=True, slots=True)
 class Started:
-    """Data follows under this scheme and life number.
+    """The start of a stream's data, which follows under this scheme and life number.
 
     The tables in `resumed` go on from the checkpoint. Every other table of the scheme comes whole, and
     replaces what was held. A life number other than the checkpoint's voids all that was held.
@@ -170,7 +170,7 @@ class Rows:
 
 @dataclass(frozen=True, slots=True)
 class Cleared:
-    """The rows of `table` whose revision is strictly below `below` are gone."""
+    """A clean-up: the rows of `table` whose revision is strictly below `below` are gone."""
 
     table: str
     below: int
@@ -183,12 +183,14 @@ class Cleared:
 
 @dataclass(frozen=True, slots=True)
 class WentOnline:
-    """The snapshot is whole."""
+    """The end of the snapshot, which is now whole."""
 
 
 @dataclass(frozen=True, slots=True)
 class Proven:
-    """With the changes before this one, the stream is complete up to `moment`. It overrules earlier proofs.
+    """A proof that the stream is complete.
+
+    With the changes before this one, the stream is complete up to `moment`. It overrules earlier proofs.
 
     `clock` is when the proof was had, on the monotonic clock.
     """
@@ -199,7 +201,10 @@ class Proven:
 
 @dataclass(frozen=True, slots=True)
 class Interrupted:
-    """Nothing more comes until the next `Started`. `problem` is None after a close that was asked for."""
+    """A break in the stream.
+
+    Nothing more comes until the next `Started`. `problem` is None after a close that was asked for.
+    """
 
     problem: str | None = None
 

@@ -6,8 +6,11 @@ from plaza2.replication.stream import Stream
 
 
 class Forms:
-    """Each of the `choices` under its own name and under the first matching engine's, since the exchange is
-    going to remove the plain names. A round begins with the form that worked last, and goes on by preference.
+    """The forms in which a stream can be asked for, and the one to try now.
+
+    They are each of the `choices` under its own name and under the first matching engine's, since the
+    exchange is going to remove the plain names. A round begins with the form that worked last, and goes on by
+    preference.
     """
 
     def __init__(self, choices: Iterable[Stream]) -> None:

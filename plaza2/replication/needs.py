@@ -10,7 +10,9 @@ from plaza2.scheme.model import Scheme
 
 @dataclass(frozen=True)
 class Needs:
-    """`fields` has the names, with spaces between them, by table. A consumer reads others with `Row.get`.
+    """The tables and fields that a consumer of a stream cannot do without.
+
+    `fields` has the names, with spaces between them, by table. A consumer reads others with `Row.get`.
 
     A table in `optional_tables` may be absent, but if it is there it must have its fields.
     """

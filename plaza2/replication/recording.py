@@ -42,7 +42,7 @@ _KINDS = {event: (kind, layout) for kind, (event, layout) in _PLAIN.items()}
 
 
 class RecordedOpening(NamedTuple):
-    """A listener is about to be opened: what was held, and whether the server was told so."""
+    """The note that a listener is about to be opened: what was held, and whether the server was told so."""
 
     held: Checkpoint
     claimed: bool
@@ -112,7 +112,10 @@ def _read_scheme(name: str, payload: bytes) -> Scheme:
 
 
 class Recording:
-    """Reads one. Iterating gives lists of (stream, event), a list for each member."""
+    """A recording that is open for reading.
+
+    Iterating gives lists of (stream, event), a list for each member.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         self.cut_short = False

@@ -22,7 +22,10 @@ class _Edit:
 
 @dataclass(frozen=True)
 class Add(_Edit):
-    """`after` is the field that they follow, `*` if they are last, or None if their place is unknown."""
+    """An edit that adds `fields` to a table.
+
+    `after` is the field that they follow, `*` if they are last, or None if their place is unknown.
+    """
 
     fields: str
     type: str

@@ -71,7 +71,7 @@ _REFERENCE_TABLES = {
 
 @dataclass(frozen=True)
 class StreamFacts:
-    """The defaults hold for a stream that is not listed."""
+    """What is known of one stream. The defaults hold for a stream that is not listed."""
 
     # A log of orders and deals. The logs share one life number and one count of revisions.
     log: bool = False
@@ -109,7 +109,7 @@ ORDER_EVENT_KEY = RowKey(("public_order_id", "moment_ns"))
 
 @dataclass(frozen=True)
 class TableFacts:
-    """The defaults hold for a table that is not listed."""
+    """What is known of one table. The defaults hold for a table that is not listed."""
 
     # It tells of the stream itself, so rows that are missed are no loss.
     service: bool = False

@@ -14,7 +14,10 @@ _HALT_TYPES = frozenset({4, 5, 6, 8, 9})
 
 @dataclass(frozen=True, slots=True)
 class ExchangeMessage:
-    """The fields have the exchange's names. One that the scheme lacks, or that cannot be read, is None."""
+    """One row of `sys_messages`.
+
+    The fields have the exchange's names. One that the scheme lacks, or that cannot be read, is None.
+    """
 
     msg_id: int | None
     moment: datetime | None

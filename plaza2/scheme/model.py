@@ -9,7 +9,10 @@ from plaza2.scheme.types import FieldType, parse_type
 
 @dataclass(frozen=True, slots=True)
 class Field:
-    """`default` is the default's bytes as they stand in a message, if the scheme gives one."""
+    """One field of a message.
+
+    `default` is the default's bytes as they stand in a message, if the scheme gives one.
+    """
 
     name: str
     type: FieldType
@@ -23,7 +26,7 @@ class Field:
 
 @dataclass(frozen=True, slots=True)
 class Index:
-    """The first index of a table is its primary key."""
+    """An index of a table. The first one is the table's primary key."""
 
     name: str
     fields: tuple[str, ...]

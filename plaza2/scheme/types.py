@@ -24,7 +24,7 @@ class Kind(Enum):
 
 @dataclass(frozen=True, slots=True)
 class FieldType:
-    """`length` is the most characters, bytes or decimal digits that a value may have."""
+    """The type of a field. `length` is the most characters, bytes or decimal digits that a value may have."""
 
     name: str
     kind: Kind

@@ -9,7 +9,7 @@ from plaza2.scheme.types import Kind
 
 @dataclass(frozen=True)
 class Dialect:
-    """Each text is a template for `str.format`."""
+    """The pieces of SQL that one database writes in its own way. Each text is a template for `str.format`."""
 
     # Queries about the relation `:name`, which is `:qualified` in SQL: its columns in order; its definition
     # if it is a view, and else an empty text; the first column of each of its whole indexes.

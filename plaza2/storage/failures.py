@@ -22,7 +22,7 @@ class Cause(Enum):
 
 @dataclass(frozen=True)
 class Failure:
-    """`text` has no full stop, and `remedy` is a sentence or empty.
+    """What a database's error means. `text` has no full stop, and `remedy` is a sentence or empty.
 
     `hopeless_at_start` marks what is a mistake in the settings, unless those settings have already worked.
     """

@@ -43,7 +43,10 @@ def stored_messages(
 
 
 class MessageLog:
-    """Logs a message once the commit that first stores it stands, and again only if it turns urgent."""
+    """The logger of the exchange's messages.
+
+    It logs a message once the commit that first stores it stands, and again only if it turns urgent.
+    """
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend

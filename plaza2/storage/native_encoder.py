@@ -16,7 +16,10 @@ _UTF8 = b"".join(code.ljust(3, b"\0") + bytes([len(code)]) for code in map(str.e
 
 
 class NativeEncoder:
-    """Its methods take rows as the lines of a matrix, and raise UnreadableValue."""
+    """The C core's encoder of rows for the databases.
+
+    Its methods take rows as the lines of a matrix, and raise UnreadableValue.
+    """
 
     def __init__(self, core: Any, fields: Collection[Field]) -> None:
         self._core = core

@@ -29,7 +29,10 @@ BIG_INTEGER = sa.BigInteger().with_variant(sa.INTEGER(), "sqlite")
 
 
 class Moment(sa.TypeDecorator[datetime]):
-    """SQLite keeps no zone, so every moment of ours is stored in UTC, and is read back with that zone."""
+    """The column type of a moment in time.
+
+    SQLite keeps no zone, so every moment of ours is stored in UTC, and is read back with that zone.
+    """
 
     impl = sa.DateTime(timezone=True)
     cache_ok = True

@@ -15,7 +15,10 @@ from plaza2.storage.own_tables import TableState, now
 
 
 class StreamState:
-    """`tables` are all that were ever mirrored, chosen now or not, by the server's names in lower case."""
+    """What the database says of one stream.
+
+    `tables` are all that were ever mirrored, chosen now or not, by the server's names in lower case.
+    """
 
     def __init__(self, backend: Backend, stream: Stream) -> None:
         self.stream = stream

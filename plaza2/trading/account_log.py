@@ -21,7 +21,7 @@ log = logging.getLogger("plaza2.trading")
 
 
 class AccountLog:
-    """Only the polling thread may use it."""
+    """An account's order log, as evidence about a trader's commands. Only the polling thread may use it."""
 
     def __init__(
         self,

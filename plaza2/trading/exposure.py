@@ -12,7 +12,10 @@ Key = tuple[str, int]
 
 
 class Exposure:
-    """It has the positions, and the quantities of the orders that stand, wait or are unknown."""
+    """What a login holds and may come to hold.
+
+    It has the positions, and the quantities of the orders that stand, wait or are unknown.
+    """
 
     def __init__(self) -> None:
         self.positions: defaultdict[Key, dict[str, int]] = defaultdict(dict)

@@ -12,7 +12,10 @@ log = logging.getLogger("plaza2.trading")
 
 
 class Halt:
-    """It runs under the placer's lock. With `everything`, it takes the account's other orders too."""
+    """The cancelling of a trader's orders, repeated until the log shows none.
+
+    It runs under the placer's lock. With `everything`, it takes the account's other orders too.
+    """
 
     def __init__(self, future: Waitable[None], retry_delay: float) -> None:
         self.future = future

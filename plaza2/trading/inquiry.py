@@ -146,7 +146,10 @@ def _from_journal(path: str | os.PathLike[str], asked: ExpectedOrder) -> dict[st
 
 
 class _Inquiry:
-    """`answers` has, for each expected order, the orders that fit it, or None while that is not known."""
+    """One search for some expected orders.
+
+    `answers` has, for each expected order, the orders that fit it, or None while that is not known.
+    """
 
     def __init__(
         self,

@@ -45,7 +45,7 @@ class JournalEntry:
 
 
 class Unsettled(InputError):
-    """An earlier command with the same ext_id may have placed its order."""
+    """The refusal of an ext_id with which an earlier command may have placed its order."""
 
     def __init__(self, path: str | os.PathLike[str], ext_id: int) -> None:
         super().__init__(

@@ -31,8 +31,10 @@ class Growth(NamedTuple):
 
 
 class LimitGuard:
-    """It runs under the placer's lock. Judging reads only what `refresh` and `hear` have left, which run
-    under the session's lock too, so that an order never waits for a poll to end.
+    """The judge of each order against a desk's limits.
+
+    It runs under the placer's lock. Judging reads only what `refresh` and `hear` have left, which run under
+    the session's lock too, so that an order never waits for a poll to end.
 
     `entry_of` gives the command that placed an order which the log has not shown yet.
     """

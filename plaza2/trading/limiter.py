@@ -21,8 +21,10 @@ class Slot:
 
 
 class Limiter:
-    """The exchange counts arrivals, which the network may bunch together. A command has surely arrived once
-    it is answered, so its slot is free a second after the reply, and no delay can cause a reply 99.
+    """The keeper of the limit on commands in any one second.
+
+    The exchange counts arrivals, which the network may bunch together. A command has surely arrived once it
+    is answered, so its slot is free a second after the reply, and no delay can cause a reply 99.
     """
 
     def __init__(self, rate: int) -> None:

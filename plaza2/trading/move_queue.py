@@ -49,7 +49,10 @@ class WantedMove:
 
 
 class MoveQueue:
-    """Two moves of one number cannot both succeed, so one whose outcome is unknown holds up no other."""
+    """The moves of one order, which go one at a time.
+
+    Two moves of one number cannot both succeed, so one whose outcome is unknown holds up no other.
+    """
 
     def __init__(self, max_wait: float, settle: Callable[[Sent, Order | None], None]) -> None:
         self._max_wait, self._settle = max_wait, settle

@@ -53,7 +53,9 @@ class Desk:
 
 
 class OrderDriver:
-    """All of it runs under the desk's lock. Only `advance` reads the account, under the session's lock too.
+    """The driver that takes one order through its commands.
+
+    All of it runs under the desk's lock. Only `advance` reads the account, under the session's lock too.
 
     It follows the order that `entry` places, or else the account's order `live`. Its futures complete with
     `placed`, the object that the user holds, which an order of `add_order` lacks.

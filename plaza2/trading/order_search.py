@@ -28,7 +28,10 @@ _SNAPSHOT_TABLES = ("orders_currentday", "multileg_orders_currentday", "orders",
 
 
 class OrderSearch:
-    """Unlike an Account, it reads the log from its start, since the order may have ended long ago."""
+    """The search for one ext_id in one matching engine's own orders.
+
+    Unlike an Account, it reads the log from its start, since the order may have ended long ago.
+    """
 
     def __init__(self, session: Session, log: str, ext_id: int) -> None:
         self.name = log

@@ -56,7 +56,10 @@ class Move:
 
 
 class Orders(ABC, Generic[T]):
-    """Keyword arguments beyond those named are further fields of the command, by the exchange's names."""
+    """The seven order commands, as methods.
+
+    Keyword arguments beyond those named are further fields of the command, by the exchange's names.
+    """
 
     @abstractmethod
     def send(self, command: str, /, **fields: Any) -> T:

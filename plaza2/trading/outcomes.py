@@ -13,7 +13,9 @@ from plaza2.trading.waitable import Waitable
 
 
 class Reply(Record):
-    """The exchange accepted `command`. The reply's fields are attributes, in any letter case.
+    """The reply by which the exchange accepted `command`.
+
+    The reply's fields are attributes, in any letter case.
 
     plaza2 makes it from the reply's layout `message` and its bytes `data`.
     """

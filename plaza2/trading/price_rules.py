@@ -13,7 +13,7 @@ _UNQUOTED = "it cannot be judged while FORTS_COMMON_REPL gives no current price 
 
 
 class _Terms(NamedTuple):
-    """Each is None if its limit is off."""
+    """The limits on one instrument's orders. Each is None if its limit is off."""
 
     step: Decimal | None
     # The most that price times quantity may be.

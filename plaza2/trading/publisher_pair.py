@@ -32,7 +32,10 @@ class Sender(Protocol):
 
 
 class PublisherPair:
-    """A session's member. `kind` is p2mq or p2mqpwd."""
+    """A publisher and its reply listener, which a session keeps open as one member.
+
+    `kind` is p2mq or p2mqpwd.
+    """
 
     def __init__(self, kind: str, settings: Mapping[str, object], sender: Sender, retry_delay: float) -> None:
         self.problem: Problem | None = None

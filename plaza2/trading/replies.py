@@ -15,7 +15,10 @@ FLOOD, SYSTEM_ERROR = 99, 100
 
 @dataclass(frozen=True, slots=True)
 class Flood:
-    """The command was not processed, and nothing will be for `penalty` seconds."""
+    """The answer of flood control.
+
+    The command was not processed, and nothing will be for `penalty` seconds.
+    """
 
     penalty: float
     text: str

@@ -9,7 +9,7 @@ from plaza2.trading.outcomes import NotSent, OutcomeUnknown, Pending, Reply
 
 @dataclass
 class Sent:
-    """`number` is the order number that it names."""
+    """A command that has been handed to the dispatcher. `number` is the order number that it names."""
 
     pending: Pending
     number: int | None = None

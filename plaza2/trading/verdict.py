@@ -26,7 +26,9 @@ class OrderLog(Protocol):
 
 
 class Verdict(NamedTuple):
-    """The order is absent if nothing is `found` and no proof is `missing`.
+    """The answer to whether a command placed its order.
+
+    The order is absent if nothing is `found` and no proof is `missing`.
 
     `is_overdue` says that every log has passed the last moment at which the order could arrive, and
     `is_on_other_engine` that a log which may have it is not among them.

@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 class Waitable(Future[T]):
-    """`served_by` are the threads that complete it. Done-callbacks run on the session's callback thread."""
+    """A future that can be blocked on or awaited.
+
+    `served_by` are the threads that complete it. Done-callbacks run on the session's callback thread.
+    """
 
     def __init__(self, members: Members | None, served_by: tuple[threading.Thread | None, ...] = ()) -> None:
         super().__init__()

@@ -15,7 +15,10 @@ Mask = NDArray[np.bool_]
 
 
 class Key(NamedTuple):
-    """Two rows are the same if `equal` are equal, and `alike` are too wherever both have a value."""
+    """The columns by which rows are matched.
+
+    Two rows are the same if `equal` are equal, and `alike` are too wherever both have a value.
+    """
 
     equal: Sequence[str]
     alike: Sequence[str] = ()

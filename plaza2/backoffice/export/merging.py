@@ -44,7 +44,9 @@ _SAME_RECORD = Key(("replid", "replrev", "moment"))
 
 @dataclass(frozen=True)
 class FilePlan:
-    """`batches` gives what the file must hold, and `kept` of those rows come from the file alone.
+    """What one file of the export must hold.
+
+    `batches` gives its rows, and `kept` of those rows come from the file alone.
 
     `count` is the number of rows if the file holds them already, and else None.
     """
@@ -70,7 +72,10 @@ class Schemas:
 
 
 class Merger:
-    """Plan a session's histories before its views, which depend on whether those lack anything."""
+    """The planner of the export's files.
+
+    Plan a session's histories before its views, which depend on whether those lack anything.
+    """
 
     def __init__(self, folder: Folder, contents: DatabaseContents, schemas: Schemas) -> None:
         self._folder = folder

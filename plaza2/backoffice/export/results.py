@@ -37,7 +37,10 @@ class ExportResult:
 
 @dataclass(frozen=True, slots=True)
 class TrimmedSession:
-    """`rows` left the archives. Of those, `set_aside` were hidden or superseded, and not in the history."""
+    """One session that was trimmed.
+
+    `rows` left the archives. Of those, `set_aside` were hidden or superseded, and not in the history.
+    """
 
     sess_id: int
     rows: int

@@ -25,7 +25,7 @@ from plaza2.storage.reader import reading
 
 
 class _Refused(Exception):
-    """The session stays, and its transaction is rolled back."""
+    """A refusal to trim a session. The session stays, and its transaction is rolled back."""
 
 
 def trim(

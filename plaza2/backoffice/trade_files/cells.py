@@ -20,7 +20,10 @@ ORIGINAL = "Load the exchange's own file, not one that a spreadsheet has saved"
 
 
 class Cells:
-    """Each method gives None for a cell that is empty or absent, and refuses one that it cannot read."""
+    """A reader of the values in a saved table's cells.
+
+    Each method gives None for a cell that is empty or absent, and refuses one that it cannot read.
+    """
 
     def __init__(self, table: SavedTable, amounts: Collection[str], dates: Collection[str]) -> None:
         self._table, self._amounts, self._dates = table, amounts, dates

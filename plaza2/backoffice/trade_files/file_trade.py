@@ -7,7 +7,10 @@ from decimal import Decimal
 
 @dataclass(frozen=True, slots=True)
 class FileTrade:
-    """`day` may be the calendar day or the trading day. What the file does not give is None."""
+    """One side of a deal, as a file gives it.
+
+    `day` may be the calendar day or the trading day. What the file does not give is None.
+    """
 
     line: int
     id_deal: int

@@ -24,7 +24,10 @@ _NOT_TEXT = {
 
 
 class SavedRow(NamedTuple):
-    """`open_column` is the column in which the file stops with no line end, so that it may have been cut."""
+    """One row of a saved table, as text.
+
+    `open_column` is the column in which the file stops with no line end, so that it may have been cut.
+    """
 
     line: int
     cells: dict[str, str]

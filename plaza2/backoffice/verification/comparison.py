@@ -22,7 +22,10 @@ _FROM_TEXT: dict[Kind, Any] = {Kind.DECIMAL: Decimal, Kind.TIME: datetime.fromis
 
 @dataclass(frozen=True, slots=True)
 class Mismatch:
-    """`kind` is missing, extra or different. `fields` pairs the database's value with the exchange's."""
+    """A row in which the mirror and the exchange disagree.
+
+    `kind` is missing, extra or different. `fields` pairs the database's value with the exchange's.
+    """
 
     table: str
     replid: int
@@ -31,7 +34,7 @@ class Mismatch:
 
 
 class TableComparison:
-    """Compares `columns` of the table `name`. The first two must be replid and replrev."""
+    """The comparison of `columns` of the table `name`. The first two must be replid and replrev."""
 
     def __init__(self, backend: Backend, name: str, columns: Columns) -> None:
         # How many of the exchange's rows have been looked at.

@@ -102,7 +102,7 @@ def _from_database(kept: KeptMessages, printer: "_Printer", *, follow: bool) -> 
 
 
 class _Printer:
-    """A `doubt` says why later messages may be missing."""
+    """The printer of the exchange's messages. A `doubt` says why later messages may be missing."""
 
     def __init__(self, is_wanted: Callable[[ExchangeMessage], bool], *, as_json: bool) -> None:
         self._is_wanted = is_wanted

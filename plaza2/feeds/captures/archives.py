@@ -31,7 +31,10 @@ class Unsupported(Exception):
 
 
 class ArchiveMember(NamedTuple):
-    """Before taking the next member, read all the `chunks`, or skip to `end` if the header tells it."""
+    """One file in a zip or tar archive.
+
+    Before taking the next member, read all the `chunks`, or skip to `end` if the header tells it.
+    """
 
     name: str
     chunks: Iterator[bytes]

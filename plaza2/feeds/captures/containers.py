@@ -53,7 +53,7 @@ class Found(NamedTuple):
 
 
 class NoPackets(InputError):
-    """The file was read, and is empty or holds only documents."""
+    """The error for a file that was read, and is empty or holds only documents."""
 
 
 class Unpacker:

@@ -28,7 +28,9 @@ class Skip(Enum):
 
 @dataclass
 class FrameCounts:
-    """`frames` always equals `datagrams` plus the sum of `skipped`.
+    """The counts of what became of a capture's frames.
+
+    `frames` always equals `datagrams` plus the sum of `skipped`.
 
     A fragment that waits for the rest of its datagram is counted once its fate is known.
     `examples` describes the first frame that was skipped for each reason that could be feed traffic.
@@ -51,7 +53,7 @@ class FrameCounts:
 
 
 class Skipped(Exception):
-    """Ends the reading of one frame."""
+    """The reason to skip a frame, raised to end its reading."""
 
     def __init__(self, reason: Skip, detail: str = "") -> None:
         self.reason = reason

@@ -42,7 +42,10 @@ class _Parts:
 
 
 class Fragments:
-    """The frame that completes a datagram stands for it. The others go to `skip` once their fate is known."""
+    """The IP fragments that wait for the rest of their datagrams.
+
+    The frame that completes a datagram stands for it. The others go to `skip` once their fate is known.
+    """
 
     def __init__(self, skip: OnSkip) -> None:
         self._skip = skip

@@ -13,7 +13,10 @@ BURST_PACKETS, BURST_NS = 1000, 10**9
 
 
 class OverlapCheck:
-    """Times are as the feed writes them, and 0 where a packet has none. `in_ns` converts one."""
+    """The check that an archive's members follow one another in time.
+
+    Times are as the feed writes them, and 0 where a packet has none. `in_ns` converts one.
+    """
 
     def __init__(self, archive: str, in_ns: Callable[[int], int | None]) -> None:
         self._archive, self._in_ns = archive, in_ns

@@ -28,7 +28,10 @@ _MAX_IDLE_CURSORS = 16
 
 @dataclass(frozen=True)
 class Part:
-    """Open it once. If it has a `first_time`, that need not be until this time has come."""
+    """A part of a file that can be read beside the others.
+
+    Open it once. If it has a `first_time`, that need not be until this time has come.
+    """
 
     open: Opener
     first_time: int | None = None

@@ -14,7 +14,10 @@ _FIRST_ITEMS = 2
 
 
 class ReadAhead:
-    """Only for files. Closing waits for the read that is under way, which on a pipe might never end."""
+    """A thread that reads the next batch while the caller works on the last.
+
+    It is only for files. Closing waits for the read that is under way, which on a pipe might never end.
+    """
 
     def __init__(self) -> None:
         # The calls that the thread has put off. It is None while no thread reads.

@@ -20,7 +20,10 @@ _IP_ADD_SOURCE_MEMBERSHIP = {"linux": 39, "win32": 15}.get(sys.platform, 70)
 
 
 class Receiver:
-    """`interface` is the address of the local interface that joins the groups."""
+    """The sockets that receive a feed's UDP streams.
+
+    `interface` is the address of the local interface that joins the groups.
+    """
 
     def __init__(self, endpoints: Iterable[Endpoint], interface: str) -> None:
         try:

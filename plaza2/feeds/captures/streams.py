@@ -10,7 +10,9 @@ class Broken(Exception):
 
 
 class ByteStream:
-    """`chunks` gives bytes as soon as it has any, at most `CHUNK_BYTES` at a time.
+    """Bytes that are read once and in order.
+
+    `chunks` gives bytes as soon as it has any, at most `CHUNK_BYTES` at a time.
 
     `seek` moves `chunks` on by so many bytes, or back if they are negative, and says whether it could.
     """

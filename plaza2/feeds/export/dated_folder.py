@@ -26,7 +26,10 @@ _PART = re.compile(r"part-([0-9]{4,})\.parquet")
 
 
 class Change(NamedTuple):
-    """The `drafts` join the files of a table's day, or with `replaces` take their place."""
+    """What a run does to one table's files of one day.
+
+    The `drafts` join the files of a table's day, or with `replaces` take their place.
+    """
 
     table: str
     day: date
@@ -35,7 +38,10 @@ class Change(NamedTuple):
 
 
 class DatedFolder:
-    """Hold the folder's lock while using it. `messages` is the highest `message_number` given out so far."""
+    """An export's folder that is laid out by date.
+
+    Hold the folder's lock while using it. `messages` is the highest `message_number` given out so far.
+    """
 
     def __init__(self, path: Path, protocol: str) -> None:
         self.path, self._protocol = path, protocol

@@ -40,7 +40,9 @@ _SEAM_NS = 10**9
 
 
 class DayMerger:
-    """`drafts` are the run's files by table, and `sent` names each table's column of sending times.
+    """The merger of a run's rows into one day of a folder.
+
+    `drafts` are the run's files by table, and `sent` names each table's column of sending times.
 
     `changes` sets `added` and `known`, which count the run's rows that the day lacked and had.
     """
@@ -184,7 +186,10 @@ class DayMerger:
 
 
 class _Books:
-    """Since when files of levels have each instrument's book, and since when whole. `until` is their end."""
+    """What some files of levels cover.
+
+    It says since when they have each instrument's book, and since when whole. `until` is their end.
+    """
 
     def __init__(self, paths: Sequence[Path], time: str) -> None:
         self.known_from: dict[int, int] = {}

@@ -31,7 +31,10 @@ class _Part(NamedTuple):
 
 
 class MessageTable:
-    """`packet` has the columns that every message has, by the attributes of Message."""
+    """One kind of message as a flat table.
+
+    `packet` has the columns that every message has, by the attributes of Message.
+    """
 
     def __init__(self, name: str, shape: Shape, packet: Mapping[str, Column]) -> None:
         self.shape, self.packet = shape, packet

@@ -23,7 +23,10 @@ _SIDES = pa.array([None, "buy", "sell"])
 
 
 class Trades:
-    """Each trade once. Its first report stands, unless that is technical and another is of a real order."""
+    """The maker of the table `trades`, which has each trade once.
+
+    A trade's first report stands, unless that is technical and another is of a real order.
+    """
 
     def __init__(self, price: Any, wanted: Callable[[int], bool]) -> None:
         self._price, self._wanted, self._seen = price, wanted, SeenTrades()

@@ -18,10 +18,13 @@ Key = TypeVar("Key", bound=Hashable)
 
 
 class Writers(Generic[Key]):
-    """Batches are held until they make a row group of a useful size.
+    """The writers of many Parquet files at once.
 
-    One is written in another thread while the next is gathered. `begin` gives the path and the metadata of
-    a key's file. With `most_open`, files are closed early, and a key that comes again begins another.
+    Batches are held until they make a row group of a useful size.
+
+    One row group is written in another thread while the next is gathered. `begin` gives the path and the
+    metadata of a key's file. With `most_open`, files are closed early, and a key that comes again begins
+    another.
     """
 
     def __init__(

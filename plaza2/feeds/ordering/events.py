@@ -45,14 +45,16 @@ class Stretch(NamedTuple):
 
 
 class Loss(NamedTuple):
-    """The channel's next packet does not follow its last one."""
+    """A break in a channel: its next packet does not follow its last one."""
 
     channel: str
     restarted: bool
 
 
 class Gap(NamedTuple):
-    """The numbers `first` to `last` came on neither feed; or with `partly`, one could not be read whole.
+    """Packets that were lost.
+
+    The numbers `first` to `last` came on neither feed; or with `partly`, one could not be read whole.
 
     `time` is when the packet after them was sent.
     """
@@ -65,7 +67,10 @@ class Gap(NamedTuple):
 
 
 class Voided(NamedTuple):
-    """The exchange took back the unfinished transaction in packets `first` to `last`, sent from `since`."""
+    """A transaction that was withdrawn.
+
+    The exchange took back the unfinished transaction in packets `first` to `last`, sent from `since`.
+    """
 
     channel: str
     first: int

@@ -36,7 +36,10 @@ class Edge(NamedTuple):
 
 @dataclass
 class Edges:
-    """By stream, the last packet `before` the range of times and the first `beyond` it."""
+    """The packets just outside the range of times.
+
+    By stream, they are the last packet `before` the range and the first `beyond` it.
+    """
 
     before: dict[str, Edge] = field(default_factory=dict)
     beyond: dict[str, Edge] = field(default_factory=dict)

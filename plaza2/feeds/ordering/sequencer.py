@@ -18,7 +18,10 @@ MAX_LEAD_PACKETS = 5000
 
 @dataclass
 class StreamStats:
-    """`lost` counts the numbers that neither feed nor a replay brought."""
+    """The counts of what befell one stream's packets.
+
+    `lost` counts the numbers that neither feed nor a replay brought.
+    """
 
     packets: int = 0
     duplicates: int = 0

@@ -26,7 +26,10 @@ Flags = NDArray[np.bool_]
 
 
 class MessagePlaces(NamedTuple):
-    """For each message: its packet's row, where its block starts, and its place among the kinds."""
+    """Where a batch's messages lie.
+
+    For each message it has its packet's row, where its block starts, and its place among the kinds.
+    """
 
     rows: Integers
     starts: Integers

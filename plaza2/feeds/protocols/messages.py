@@ -68,7 +68,9 @@ class Singles:
 
 
 class Undecodable(Plaza2Error):
-    """`end` is where the next packet begins, if that is known. `messages` were read before the fault.
+    """A packet that could not be decoded whole.
+
+    `end` is where the next packet begins, if that is known. `messages` were read before the fault.
 
     With `harmless`, they stand for the whole packet, so nothing counts as lost. `unknown` names each
     message that has no layout, and `hides_rest` says that the packet could not be followed past one.

@@ -20,7 +20,9 @@ _MOMENTS = re.compile(r"TradSes\w*Time\w*|(Event|Orig|Sending|Transact|LastUpdat
 
 @dataclass(frozen=True)
 class Column:
-    """`dtype` is NumPy's, for a number on the wire. `digits` and `scale` stand before and after the point.
+    """One column of a message's table.
+
+    `dtype` is NumPy's, for a number on the wire. `digits` and `scale` stand before and after the point.
 
     `pick` gives the value from its record, where that is not simply the field of this name.
     """

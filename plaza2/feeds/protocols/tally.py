@@ -21,7 +21,9 @@ NOTHING_DECODED = (
 
 
 class Tally:
-    """`on_damage` hears of every damaged packet. Without it, the first are logged.
+    """The counts of what became of everything that was read.
+
+    `on_damage` hears of every damaged packet. Without it, the first are logged.
 
     `unknown` counts the messages that have no layout, and `cut_short` the packets that could not be followed
     past one. `spoiled` counts the datagrams that were not decoded whole, by reason.

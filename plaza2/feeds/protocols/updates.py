@@ -40,14 +40,14 @@ class LevelChange(NamedTuple):
 
 
 class Trim(NamedTuple):
-    """Levels beyond the best `depth` of a side are no longer kept current."""
+    """Word that levels beyond the best `depth` of a side are no longer kept current."""
 
     instrument: int
     depth: int
 
 
 class Empty(NamedTuple):
-    """A book is empty; with no instrument, every book."""
+    """Word that a book is empty; with no instrument, every book."""
 
     instrument: int | None
 
@@ -56,15 +56,15 @@ BookUpdate: TypeAlias = Entry | LevelChange | Trim | Empty
 
 
 class Resync(NamedTuple):
-    """The exchange has voided the books, and they must be taken from snapshots."""
+    """Word that the exchange has voided the books, and they must be taken from snapshots."""
 
 
 class Unread(NamedTuple):
-    """Part of the packet could not be read, and may have changed any book."""
+    """Word that part of the packet could not be read, and may have changed any book."""
 
 
 class OtherMarket(NamedTuple):
-    """The message is of the currency or equity market, whose books are not built."""
+    """A message of the currency or equity market, whose books are not built."""
 
 
 class Trade(NamedTuple):
@@ -95,7 +95,7 @@ class InstrumentStatus(NamedTuple):
 
 
 class GroupChange(NamedTuple):
-    """With no `status`, every group's status so far is void."""
+    """A new status of a group of instruments. With no `status`, every group's status so far is void."""
 
     group: int | None
     status: GroupStatus | None
@@ -126,7 +126,10 @@ class CycleStart(NamedTuple):
 
 
 class CycleEnd(NamedTuple):
-    """`numbered` says that its own sequence number shows that none before it was missed."""
+    """The end of a cycle of snapshots.
+
+    `numbered` says that its own sequence number shows that none before it was missed.
+    """
 
     as_of: int | None
     numbered: bool

@@ -22,7 +22,7 @@ _ZONE_SECONDS = 60
 
 
 class Judgement(NamedTuple):
-    """One of the three words, and what was seen."""
+    """The verdict on one assumption: one of the three words, and what was seen."""
 
     word: str
     evidence: str

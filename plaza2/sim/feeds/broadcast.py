@@ -23,7 +23,7 @@ _FIRST_PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005, "tra
 
 
 class Datagram(NamedTuple):
-    """`stream` is updates, snapshots, definitions, or on SPB trades."""
+    """One datagram of a simulated feed. `stream` is updates, snapshots, definitions, or on SPB trades."""
 
     stream: str
     sequence: int
@@ -31,7 +31,10 @@ class Datagram(NamedTuple):
 
 
 class Broadcaster(ABC):
-    """Each protocol's encoder. `sequence` is the last number used on the stream of updates."""
+    """The base of each protocol's encoder of the simulated market.
+
+    `sequence` is the last number used on the stream of updates.
+    """
 
     def __init__(self, seed: int = 1) -> None:
         self.engine = Engine(seed)

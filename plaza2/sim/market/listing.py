@@ -48,7 +48,9 @@ class Contract:
 
 @dataclass(frozen=True, eq=False)
 class ListedInstrument:
-    """`price` is the first settlement price. Orders keep within `limit` of the current one.
+    """An instrument of the simulated market.
+
+    `price` is the first settlement price. Orders keep within `limit` of the current one.
 
     A calendar spread has `legs`, near then far. An option has a `future` and a `strike`.
     """

@@ -58,7 +58,10 @@ _FED_STREAMS = (*LOG_STREAMS, *AGGR.values(), COMMON, POS, PART, REFDATA, GROUPS
 
 
 class Market:
-    """With `whole_days` a day of steps goes through the schedule. Without, it only ends in a clean-up."""
+    """The simulated market, which trades and publishes what it does.
+
+    With `whole_days` a day of steps goes through the schedule. Without, it only ends in a clean-up.
+    """
 
     def __init__(
         self, streams: Streams, seed: int, clock: Clock | None = None, whole_days: bool = False

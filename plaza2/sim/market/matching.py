@@ -15,7 +15,10 @@ from plaza2.sim.market.listing import INSTRUMENTS, OUTSIDERS, ListedInstrument
 
 @dataclass(eq=False)
 class EngineOrder:
-    """`account` is the broker's code and the client's; `rest` is what is still unfilled."""
+    """An order in the matching engine.
+
+    `account` is the broker's code and the client's; `rest` is what is still unfilled.
+    """
 
     instrument: ListedInstrument
     account: str

@@ -23,7 +23,10 @@ TOO_LITTLE_MONEY = 332, "The client has too little money"
 
 
 class MoneyDesk:
-    """Margin is a fixed sum for each contract that a client would hold if one side of its orders traded."""
+    """The keeper of clients' money and margin.
+
+    Margin is a fixed sum for each contract that a client would hold if one side of its orders traded.
+    """
 
     def __init__(self, writer: RowWriter, engine: Engine, accounts: Accounts, house: ClearingHouse) -> None:
         self._writer, self._engine, self._accounts, self._house = writer, engine, accounts, house

@@ -32,7 +32,10 @@ def _require(condition: object, code: int, text: str) -> None:
 
 
 class OrderCommands:
-    """`execute` gives the fields of a command's reply, or raises Refused."""
+    """The exchange's side of the order commands.
+
+    `execute` gives the fields of a command's reply, or raises Refused.
+    """
 
     def __init__(self, market: Market) -> None:
         self._market, self._engine = market, market.engine

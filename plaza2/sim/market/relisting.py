@@ -13,7 +13,10 @@ STREAM, TABLE = "FORTS_REJECTEDORDERS_REPL", "rejected_orders"
 
 
 class Relisting:
-    """The logs say nothing of a rejected order. The register holds those of the last clearing."""
+    """The clearing's entry of multi-day orders into the next session.
+
+    The logs say nothing of a rejected order. The register holds those of the last clearing.
+    """
 
     def __init__(self, streams: Streams, writer: RowWriter, engine: Engine, money: MoneyDesk) -> None:
         self._streams, self._writer, self._engine, self._money = streams, writer, engine, money

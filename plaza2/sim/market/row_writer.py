@@ -26,7 +26,9 @@ AGGR = {depth: f"FORTS_AGGR{depth}_REPL" for depth in (5, 20, 50)}
 
 
 class RowWriter:
-    """A table takes the values that its scheme has a place for.
+    """The writer of the market's rows into its streams.
+
+    A table takes the values that its scheme has a place for.
 
     So one set of values serves a private table and its anonymous twin, and outlives a changed scheme.
     """

@@ -44,7 +44,7 @@ class Post(NamedTuple):
 
 
 class Commands:
-    """All links share it, as the sessions of one login do."""
+    """The exchange's gate for commands. All links share it, as the sessions of one login do."""
 
     def __init__(self) -> None:
         self.orders: OrderCommands | None = None

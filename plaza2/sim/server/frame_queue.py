@@ -7,7 +7,10 @@ from plaza2.sim.messages import ObjectState, state_frame
 
 
 class FrameQueue:
-    """Frames are made only when the socket can take them, so what waits is a reference to shared rows."""
+    """The frames that wait for one open listener or publisher.
+
+    Frames are made only when the socket can take them, so what waits is a reference to shared rows.
+    """
 
     def __init__(self, handle: int, limit: int, wake: Callable[[], None]) -> None:
         self.handle = handle

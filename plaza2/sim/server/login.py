@@ -13,7 +13,10 @@ _CONNECTED, _DISCONNECTED, _LINKED, _UNLINKED, _FAILED = range(5)
 
 
 class Login:
-    """It only answers: streams and commands work whether or not the router is logged in."""
+    """The router's login to the exchange.
+
+    It only answers: streams and commands work whether or not the router is logged in.
+    """
 
     requests = (
         lay_out("RouterLogin", [("loginstr", "c50")], id=1, hints={"request": "1"}),

@@ -9,7 +9,7 @@ _SETTING = re.compile(r'([^;=]+)=(?:"([^"]*)"|([^;]*))')
 
 
 class Refusal(Exception):
-    """The open cannot be served. As with CGate, the client learns no more than that."""
+    """The refusal of an open that cannot be served. As with CGate, the client learns no more than that."""
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,9 @@ class Quirks:
 
 
 class StreamListener:
-    """Rows are picked when something happens, and made into frames later, by generators.
+    """The server's side of one open listener of a stream.
+
+    Rows are picked when something happens, and made into frames later, by generators.
 
     So `_life` and `_revisions` say how far the frames have come, which may be behind the stream.
     """

@@ -15,7 +15,10 @@ SERVICE_FIELDS = ("replid", "replrev", "replact")
 
 
 class ServedRow(NamedTuple):
-    """Never changed once made, so a snapshot under way may go on holding it."""
+    """One version of a row, as the bytes that listeners get.
+
+    It is never changed once made, so a snapshot under way may go on holding it.
+    """
 
     id: int
     revision: int

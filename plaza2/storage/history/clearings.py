@@ -35,7 +35,10 @@ QUIET_SECONDS = 1800.0
 
 
 class _Contents(NamedTuple):
-    """Of a mirror table that has rows. One with no sess_id has no sessions."""
+    """The range of revisions and sessions in a mirror table that has rows.
+
+    A table with no sess_id has no sessions.
+    """
 
     first_revision: int
     last_revision: int
@@ -82,7 +85,10 @@ def catch_up(backend: Backend, state: TableState, life: int, watch: ClearingWatc
 
 
 class Clearings:
-    """`tables` are the chosen ones, by the server's names in lower case. Their rows are of life `life`."""
+    """The judge of when the mirror holds a whole clearing, which it then files.
+
+    `tables` are the chosen ones, by the server's names in lower case. Their rows are of life `life`.
+    """
 
     def __init__(
         self, backend: Backend, watch: ClearingWatch, tables: Mapping[str, TableState], life: int

@@ -26,7 +26,7 @@ _DAY = timedelta(days=1)
 
 
 class GapFinder:
-    """For one opening of a stream."""
+    """The finder of rows that left the server unread, for one opening of a stream."""
 
     def __init__(self, backend: Backend, stream: str, notices: NoticeWriter) -> None:
         self._backend = backend

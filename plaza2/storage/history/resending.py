@@ -19,7 +19,10 @@ from plaza2.storage.stream_state import StreamState
 
 
 class Resending:
-    """For one opening of a stream, whose rows belong to `life`."""
+    """The judge of the history when a log's table begins again in the same life.
+
+    It serves one opening of a stream, whose rows belong to `life`.
+    """
 
     def __init__(self, backend: Backend, state: StreamState, life: int) -> None:
         self._backend = backend

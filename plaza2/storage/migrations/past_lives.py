@@ -49,7 +49,10 @@ class _Life:
 
 
 class PastLives:
-    """Of one stream. `archived` are those of its tables that have an archive, with format 2's columns."""
+    """The past lives of one stream, in the archives of format 1.
+
+    `archived` are those of its tables that have an archive, with format 2's columns.
+    """
 
     def __init__(
         self, backend: Backend, stream: str, states: list[TableState], archived: list[TableState]

@@ -27,7 +27,7 @@ class Applied(NamedTuple):
 
 
 class Loader:
-    """Applies rows to `table`."""
+    """The writer of a stream's rows into `table`."""
 
     def __init__(
         self,

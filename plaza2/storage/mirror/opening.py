@@ -20,7 +20,10 @@ from plaza2.storage.stream_state import StreamState
 
 
 class Opening:
-    """Its rows belong to `life`. `witnessed` says that we saw that life begin."""
+    """One opening of a stream, as the mirror writes it.
+
+    Its rows belong to `life`. `witnessed` says that we saw that life begin.
+    """
 
     def __init__(
         self,

@@ -24,7 +24,10 @@ LONGEST_LEASE_SECONDS = 40.0
 
 
 class Superseded(Plaza2Error):
-    """The rows of `streams` are not as our last commit left them."""
+    """The loss of a writer's hold on its streams.
+
+    The rows of `streams` are not as our last commit left them.
+    """
 
     def __init__(self, streams: Collection[str]) -> None:
         super().__init__("Another writer has taken the stream, or its checkpoint was changed")

@@ -11,7 +11,7 @@ from plaza2.storage.own_tables import RELOADED
 
 
 class BeingRestored(Plaza2Error):
-    """The database looks as it does halfway through a restore, so it must be waited for."""
+    """A sign that the database looks as it does halfway through a restore, so it must be waited for."""
 
 
 def prepare(backend: Backend, source: str, streams: Iterable[str], *, may_create: bool = True) -> None:

@@ -19,7 +19,9 @@ from plaza2.storage.own_tables import TableState
 
 
 class StagedReload:
-    """Rows go to a temporary stand-in, and neither readers nor the checkpoint see them until `publish`.
+    """A reload of one table, during which readers still see the old rows.
+
+    Rows go to a temporary stand-in, and neither readers nor the checkpoint see them until `publish`.
 
     The mirror itself is never dropped or truncated, so what users built on it stays.
     """

@@ -26,7 +26,10 @@ from plaza2.storage.views.renewal import ViewRenewal
 
 @dataclass(frozen=True)
 class MirrorOptions:
-    """`archive` turns a table's archive on or off, by its SQL name. The database remembers the choice."""
+    """The settings that a sync's mirrors share.
+
+    `archive` turns a table's archive on or off, by its SQL name. The database remembers the choice.
+    """
 
     source: str
     archive: Mapping[str, bool] = field(default_factory=dict)
@@ -34,7 +37,10 @@ class MirrorOptions:
 
 
 class Mirror:
-    """After any exception it is of no more use: a new one reads the truth from the database."""
+    """One stream's tables and checkpoint in the database.
+
+    After any exception it is of no more use: a new one reads the truth from the database.
+    """
 
     def __init__(
         self, backend: Backend, stream: Stream, options: MirrorOptions, lease: float = LEASE_SECONDS

@@ -34,7 +34,10 @@ _HOST = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[^:\[\]]*))(?::(?P<port>\d
 
 @dataclass(frozen=True)
 class Address:
-    """`name` is the URL without its secrets, and `words` are the names in it."""
+    """A PostgreSQL URL that has been parsed.
+
+    `name` is the URL without its secrets, and `words` are the names in it.
+    """
 
     url: sa.URL = field(repr=False)
     name: str

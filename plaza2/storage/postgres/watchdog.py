@@ -48,7 +48,9 @@ class StuckFinder:
 
 
 class Watchdog:
-    """Asks, on a second connection, about a session that has been busy for long.
+    """The thread that ends a writer's stuck session.
+
+    It asks, on a second connection, about a session that has been busy for long.
 
     If the server finished long ago, the session is ended at both ends, which frees its lock and wakes the
     writer. The checkpoint then tells whether the commit happened.

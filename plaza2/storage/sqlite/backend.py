@@ -30,7 +30,9 @@ ROWS_PER_STATEMENT_WITH_CORE = 256
 
 
 class SqliteBackend(Backend):
-    """`write_lock` is shared by a process's writers, which would otherwise poll for SQLite's one lock.
+    """One connection to an SQLite database.
+
+    `write_lock` is shared by a process's writers, which would otherwise poll for SQLite's one lock.
 
     `check_file` raises if the path no longer leads to the file that was opened.
     """

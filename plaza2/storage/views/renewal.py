@@ -33,8 +33,10 @@ _MARK = "plaza2_view_"
 
 
 class ViewRenewal:
-    """For one writer. It works between the writer's transactions, so that it holds none of their locks, and
-    so that of several writers the last to commit sees every table.
+    """One writer's renewal of the views.
+
+    It works between the writer's transactions, so that it holds none of their locks, and so that of several
+    writers the last to commit sees every table.
     """
 
     def __init__(self, backend: Backend) -> None:

@@ -44,7 +44,9 @@ class HoldUp:
 
 
 class ChangeQueue:
-    """A follower's destination. After any fault it is emptied, and the stream is opened again from the
+    """One stream's changes that wait for the database.
+
+    It is a follower's destination. After any fault it is emptied, and the stream is opened again from the
     checkpoint in the database. So a commit whose fate is unknown is neither lost nor doubled.
     """
 

@@ -23,7 +23,10 @@ Owners = dict[str, tuple[StreamWriter, Mirror]]
 
 
 class Inspector:
-    """What it finds becomes a stream's `suspicion`. What it cannot read now, it leaves for next time."""
+    """The thread that looks for other people's changes to the mirror.
+
+    What it finds becomes a stream's `suspicion`. What it cannot read now, it leaves for next time.
+    """
 
     def __init__(self, database: Database, source: str, threads: Sequence[WriterThread]) -> None:
         self._database = database

@@ -26,7 +26,9 @@ REFUSAL_SLOWNESS = 3
 
 
 class StreamWriter:
-    """Its methods run on the thread of the connection that serves the stream. Any thread may read the rest.
+    """The writer of one stream, which claims it, commits its changes and gives it up.
+
+    Its methods run on the thread of the connection that serves the stream. Any thread may read the rest.
 
     With `thorough`, even the largest tables are counted before the stream first opens.
     """

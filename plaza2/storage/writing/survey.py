@@ -18,7 +18,10 @@ SURVEY_SECONDS = 2.0
 
 
 class Survey:
-    """`problem_of` gives what keeps a stream from working, for those who read the database."""
+    """A sync's look at all its streams, every few seconds.
+
+    `problem_of` gives what keeps a stream from working, for those who read the database.
+    """
 
     def __init__(self, problem_of: Callable[[StreamWriter], str | None]) -> None:
         # Those of the whole sync.

@@ -33,7 +33,10 @@ RESTORE_SECONDS = 10.0
 
 
 class WriterThread:
-    """`error` is what has ended the thread, if it is something that trying again cannot mend."""
+    """A thread with one connection to the database, which several streams share.
+
+    `error` is what has ended the thread, if it is something that trying again cannot mend.
+    """
 
     def __init__(self, database: Database, source: str, survey: Survey, retry_delay: float) -> None:
         self.changed = threading.Condition()

@@ -28,7 +28,10 @@ _ROLES = {"MsgSeqNum": "FAST_NUMBER", "SendingTime": "FAST_SENT"}
 
 
 class FastField(NamedTuple):
-    """`kind` is integer, decimal, text, bytes, sequence or group. `place` is its step's, and its column's."""
+    """One field of a template, as the C core decodes it.
+
+    `kind` is integer, decimal, text, bytes, sequence or group. `place` is its step's, and its column's.
+    """
 
     name: str
     kind: str
@@ -37,7 +40,7 @@ class FastField(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """`words` are the strings that the template itself gives."""
+    """One template as steps for the C core. `words` are the strings that the template itself gives."""
 
     template: int
     name: str
@@ -48,7 +51,10 @@ class Layout(NamedTuple):
 
 
 class Heads(NamedTuple):
-    """For each datagram. `layout` and `reset` are places in `Program.kinds`, or -1."""
+    """What a scan found, with an item for each datagram.
+
+    `layout` and `reset` are places in `Program.kinds`, or -1.
+    """
 
     layout: Integers
     reset: Integers
@@ -58,7 +64,9 @@ class Heads(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """All but `words` are by a field's place. A string's number is its place in `words`, which end with None.
+    """The decoded fields of datagrams that have one layout.
+
+    All but `words` are by a field's place. A string's number is its place in `words`, which end with None.
 
     `rows` counts the entries of a sequence or a group, and `filled` the values that are present. Where
     that is 0, the column's numbers have not been written.
@@ -72,7 +80,10 @@ class Columns(NamedTuple):
 
 
 class Program:
-    """`kinds` are the layouts of the templates that the core can take."""
+    """A feed's templates, compiled for the C core.
+
+    `kinds` are the layouts of the templates that the core can take.
+    """
 
     def __init__(self, core: Any, templates: Mapping[int, Template], preamble: bool) -> None:
         self._ffi, self._lib, self._preamble = core.ffi, core.lib, preamble
@@ -123,7 +134,7 @@ class Program:
 
 
 class _Unusual(Exception):
-    """The template is left to Python."""
+    """A sign that the template is left to Python."""
 
 
 def _layouts(lib: Any, templates: Mapping[int, Template]) -> Iterator[Layout]:

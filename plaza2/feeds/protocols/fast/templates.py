@@ -15,7 +15,9 @@ _OPERATORS = ("constant", "default", "copy", "increment", "delta", "tail")
 
 
 class Scalar(NamedTuple):
-    """`kind` is an integer type, decimal, ascii, unicode or bytes. `slot` is its entry in the dictionaries.
+    """A template's field that has one value.
+
+    `kind` is an integer type, decimal, ascii, unicode or bytes. `slot` is its entry in the dictionaries.
 
     A decimal's value is (exponent, mantissa), and a unicode string's is bytes.
     """

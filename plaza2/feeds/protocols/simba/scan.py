@@ -44,7 +44,7 @@ class MessageKind(NamedTuple):
 
 
 class Kinds(list[MessageKind]):
-    """It only grows, so a kind's place in it stays good."""
+    """The kinds of message that the decoder has met. It only grows, so a kind's place in it stays good."""
 
     def learn(self, header: bytes, template: int, name: str, block: Block, length: int) -> None:
         tails = [

@@ -20,7 +20,10 @@ _CODES = {"char": "s", "float": "f", "double": "d"} | {
 
 
 class SimbaField(NamedTuple):
-    """`code` is struct's. With an `exponent` it is a decimal's mantissa."""
+    """One field of an SBE block.
+
+    `code` is its format for `struct`. With an `exponent` it is a decimal's mantissa.
+    """
 
     name: str
     code: str

@@ -13,8 +13,10 @@ _MAX_WARNINGS = 10
 
 
 class Versions:
-    """The exchange gives a message a new id when it changes its layout. So an id that has had only one
-    layout is taken to have it in any version, provided that the block's length is the same.
+    """The layouts of messages, by version and template id.
+
+    The exchange gives a message a new id when it changes its layout. So an id that has had only one layout is
+    taken to have it in any version, provided that the block's length is the same.
     """
 
     def __init__(self, layouts: Layouts) -> None:

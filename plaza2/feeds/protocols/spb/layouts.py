@@ -115,7 +115,10 @@ _CODES = {"int1": "B", "int2": "H", "int4": "i", "decn": "qB"} | dict.fromkeys(
 
 
 class SpbField(NamedTuple):
-    """`code` is struct's. A group's `type` is its record's name."""
+    """One field of a message or a record.
+
+    `code` is its format for `struct`. A group's `type` is its record's name.
+    """
 
     name: str
     type: str
