@@ -38,8 +38,8 @@ def check_line(expected: ExpectedOrder, partition: int | None) -> str:
     return f"plaza2 order check {' '.join(words)}"
 
 
-def quoted(word: str, platform: str = sys.platform) -> str:
-    if platform != "win32":
+def quoted(word: str) -> str:
+    if sys.platform != "win32":
         return shlex.quote(word)
     if re.fullmatch(r"[\w.:/\\+-]+", word):
         return word

@@ -140,7 +140,7 @@ class Books(Mapping[int, Book]):
                 levels = book._levels[sells]
                 levels[price] = levels.get(price, 0) + qty
 
-    def clear_entries(self, isin_id: int | None = None) -> None:
-        for book in self._books.values() if isin_id is None else [self[isin_id]]:
+    def clear_entries(self) -> None:
+        for book in self._books.values():
             for part in (book._entries, *book._levels):
                 part.clear()

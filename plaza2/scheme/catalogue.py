@@ -66,15 +66,15 @@ def is_documented(event: int) -> bool:
     return event in frozenset(SysEvent) - versions.UNDOCUMENTED_EVENTS
 
 
-def carries(stream: str, event: int, spectra: str | None = None) -> bool:
-    """Whether the sync event may come in the stream, under the version `spectra` or else under any.
+def carries(stream: str, event: int) -> bool:
+    """Whether the sync event may come in the stream, under any version of SPECTRA.
 
     A stream that the catalogue lacks may carry any event. An event that no manual describes may come in any
     stream that has `sys_events`.
     """
     if not is_known(stream):
         return True
-    if facts.EVENTS not in table_names(stream) or (spectra and event not in events(spectra)):
+    if facts.EVENTS not in table_names(stream):
         return False
     return event in stream_facts(stream).events or not is_documented(event)
 

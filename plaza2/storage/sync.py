@@ -90,7 +90,6 @@ class Sync:
         archive: Mapping[str, bool] | None = None,
         today: bool = False,
         max_age: float = DEFAULT_MAX_AGE,
-        _fast: bool = True,
     ) -> None:
         if not 0 < max_age <= 1e9:
             raise InputError(f"max_age must be a number of seconds above 0, not {max_age}")
@@ -101,7 +100,7 @@ class Sync:
         self._gateway = gateway or Gateway()
         archive = {name.lower(): wanted for name, wanted in (archive or {}).items()}
         _check_archive_names(self._streams, archive, self._database)
-        self._options = MirrorOptions(self._gateway.library().source, archive, _fast)
+        self._options = MirrorOptions(self._gateway.library().source, archive)
         self._session: Session | None = None
         self._followers: dict[StreamWriter, Follower] = {}
         self._threads: dict[str, WriterThread] = {}

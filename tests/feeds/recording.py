@@ -5,6 +5,7 @@ from decimal import Decimal
 
 from plaza2.feeds.protocols.files import datagram_packets, packets_in_turn
 from plaza2.feeds.protocols.tally import Tally
+from plaza2.scheme.enums import Side
 from plaza2.sim.feeds.broadcast import START_NS
 from plaza2.sim.feeds.simba import encode_message, encode_packet
 from tests.feeds.network import frame
@@ -61,3 +62,12 @@ def decode_datagram(protocol, payload, stream, on_damage):
 def give(feed, packets):
     """Decoded packets, as if they had come from a file."""
     feed._take(feed.reader.take(packets))
+
+
+def true_books(broadcaster):
+    """The bids and asks of each instrument that has any, in the market that is broadcast."""
+    return {
+        item.isin_id: tuple([(level.price, level.volume) for level in book.levels(side)] for side in Side)
+        for item, book in broadcaster.engine.books.items()
+        if book.orders
+    }

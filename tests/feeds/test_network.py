@@ -10,7 +10,7 @@ import pytest
 
 from plaza2.feeds import Feed
 from tests.feeds.network import BadLine, configuration, kit, serving
-from tests.feeds.recording import decode_datagram, give
+from tests.feeds.recording import decode_datagram, give, true_books
 from tests.platforms import posix_only
 
 PROTOCOLS = ["simba", "fast", "spb"]
@@ -18,7 +18,7 @@ PROTOCOLS = ["simba", "fast", "spb"]
 
 def equal(feed, sender):
     books = {key & 0xFFFFFFFF: (book.bids(), book.asks()) for key, book in feed.books.items()}
-    return books == sender.books() and not any(map(feed.is_stale, feed.books))
+    return books == true_books(sender) and not any(map(feed.is_stale, feed.books))
 
 
 @pytest.mark.parametrize("name", PROTOCOLS)

@@ -18,7 +18,7 @@ from plaza2.sim.feeds import fast, simba, spb
 from plaza2.sim.feeds.broadcast import START_NS, write_capture
 from plaza2.sim.feeds.simba import encode_message
 from tests.feeds.export.test_captures import book_of, rows, tables
-from tests.feeds.recording import EMPTY, HEARTBEAT, entry, order, packet, snapshot, write
+from tests.feeds.recording import EMPTY, HEARTBEAT, entry, order, packet, snapshot, true_books, write
 
 LOG, SNAPSHOTS, SECOND = 1, 2, 10**9
 RESET = encode_message("SequenceReset", {"NewSeqNo": 1})
@@ -48,7 +48,7 @@ class Day:
                 if item.stream == "updates":
                     sent = exchange.now - 10**6
                 yield item
-            self.truth.append((sent, exchange.books()))
+            self.truth.append((sent, true_books(exchange)))
 
         exchange.updates = watched
         self.sent = list(exchange.play(steps))
@@ -78,7 +78,7 @@ class Day:
     def ends_right(self):
         feed = Feed(self.protocol).read(self.path)
         books = {key: (book.bids(), book.asks()) for key, book in feed.books.items()}
-        return books == self.exchange.books() and not any(map(feed.is_stale, books))
+        return books == true_books(self.exchange) and not any(map(feed.is_stale, books))
 
 
 @pytest.mark.parametrize("name", PROTOCOLS)

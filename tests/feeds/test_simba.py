@@ -8,8 +8,8 @@ import dpkt
 import pytest
 
 from plaza2.feeds import Simba, order_arrays, read_messages
-from plaza2.feeds.protocols.simba.schema import built_in, read_schema
-from plaza2.sim.feeds.simba import encode_message, encode_packet
+from plaza2.feeds.protocols.simba.schema import SCHEMA_ID, built_in, read_schema
+from plaza2.sim.feeds.simba import _block, encode_message, encode_packet
 from tests.feeds.network import frame
 from tests.feeds.recording import read_packets
 
@@ -74,9 +74,10 @@ def decode(messages, protocol=None):
 
 def test_every_message_of_every_version_decodes_with_its_nulls():
     assert {version for version, _ in built_in()} == {4, 5, 6, 8, 9, 10}
-    for (version, template), (name, block) in built_in().items():
+    for (version, template), (_, block) in built_in().items():
         groups = {group: [{"UnderlyingSymbol": "Si"}] for group, _, _ in block.groups}
-        [message] = decode(encode_message(name, groups, version))
+        header = struct.pack("<4H", block.size, template, SCHEMA_ID, version)
+        [message] = decode(header + _block(block, groups))
         assert message.template == template
         assert all(message.fields[field.name] is None for field in block.fields if field.null is not None)
         assert all(len(message.fields[group]) == 1 for group in groups)

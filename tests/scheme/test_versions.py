@@ -40,11 +40,10 @@ def test_each_version_builds_on_the_one_before():
         fields("VM", "sys_events", "9.1")
 
 
-def test_a_stream_carries_only_the_events_of_its_version():
+def test_a_version_sends_only_its_own_events_and_a_stream_carries_those_of_any():
     for event, expected in {4: "9.0", 8: "9.0 9.3 9.9", 47: "9.3 9.9", 49: "9.9"}.items():
-        assert [
-            v for v in catalogue.VERSIONS if catalogue.carries("FORTS_POS_REPL", event, v)
-        ] == expected.split()
+        assert [v for v in catalogue.VERSIONS if event in catalogue.events(v)] == expected.split()
+        assert catalogue.carries("FORTS_POS_REPL", event)
     assert not catalogue.carries("FORTS_CLR_REPL", 47)
 
 

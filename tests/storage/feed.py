@@ -3,12 +3,14 @@
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 
 from plaza2.replication.changes import Rows, Started, WentOnline
 from plaza2.replication.stream import Stream
 from plaza2.scheme.model import Scheme, lay_out
 from plaza2.scheme.records import pack
 from plaza2.storage.database import Database
+from plaza2.storage.mirror.loader import Loader
 from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 from tests.mirror import SERVICE, TRADE
 
@@ -45,3 +47,12 @@ def feeding(db_url, tables, stream=TRADE, archive=None, schema=None):
         yield Feed(backend, mirror, scheme)
     finally:
         backend.close()
+
+
+@contextmanager
+def loading(*, fast):
+    """Without `fast`, every table takes the general path, as one with an unusual column does."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not fast:
+            patch.setattr(Loader, "_goes_as_it_is", lambda *_: False)
+        yield

@@ -5,7 +5,6 @@ import struct
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -67,14 +66,6 @@ class Broadcaster(ABC):
             yield from self.updates(events)
             if step % CYCLE_STEPS == 10:
                 yield from self.snapshots()
-
-    def books(self) -> dict[int, tuple[list[tuple[Decimal, int]], ...]]:
-        """The bids and asks of each instrument that has any."""
-        return {
-            item.isin_id: tuple([(level.price, level.volume) for level in book.levels(side)] for side in Side)
-            for item, book in self.engine.books.items()
-            if book.orders
-        }
 
     def count(self, event: Event) -> int:
         """The event's RptSeq."""

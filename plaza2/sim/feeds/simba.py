@@ -14,10 +14,10 @@ from plaza2.sim.market.matching import EngineOrder, Event
 VERSION = 6
 
 
-def encode_message(name: str, values: Mapping[str, Any], version: int = VERSION) -> bytes:
+def encode_message(name: str, values: Mapping[str, Any]) -> bytes:
     """A field that is left out is null if it can be, and otherwise zero."""
-    template, block = next((t, b) for (v, t), (n, b) in built_in().items() if (v, n) == (version, name))
-    return struct.pack("<4H", block.size, template, SCHEMA_ID, version) + _block(block, values)
+    template, block = next((t, b) for (v, t), (n, b) in built_in().items() if (v, n) == (VERSION, name))
+    return struct.pack("<4H", block.size, template, SCHEMA_ID, VERSION) + _block(block, values)
 
 
 def _block(block: Block, values: Mapping[str, Any]) -> bytes:

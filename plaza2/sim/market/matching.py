@@ -168,13 +168,12 @@ class Engine:
     def __init__(
         self,
         seed: int = 0,
-        first_order_id: int = 1_900_000_000_001,
         instruments: Iterable[ListedInstrument] = INSTRUMENTS,
     ) -> None:
         self.books = {instrument: MatchingBook(instrument.price) for instrument in instruments}
         self.expired: set[ListedInstrument] = set()
         self._random = random.Random(seed)
-        self._order_ids = itertools.count(first_order_id)
+        self._order_ids = itertools.count(1_900_000_000_001)
         self._deal_ids = itertools.count(2_500_000_001)
 
     @property

@@ -29,20 +29,12 @@ class Applied(NamedTuple):
 class Loader:
     """The writer of a stream's rows into `table`."""
 
-    def __init__(
-        self,
-        backend: Backend,
-        table: sa.Table,
-        columns: Columns,
-        message: MessageLayout,
-        *,
-        fast: bool,
-    ) -> None:
+    def __init__(self, backend: Backend, table: sa.Table, columns: Columns, message: MessageLayout) -> None:
         self.table = table
         self._backend = backend
         self._columns = columns
         self._fields = stored_fields(message)
-        self._fast = fast and all(self._goes_as_it_is(name, field) for name, field in self._fields.items())
+        self._fast = all(self._goes_as_it_is(name, field) for name, field in self._fields.items())
         # No replID in the table is higher, so rows above it can simply be appended.
         self._highest: int | None = None
 

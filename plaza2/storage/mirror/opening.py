@@ -53,9 +53,7 @@ class Opening:
         self._clearings: Clearings | None = None
         self._routine = False
 
-    def begin(
-        self, chosen: Mapping[str, MessageLayout], *, resumed: Collection[str], skipped: int, fast: bool
-    ) -> None:
+    def begin(self, chosen: Mapping[str, MessageLayout], *, resumed: Collection[str], skipped: int) -> None:
         """Decide where each table's rows go. Those not `resumed` are sent from the start."""
         backend, state = self._backend, self._state
         self.tables = [state.tables[name] for name in chosen]
@@ -91,7 +89,7 @@ class Opening:
             elif not staged:
                 table.revision = 0
             kind = StagedReload if staged and name not in resumed else TableWriter
-            self._writers[name] = kind(backend, table, message, self._life, fast=fast)
+            self._writers[name] = kind(backend, table, message, self._life)
 
     def write(self, parts: Sequence[Rows]) -> int:
         """Returns the number of rows in the chosen tables."""

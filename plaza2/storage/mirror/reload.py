@@ -26,14 +26,11 @@ class StagedReload:
     The mirror itself is never dropped or truncated, so what users built on it stays.
     """
 
-    def __init__(
-        self, backend: Backend, state: TableState, message: MessageLayout, life: int, *, fast: bool
-    ) -> None:
+    def __init__(self, backend: Backend, state: TableState, message: MessageLayout, life: int) -> None:
         self.state = state
         self._backend = backend
         self._message = message
         self._life = life
-        self._fast = fast
         self._mirror = mirror_table(backend.schema, state.name, state.columns)
         name = private_name("reload", f"{state.name} {state.columns}")
         self._staged = mirror_table(None, name, state.columns, temporary=True)
@@ -42,7 +39,7 @@ class StagedReload:
         backend.run(backend.dialect.empty.format(name))
         self._progress = replace(state)
         self._progress.forget_revisions()
-        self._writer = TableWriter(backend, self._progress, message, life, fast=fast, into=self._staged)
+        self._writer = TableWriter(backend, self._progress, message, life, into=self._staged)
         # Rows of the old mirror below this revision have expired, if the life is still the same.
         self._expired_below = 0
 
@@ -69,7 +66,7 @@ class StagedReload:
         state.revision, state.cleared_below = progress.revision, progress.cleared_below
         state.oldest, state.row_count = progress.oldest, progress.row_count
         state.row_checksum = progress.row_checksum
-        return TableWriter(self._backend, state, self._message, self._life, fast=self._fast), withdrawn
+        return TableWriter(self._backend, state, self._message, self._life), withdrawn
 
     def _remove_absent(self, before_emptying: Callable[[TableState], None]) -> int:
         backend, state, mirror = self._backend, self.state, self._mirror

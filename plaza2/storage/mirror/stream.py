@@ -33,7 +33,6 @@ class MirrorOptions:
 
     source: str
     archive: Mapping[str, bool] = field(default_factory=dict)
-    fast: bool = True
 
 
 class Mirror:
@@ -225,7 +224,7 @@ class Mirror:
         opening = Opening(
             backend, state, self._notices, self._messages, life=change.life, witnessed=change.witnessed
         )
-        opening.begin(chosen, resumed=change.resumed, skipped=change.skipped, fast=options.fast)
+        opening.begin(chosen, resumed=change.resumed, skipped=change.skipped)
         return opening
 
     def _fits(self, state: TableState | None, table: MessageLayout) -> bool:

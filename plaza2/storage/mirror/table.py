@@ -24,14 +24,13 @@ class TableWriter:
         message: MessageLayout,
         life: int,
         *,
-        fast: bool,
         into: sa.Table | None = None,
     ) -> None:
         self.state = state
         self._backend = backend
         self._life = life
         table = mirror_table(backend.schema, state.name, state.columns) if into is None else into
-        self._loader = Loader(backend, table, state.columns, message, fast=fast)
+        self._loader = Loader(backend, table, state.columns, message)
         self._filer = filer_of(backend, state, life) if into is None else None
 
     def write(self, rows: TableRows) -> list[str]:

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from tests.feeds.network import kit, spb_frame
-from tests.feeds.recording import EMPTY, datagram, order, packet, write
+from tests.feeds.recording import EMPTY, datagram, order, packet, true_books, write
 
 
 @pytest.mark.parametrize("name", ["simba", "fast", "spb"])
@@ -18,7 +18,7 @@ def test_a_newcomer_can_try_each_command_on_the_sample(run, name, tmp_path):
     book = json.loads(run(suggested, "--json", "--depth", 99).stdout)
     assert (
         tuple([(Decimal(price), qty) for price, qty in side] for side in book.values())
-        == sender.books()[4242]
+        == true_books(sender)[4242]
     )
     where = suggested.replace("feed book", "").replace("--symbol VGH5", "")
     stats = json.loads(run(f"feed stats --json {where}").stdout)

@@ -2,6 +2,7 @@ import json
 import shlex
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
@@ -31,9 +32,10 @@ def test_the_advice_runs_as_it_stands_names_the_engine_and_has_no_secret(run):
         assert run("journal --json --journal", "my journal").stdout.strip() == "[]"
 
 
-def test_a_word_is_quoted_for_windows_shells():
+def test_a_word_is_quoted_for_windows_shells(monkeypatch):
+    monkeypatch.setattr("plaza2.cli.check_line.sys", SimpleNamespace(platform="win32"))
     words = r"C:\a\j", "C:\\my files\\", "p2tcp://h:1;timeout=9"
-    assert [quoted(word, "win32") for word in words] == [words[0], '"C:\\my files\\\\"', f'"{words[2]}"']
+    assert [quoted(word) for word in words] == [words[0], '"C:\\my files\\\\"', f'"{words[2]}"']
 
 
 def test_what_is_not_proven_exits_4_and_goes_on_blocking_the_ext_id(run, exchange):

@@ -17,6 +17,7 @@ from plaza2.feeds.export import batches
 from plaza2.feeds.protocols.spb.codec import encode
 from plaza2.sim.feeds import fast, simba, spb
 from plaza2.sim.feeds.broadcast import START_NS, Datagram, write_capture
+from tests.feeds.recording import true_books
 
 ROOT = Path(__file__).parents[3]
 
@@ -137,7 +138,7 @@ def test_trades_instruments_and_books_are_the_exchanges_whatever_the_batch_size(
     }
     levels = rows(found["levels"])
     last = {row["instrument"]: book_of(row, 3) for row in levels if not row["stale"]}
-    assert last == {key: (bids[:3], asks[:3]) for key, (bids, asks) in exchange.books().items()}
+    assert last == {key: (bids[:3], asks[:3]) for key, (bids, asks) in true_books(exchange).items()}
     assert (levels[0]["stale"], len(found["gaps"])) == (True, 0)
     monkeypatch.setattr(batches, "BATCH_ROWS", 100)
     assert tables([path], protocol, levels=3) == found

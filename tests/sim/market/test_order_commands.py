@@ -1,3 +1,4 @@
+import itertools
 from decimal import Decimal
 
 import pytest
@@ -14,7 +15,8 @@ BID = {**WHERE, "side": Side.BUY, "qty": 5, "price": 99000}
 
 
 def test_an_iceberg_trades_as_in_the_specifications_table():
-    engine, item = Engine(first_order_id=101), INSTRUMENTS[0]
+    engine, item = Engine(), INSTRUMENTS[0]
+    engine._order_ids = itertools.count(101)
     iceberg = EngineOrder(item, "OD01123", Side.BUY, Decimal(312), 1000, slice=100)
     events = engine.place(iceberg)
     events += engine.place(EngineOrder(item, "PJ99888", Side.BUY, Decimal(312), 1))

@@ -17,6 +17,7 @@ from plaza2.scheme.records import pack
 from plaza2.storage.database import Database
 from plaza2.storage.mirror.stream import Mirror, MirrorOptions
 from tests.mirror import SERVICE, as_stored, connect
+from tests.storage.feed import loading
 
 MAX = 2**63 - 1
 FIELDS = [*SERVICE, ("price", "d16.5"), ("note", "c6"), ("at", "t"), ("count", "i2")]
@@ -106,9 +107,9 @@ class Exchange:
 
 
 class Client:
-    def __init__(self, database, stream, fast, exchange):
+    def __init__(self, database, stream, exchange):
         self._database, self._stream, self._exchange = database, Stream(stream), exchange
-        self._options = MirrorOptions("test", fast=fast)
+        self._options = MirrorOptions("test")
         self._restarts_seen = [0, 0]
         self.connect()
 
@@ -134,9 +135,9 @@ class Client:
         self._restarts_seen = list(self._exchange.restarts)
 
 
-def play(database, stream, fast, history):
+def play(database, stream, history):
     exchange = Exchange()
-    client = Client(database, stream, fast, exchange)
+    client = Client(database, stream, exchange)
     try:
         for verb, changes in history:
             if verb == "commit":
@@ -173,7 +174,8 @@ def test_random_histories_end_equal_to_the_model_on_both_paths(db_url, part):
     def check(history):
         for fast in (True, False):
             name = f"h{next(numbers)}"
-            exchange = play(database, f"{name.upper()}_REPL", fast, history)
+            with loading(fast=fast):
+                exchange = play(database, f"{name.upper()}_REPL", history)
             for table, rows in zip("ab", exchange.rows, strict=True):
                 expected = [
                     (key, revision, *(as_stored(db_url, fields[n]) for n in ("price", "note", "at", "count")))

@@ -15,7 +15,7 @@ from plaza2.scheme.records import pack
 from plaza2.storage.backend import CHUNK_ROWS
 from tests import scripted
 from tests.mirror import SERVICE, as_stored, assert_mirrored, column, eventually, query, sync_once, syncing
-from tests.storage.feed import feeding
+from tests.storage.feed import feeding, loading
 
 # The streams are taken a part at a time, since SQLite reads every table's definition for each connection.
 PARTS = 4
@@ -78,8 +78,14 @@ def test_all_34_streams_arrive_exactly_with_shuffled_fields(relay, sim, db_url, 
             eventually(lambda stream=stream, tables=tables: assert_mirrored(db_url, sim, stream, *tables))
 
 
-@pytest.mark.parametrize("fast", [True, False])
-def test_every_type_arrives_from_a_stream_never_seen(relay, sim, db_url, fast):
+@pytest.fixture(params=["fast", "general"])
+def either_path(request):
+    with loading(fast=request.param == "fast"):
+        yield
+
+
+@pytest.mark.usefixtures("either_path")
+def test_every_type_arrives_from_a_stream_never_seen(relay, sim, db_url):
     kinds = ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "f", "a", "c9", "t"]
     kinds += ["d1.0", "d1.1", "d3.3", "d4.4", "d5.2", "s6.1", "d28.9", "d20.15"]
     tables = {
@@ -94,7 +100,7 @@ def test_every_type_arrives_from_a_stream_never_seen(relay, sim, db_url, fast):
     sim.set_scheme("FORTS_NOVEL_REPL_MATCH7", tables)
     for table, fields in tables.items():
         sim.commit("FORTS_NOVEL_REPL_MATCH7", extreme_changes(table, fields))
-    sync_once(relay, sim, db_url, "FORTS_NOVEL_REPL_MATCH7", _fast=fast)
+    sync_once(relay, sim, db_url, "FORTS_NOVEL_REPL_MATCH7")
     assert assert_mirrored(db_url, sim, "FORTS_NOVEL_REPL_MATCH7", *tables)
     assert column(db_url, "SELECT count(*) FROM novel_match7_usual") == [7]
 
@@ -149,10 +155,10 @@ def odd_row(key, **raw):
     return bytes(data)
 
 
-def sync_frames(relay, db_url, rows, fast):
+def sync_frames(relay, db_url, rows):
     """Rows that no well-made server would encode."""
     with scripted.ScriptedServer() as server:
-        sync = Sync("X_REPL", db_url, Gateway(relay, server.url), _fast=fast)
+        sync = Sync("X_REPL", db_url, Gateway(relay, server.url))
         with ThreadPoolExecutor(1) as pool:
             running = pool.submit(sync.run, until_online=True, timeout=30)
             channel = server.accept().listener()
@@ -164,14 +170,14 @@ def sync_frames(relay, db_url, rows, fast):
     return query(db_url, "SELECT * FROM x_t ORDER BY replid")
 
 
-@pytest.mark.parametrize("fast", [True, False])
-def test_junk_after_a_nul_unwritten_decimals_and_minus_zero_read_cleanly(relay, db_url, fast):
+@pytest.mark.usefixtures("either_path")
+def test_junk_after_a_nul_unwritten_decimals_and_minus_zero_read_cleanly(relay, db_url):
     rows = [
         odd_row(1, price=b"", text=b"ab\0\xff\xff"),
         odd_row(2, price=bytes.fromhex("051080"), text=b"\x98\xdfzzzz"),
         odd_row(3, price=bytes.fromhex("0510000000008197ad0000")),
     ]
-    found = sync_frames(relay, db_url, rows, fast)
+    found = sync_frames(relay, db_url, rows)
     prices = [as_stored(db_url, Decimal(text)) for text in ("0.00000", "0.00000", "123.45000")]
     assert [row["price"] for row in found] == prices
     assert [row['we"ird%s:x'] for row in found] == ["ab", "\x98Яzzzz", ""]
