@@ -17,6 +17,8 @@ T = TypeVar("T")
 # 10:00 UTC on 2 March 2026.
 START_NS = 1_772_445_600 * 10**9
 CYCLE_STEPS = 100
+# In SIMBA and FAST.
+EVENTS_A_PACKET = 3
 PCAP_HEADER = struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, 1)
 _FIRST_PORTS = {"updates": 20001, "snapshots": 20003, "definitions": 20005, "trades": 20007}
 
@@ -50,18 +52,22 @@ class Broadcaster(ABC):
 
     @abstractmethod
     def snapshots(self) -> Iterator[Datagram]:
-        """A whole cycle."""
+        """A whole cycle, of the books as they stand now. Trading may go on while its packets are taken."""
 
     @abstractmethod
     def definitions(self) -> Iterator[Datagram]: ...
 
+    @abstractmethod
+    def reset(self) -> Iterator[Datagram]:
+        """The night's reset, after which the updates are numbered from 1."""
+
     def play(self, steps: int) -> Iterator[Datagram]:
         """It begins in mid-session, so the books can only be had from a snapshot."""
         for _ in range(60):
-            self._act()
+            self.act()
         yield from self.definitions()
         for step in range(steps):
-            events = self._act() if step % 25 else []
+            events = self.act() if step % 25 else []
             self.trade_ids += dict.fromkeys(event.deal.id for event in events if event.deal)
             yield from self.updates(events)
             if step % CYCLE_STEPS == 10:
@@ -76,7 +82,8 @@ class Broadcaster(ABC):
         self.now += 10**6
         return self.now - 10**6
 
-    def _act(self) -> list[Event]:
+    def act(self) -> list[Event]:
+        """Somebody places or cancels an order. Nothing is sent."""
         chance = self._random
         item = chance.choice(INSTRUMENTS[:1] * 3 + INSTRUMENTS[1:5])
         resting = list(self.engine.books[item].orders.values())

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from plaza2.sim.feeds.broadcast import Broadcaster, Datagram, parts
+from plaza2.sim.feeds.broadcast import EVENTS_A_PACKET, Broadcaster, Datagram, parts
 from plaza2.sim.feeds.simba import ALL_TRADING, definition_fields, event_fields, order_fields
 from plaza2.sim.market.listing import INSTRUMENTS
 from plaza2.sim.market.matching import Event
@@ -97,10 +97,23 @@ def _digits(time_ns: int) -> int:
 class FastBroadcaster(Broadcaster):
     def updates(self, events: list[Event]) -> Iterator[Datagram]:
         began = {"MDEntryTime": _digits(self.now) % 10**9 * 10**6}
-        for part, _, last in parts([event_fields(event, self.count(event)) | began for event in events], 3):
+        entries = [event_fields(event, self.count(event)) | began for event in events]
+        for part, _, last in parts(entries, EVENTS_A_PACKET):
             self.sequence += 1
             name = "Orders" if events else "Heartbeat"
             yield self._datagram("updates", self.sequence, name, {"LastFragment": last, "MDEntries": part})
+
+    def reset(self) -> Iterator[Datagram]:
+        """`empty_book` follows it."""
+        self.sequence = 0
+        self.rpt_seq.clear()
+        yield self._datagram("updates", 1, "SequenceReset", {"NewSeqNo": 1})
+
+    def empty_book(self) -> Iterator[Datagram]:
+        """It names no session, so every book must be taken from the snapshots."""
+        self.sequence += 1
+        values = {"LastFragment": 1, "MDEntries": [{"MDUpdateAction": 0, "MDEntryType": "J"}]}
+        yield self._datagram("updates", self.sequence, "Orders", values)
 
     def snapshots(self) -> Iterator[Datagram]:
         messages: list[tuple[str, dict[str, Any]]] = []

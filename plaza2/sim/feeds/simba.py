@@ -7,11 +7,12 @@ from typing import Any
 
 from plaza2.feeds.protocols.simba.schema import SCHEMA_ID, Block, built_in
 from plaza2.scheme.enums import PrivateAction, Side, Status
-from plaza2.sim.feeds.broadcast import START_NS, Broadcaster, Datagram, parts
-from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, ListedInstrument
-from plaza2.sim.market.matching import EngineOrder, Event
+from plaza2.sim.feeds.broadcast import EVENTS_A_PACKET, START_NS, Broadcaster, Datagram, parts
+from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
+from plaza2.sim.market.matching import Event, Order
 
 VERSION = 6
+_INCREMENTAL, _POSS_DUP = 0x8, 0x10
 
 
 def encode_message(name: str, values: Mapping[str, Any]) -> bytes:
@@ -97,16 +98,29 @@ ALL_TRADING = {"SecurityGroupID": 1, "HaltType": 1, "SecurityTradingStatus": 17,
 
 
 class SimbaBroadcaster(Broadcaster):
-    def updates(self, events: list[Event]) -> Iterator[Datagram]:
+    def updates(self, events: list[Event], *, finished: bool = True) -> Iterator[Datagram]:
+        """A transaction that is not `finished` is cut short by a failure."""
         messages = [
             encode_message("OrderExecution" if e.deal else "OrderUpdate", event_fields(e, self.count(e)))
             for e in events
         ]
-        began = self.now
-        for part, _, last in parts(messages or [encode_message("Heartbeat", {})], 3):
-            self.sequence += 1
-            payload = encode_packet(self.sequence, 8 | last, self._tick(), b"".join(part), began)
-            yield Datagram("updates", self.sequence, payload)
+        return self._transaction(messages or [encode_message("Heartbeat", {})], finished=finished)
+
+    def reset(self) -> Iterator[Datagram]:
+        """`empty_book(0)` and `orders_again` follow it."""
+        self.sequence = 0
+        self.rpt_seq.clear()
+        yield self._datagram("updates", 1, 1, encode_message("SequenceReset", {"NewSeqNo": 1}))
+
+    def empty_book(self, last_valid: int | None, *, finished: bool = True) -> Iterator[Datagram]:
+        """`last_valid` is 0 at the day's start, None at a clearing, and a packet's number after a failure."""
+        message = encode_message("EmptyBook", {"LastMsgSeqNumProcessed": last_valid})
+        return self._transaction([message], finished=finished)
+
+    def orders_again(self) -> Iterator[Datagram]:
+        """The resting orders, in one transaction and with no RptSeq."""
+        messages = [encode_message("OrderUpdate", order_fields(o, o.rest)) for o in self.engine.resting]
+        return self._transaction(messages, flags=_POSS_DUP) if messages else iter(())
 
     def snapshots(self) -> Iterator[Datagram]:
         messages = []
@@ -130,6 +144,16 @@ class SimbaBroadcaster(Broadcaster):
         return (
             self._datagram("definitions", number, 1, message) for number, message in enumerate(messages, 1)
         )
+
+    def _transaction(
+        self, messages: list[bytes], *, finished: bool = True, flags: int = 0
+    ) -> Iterator[Datagram]:
+        began = self.now
+        for part, _, last in parts(messages, EVENTS_A_PACKET):
+            self.sequence += 1
+            marks = _INCREMENTAL | flags | (last and finished)
+            payload = encode_packet(self.sequence, marks, self._tick(), b"".join(part), began)
+            yield Datagram("updates", self.sequence, payload)
 
     def _datagram(self, stream: str, sequence: int, flags: int, messages: bytes) -> Datagram:
         return Datagram(stream, sequence, encode_packet(sequence, flags, self._tick(), messages))

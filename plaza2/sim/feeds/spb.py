@@ -48,16 +48,27 @@ class SpbBroadcaster(Broadcaster):
                     **terms,
                 )
 
-    def snapshots(self) -> Iterator[Datagram]:
-        def datagram(name: str, **values: Any) -> Datagram:
-            return self._datagram("snapshots", next(self._snapshot_numbers), name, **values)
+    def reset(self) -> Iterator[Datagram]:
+        """No message tells of it."""
+        self.sequence = 0
+        self._snapshot_numbers, self._trade_numbers = itertools.count(1), itertools.count(1)
+        return iter(())
 
-        yield datagram("SnapshotStarted", ref_seq=self.sequence)
+    def empty_book(self, item: Instrument) -> Iterator[Datagram]:
+        self.sequence += 1
+        yield self._datagram("updates", self.sequence, "EmptyBook", instrument_id=item.isin_id)
+
+    def snapshots(self) -> Iterator[Datagram]:
+        messages: list[tuple[str, dict[str, Any]]] = [("SnapshotStarted", {"ref_seq": self.sequence})]
         for item in INSTRUMENTS:
             levels = [_level(*place, volume) for place, volume in self._volumes(item).items()]
             for part, _, _ in parts(levels, 10) if levels else ():
-                yield datagram("OrderBookSnapshot", instrument_id=item.isin_id, PriceLevel=part)
-        yield datagram("SnapshotFinished", ref_seq=self.sequence)
+                messages.append(("OrderBookSnapshot", {"instrument_id": item.isin_id, "PriceLevel": part}))
+        messages.append(("SnapshotFinished", {"ref_seq": self.sequence}))
+        return (
+            self._datagram("snapshots", next(self._snapshot_numbers), name, **values)
+            for name, values in messages
+        )
 
     def definitions(self) -> Iterator[Datagram]:
         for number, item in enumerate(INSTRUMENTS, 1):
