@@ -28,6 +28,13 @@ class SeenTrades:
                     self._recent, self._older = set(), self._recent
         return new
 
+    def forget(self, key: Hashable) -> bool:
+        """Returns whether it had come."""
+        known = key in self._recent or key in self._older
+        self._recent.discard(key)
+        self._older.discard(key)
+        return known
+
 
 class TradeList:
     """The `latest` trades. One waits for the end of its transaction, which the exchange may yet take back."""
@@ -49,8 +56,15 @@ class TradeList:
 
     def void(self, voided: Voided) -> None:
         waiting = self.waiting[voided.channel]
+        void = [trade for number, trade in waiting if voided.first <= number <= voided.last]
         waiting[:] = [pair for pair in waiting if not voided.first <= pair[0] <= voided.last]
+        if given := {trade[:2] for trade in void if self._seen.forget(trade[:2])}:
+            kept = [trade for trade in self.latest if trade[:2] not in given]
+            self.latest.clear()
+            self.latest.extend(kept)
 
     def finish(self) -> None:
-        for channel in list(self.waiting):
+        """The files end, so the waiting trades are given. They still wait, as a later file may void them."""
+        for channel, waiting in list(self.waiting.items()):
             self.settle(channel)
+            self.waiting[channel] = waiting
