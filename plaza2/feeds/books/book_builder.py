@@ -11,7 +11,16 @@ from plaza2.feeds.books.store import BookStore
 from plaza2.feeds.captures.walk import Integers
 from plaza2.feeds.ordering.channel import SILENCE_SECONDS
 from plaza2.feeds.protocols.update_tables import NULL, LogTable, entries_of
-from plaza2.feeds.protocols.updates import Empty, LevelChange, OtherMarket, Resync, Trim, Unread, Update
+from plaza2.feeds.protocols.updates import (
+    Empty,
+    LevelChange,
+    OtherMarket,
+    Restating,
+    Resync,
+    Trim,
+    Unread,
+    Update,
+)
 
 MAX_OPEN_UPDATES = 1_000_000
 SILENCE_NS = int(SILENCE_SECONDS * 10**9)
@@ -39,6 +48,8 @@ class BookBuilder:
         self._position: int | None = None
         self._open: list[tuple[int, list[Any]]] = []
         self._open_updates = 0
+        # The number of the packet that voided the books, until the transaction that restates them has ended.
+        self._voided_at: int | None = None
         # What is ahead of the log, by instrument.
         self._ahead: dict[int | None, Snapshot | Cycle] = {}
 
@@ -62,6 +73,8 @@ class BookBuilder:
                 self.lose(restarted=False)
             return
         parts, self._open, self._open_updates = [*self._open, (number, changes)], [], 0
+        if self._voided_at is not None and ends and number != self._voided_at:
+            parts, self._voided_at = [(self._voided_at, [Empty(None)]), *parts], None
         self.store.commit(parts, time, began)
         self._position = number
         if self._depth and time - self.heard > SILENCE_NS:
@@ -91,7 +104,7 @@ class BookBuilder:
         singles = np.append(np.flatnonzero(ahead), len(heads))
         row = taken = 0
         while row < count or taken < len(heads):
-            if self._position is not None and not (self._open or self._ahead):
+            if self._position is not None and self._voided_at is None and not (self._open or self._ahead):
                 stop = int(singles[singles.searchsorted(taken)])
                 first, last = (
                     int(ends.searchsorted(row)),
@@ -115,7 +128,7 @@ class BookBuilder:
 
     def lose(self, restarted: bool) -> None:
         self.store.lose()
-        self._position, self._open, self._open_updates = None, [], 0
+        self._position, self._open, self._open_updates, self._voided_at = None, [], 0, None
         if restarted:
             self._ahead.clear()
 
@@ -144,11 +157,12 @@ class BookBuilder:
 
     def _sift(self, number: int, updates: list[Update]) -> list[Any]:
         kinds = set(map(type, updates))
-        if not kinds.isdisjoint((Resync, Unread, OtherMarket)):
+        if not kinds.isdisjoint((Resync, Restating, Unread, OtherMarket)):
             self.lose(restarted=Resync in kinds)
             self._begin(number)
-            # An emptying proves nothing when something after it could not be read.
-            updates = [Resync() if update == Empty(None) else update for update in updates]
+            self._voided_at = number if Restating in kinds else None
+            # An emptying proves nothing when something after it could not be read, or is still to come.
+            updates = [Resync() if type(it) is Restating or it == Empty(None) else it for it in updates]
         return [update for update in updates if type(update) in _CHANGES]
 
     def _ends_in(self, log: LogTable) -> Integers:

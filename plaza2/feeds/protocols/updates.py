@@ -59,6 +59,10 @@ class Resync(NamedTuple):
     """Word that the exchange has voided the books, and they must be taken from snapshots."""
 
 
+class Restating(NamedTuple):
+    """The exchange has voided the books, and its next transaction has all the orders that rest."""
+
+
 class Unread(NamedTuple):
     """Word that part of the packet could not be read, and may have changed any book."""
 
@@ -138,6 +142,7 @@ class CycleEnd(NamedTuple):
 Update: TypeAlias = (
     BookUpdate
     | Resync
+    | Restating
     | Unread
     | OtherMarket
     | Trade

@@ -16,6 +16,7 @@ from plaza2.feeds.protocols.updates import (
     Entry,
     Fragment,
     OtherMarket,
+    Restating,
     Trade,
     Unread,
     Update,
@@ -52,7 +53,7 @@ def interpret(prices: Mapping[Any, Any], packet: Packet) -> list[Update]:
             elif name == "OrderBookSnapshot":
                 updates.append(_fragment(prices, message))
             elif name == "EmptyBook":
-                updates.append(Empty(None))
+                updates.append(_emptying(message, packet))
             elif name == UNREAD:
                 updates.append(Unread())
             else:
@@ -61,6 +62,12 @@ def interpret(prices: Mapping[Any, Any], packet: Packet) -> list[Update]:
         # The other markets' schemas use the same names for messages with other fields.
         return [OtherMarket()]
     return updates
+
+
+def _emptying(message: Message, packet: Packet) -> Empty | Restating:
+    """Only at a clearing, which names no number, do the orders leave the market. Otherwise they come again."""
+    alone = message is packet[-1] and message.flags & LAST_FRAGMENT
+    return Restating() if alone and message.fields.get("LastMsgSeqNumProcessed") is not None else Empty(None)
 
 
 def _entry(prices: Mapping[Any, Any], fields: dict[str, Any], *, traded: bool) -> Entry:
