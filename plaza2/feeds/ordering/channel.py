@@ -10,7 +10,7 @@ from plaza2.errors import Plaza2Error
 from plaza2.feeds.ordering.events import Arrival, Event, Gap, Loss, Opened
 from plaza2.feeds.ordering.replayer import Replayer
 from plaza2.feeds.ordering.selection import Edge
-from plaza2.feeds.ordering.sequencer import Sequencer
+from plaza2.feeds.ordering.sequencer import SHORT_STEP, Sequencer
 from plaza2.feeds.protocols.batch import Item, PacketBatch
 from plaza2.feeds.protocols.messages import UNREAD, Message, Packet
 from plaza2.feeds.protocols.protocol import Protocol
@@ -74,14 +74,12 @@ class Channel:
         if sequencer.in_turn(packet):
             self._hand_over(packet)
             return
-        head = packet[0]
-        new_day = (
-            sequencer.next is not None and head.sequence > sequencer.next and self._follows_a_night(head)
-        )
+        head, latest = packet[0], sequencer.latest
+        new_day = sequencer.next is not None and self._is_night_between(latest, head.sent)
         if (number := sequencer.restart_at(packet)) is None and new_day:
             number = 1
         if number is not None:
-            self._restart(packet, number)
+            self._restart(packet, number, latest + 1 if new_day else head.sent)
             if packet[-1].name == "SequenceReset":
                 return
         if sequencer.admit(packet):
@@ -95,6 +93,12 @@ class Channel:
             self.flush()
         elif sequencer.early and self._request is None and sequencer.overdue:
             self._fill_gap()
+
+    def rows_before_a_night(self, batch: PacketBatch) -> int:
+        """How many of its first rows cannot be of a new day."""
+        if not self._is_night_between(latest := self.sequencer.latest, int(batch.sent.max())):
+            return len(batch)
+        return int((batch.sent_ns >= _morning_after(self._ns(latest))).argmax())
 
     def remember(self, batch: PacketBatch) -> None:
         # A few packets must not keep a whole buffer alive.
@@ -165,8 +169,8 @@ class Channel:
     def _ns(self, sent: int) -> int:
         return self._protocol.sent_ns(Message(0, "", {}, 0, sent, 0, "")) or 0
 
-    def _follows_a_night(self, head: Message) -> bool:
-        return _is_night_between(self._ns(self.sequencer.latest), self._ns(head.sent))
+    def _is_night_between(self, last: int, sent: int) -> bool:
+        return sent - last >= SHORT_STEP and self._ns(sent) >= _morning_after(self._ns(last))
 
     def _note_late(self, head: Message, first: Message) -> None:
         if self._ns(head.sent) < (began := self._ns(first.sent)) - _LONGEST_LAG:
@@ -196,7 +200,7 @@ class Channel:
         # What ends a silence may stand behind a gap that has not been judged yet.
         self._silent = silent or (self._silent and bool(self.sequencer.early))
 
-    def _restart(self, packet: Packet, number: int) -> None:
+    def _restart(self, packet: Packet, number: int, since: int) -> None:
         self.flush()
         head, expected = packet[0], self.sequencer.next
         explicit = packet[-1].name == "SequenceReset"
@@ -206,7 +210,7 @@ class Channel:
             self._emit(Loss(self.name, restarted=False))
         if explicit:
             self._emit(Arrival(self.name, number - 1, packet))
-        self.sequencer.restart(number, head.sent)
+        self.sequencer.restart(number, head.sent, since)
 
     def _fill_gap(self) -> None:
         sequencer, span = self.sequencer, self._protocol.replay_span
@@ -255,13 +259,12 @@ class Channel:
             self._hand_over(packet)
 
 
-def _is_night_between(last: int, now: int) -> bool:
-    """Whether a whole night has passed unheard, so that a number which jumps ahead is of a new day."""
-    return last > 0 and now >= last + (_NIGHT_BEGINS - last) % DAY_NS + _NIGHT_LASTS
+def _morning_after(last: int) -> float:
+    """When a whole night has passed unheard, so that a packet is of a new day whatever its number."""
+    return last + (_NIGHT_BEGINS - last) % DAY_NS + _NIGHT_LASTS if last > 0 else math.inf
 
 
 def _expected(last: Edge, following: Edge) -> int:
     """The number that should have come after `last`, by the rules for a restart that `order` goes by."""
     fell = following.number < last.number and following.time - last.time > _LONGEST_LAG
-    new_day = following.number > last.number + 1 and _is_night_between(last.time, following.time)
-    return 1 if fell or new_day else last.number + 1
+    return 1 if fell or following.time >= _morning_after(last.time) else last.number + 1

@@ -14,6 +14,8 @@ from plaza2.feeds.protocols.messages import Message, Packet
 # With no clock, a number is given up when every feed is this far past it, or one feed this much further.
 REORDERING_PACKETS = 64
 MAX_LEAD_PACKETS = 5000
+# A shorter step in the sending time is no night, whether that is in nanoseconds or in FAST's digits.
+SHORT_STEP = 5 * 10**7
 
 
 @dataclass
@@ -62,7 +64,8 @@ class Sequencer:
         self.first: Message | None = None
         self.early: dict[int, Packet] = {}
         self._feeds: dict[str, _Feed] = {}
-        self._restarted_at = -1
+        # Nothing sent before `_restarted_at` has the present numbering, which was first seen at `_seen_at`.
+        self._restarted_at = self._seen_at = -1
         self._resets: deque[tuple[int, int]] = deque(maxlen=8)
 
     def begin(self, first: Message) -> None:
@@ -85,6 +88,8 @@ class Sequencer:
         if sequence != self.next or feed is None or self.early or last.name == "SequenceReset":
             return False
         if sequence <= feed.highest or not sent >= feed.latest >= self._restarted_at:
+            return False
+        if sent - feed.latest >= SHORT_STEP:
             return False
         feed.highest, feed.latest, self.next = sequence, sent, sequence + 1
         self.stats.packets += 1
@@ -149,7 +154,7 @@ class Sequencer:
             reset = sent, last.fields.get("NewSeqNo") or 1
             if sent >= feed.latest:
                 feed.highest, feed.latest = reset[1] - 1, sent
-            if reset in self._resets or sent < self._restarted_at:
+            if reset in self._resets or sent < self._seen_at:
                 return None
             self._resets.append(reset)
             return reset[1]
@@ -162,9 +167,10 @@ class Sequencer:
             feed.highest = sequence
         return None
 
-    def restart(self, number: int, sent: int) -> None:
+    def restart(self, number: int, sent: int, since: int) -> None:
+        """A packet `sent` then shows it. Others of the new numbering may have been sent from `since`."""
         self.stats.resets += 1
-        self.next, self._restarted_at = number, sent
+        self.next, self._restarted_at, self._seen_at = number, since, sent
         self.early.clear()
 
     def admit(self, packet: Packet) -> bool:

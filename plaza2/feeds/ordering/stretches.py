@@ -92,7 +92,9 @@ class _Course:
 
     def _at_once(self, channel: Channel, part: PacketBatch, rows: Integers) -> int:
         """Returns how many of the rows it took."""
-        plan = channel.sequencer.plan(part)
+        if not (today := channel.rows_before_a_night(part)):
+            return 0
+        plan = channel.sequencer.plan(part if today == len(part) else part[:today])
         if came := plan.settled.tobytes().rfind(1) + 1:
             count = int(plan.released.searchsorted(came))
             channel.sequencer.pass_batch(part[:came], count)
