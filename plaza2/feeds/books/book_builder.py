@@ -50,6 +50,9 @@ class BookBuilder:
         self._open_updates = 0
         # The number of the packet that voided the books, until the transaction that restates them has ended.
         self._voided_at: int | None = None
+        # A snapshot sent before this is of an earlier numbering. It is `_slack` before the first packet.
+        self._earliest = 0
+        self._slack: int | None = _ANOTHER_DAY_NS
         # What is ahead of the log, by instrument.
         self._ahead: dict[int | None, Snapshot | Cycle] = {}
 
@@ -61,6 +64,7 @@ class BookBuilder:
         """One packet. `ends` is as `Protocol.ends_transaction` says. The times are as in the store."""
         if self._position is None:
             self._begin(number - 1)
+            self._note_first(time)
         changes = updates
         for update in updates:
             if type(update) is not tuple:
@@ -90,6 +94,8 @@ class BookBuilder:
         if snapshots is None or after is None:
             snapshots, after = _NO_SNAPSHOTS, _NO_SNAPSHOTS.sent
         ends, count = self._ends_in(log), len(log.sequences)
+        if count:
+            self._note_first(int(log.sent[0]))
         stops = log.bounds.take(ends + 1)
         times = (column.take(ends) for column in (log.sequences, log.sent, log.began))
         transactions = np.column_stack((np.append(0, stops)[:-1], stops, *times))
@@ -100,6 +106,7 @@ class BookBuilder:
         ahead |= (
             snapshots.sent - np.append(self.heard, transactions[:, 3]).take(heads[:, 0]) > _ANOTHER_DAY_NS
         )
+        ahead |= snapshots.sent < self._earliest
         ahead[list(snapshots.joined)] = True
         singles = np.append(np.flatnonzero(ahead), len(heads))
         row = taken = 0
@@ -131,6 +138,7 @@ class BookBuilder:
         self._position, self._open, self._open_updates, self._voided_at = None, [], 0, None
         if restarted:
             self._ahead.clear()
+            self._slack = 0
 
     def load(self, found: Snapshot | Cycle) -> None:
         if self._is_ahead(found):
@@ -155,10 +163,16 @@ class BookBuilder:
         self._position = number
         self.store.begin(number)
 
+    def _note_first(self, time: int) -> None:
+        if self._slack is not None:
+            self._earliest, self._slack = time - self._slack, None
+
     def _sift(self, number: int, updates: list[Update]) -> list[Any]:
         kinds = set(map(type, updates))
         if not kinds.isdisjoint((Resync, Restating, Unread, OtherMarket)):
-            self.lose(restarted=Resync in kinds)
+            self.lose(restarted=False)
+            if Resync in kinds:
+                self._ahead.clear()
             self._begin(number)
             self._voided_at = number if Restating in kinds else None
             # An emptying proves nothing when something after it could not be read, or is still to come.
@@ -190,6 +204,8 @@ class BookBuilder:
 
     def _load(self, found: Snapshot | Cycle) -> None:
         store = self.store
+        if 0 < found.sent < self._earliest:
+            return
         if isinstance(found, Snapshot) and isinstance(found.entries, np.ndarray):
             head = np.array([[0, found.instrument, found.as_of, found.rpt_seq, 0, len(found.entries)]])
             store.run(_NO_ROWS, _NO_ROWS, head, found.entries)
