@@ -233,6 +233,7 @@ static void load(book_store *store, const int64_t *snapshot, const int64_t *orde
             if (order->qty && !count_in(its->sides, *order, 1)) store->failed = 1;
     }
     its->proven = its->whole ? latest_of(its->proven, moment_of(store, as_of)) : store->now;
+    if (!its->whole && as_of < store->now.number && store->now.time > 0) its->proven.time--;
     its->whole = sound, its->floor = as_of;
     touch(store, its);
     show(store);

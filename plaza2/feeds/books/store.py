@@ -165,7 +165,12 @@ class BookStore:
             if book.whole:
                 self._doubt(book, book.proven, DISPROVED)
             book.contents = fresh
-        book.proven = max(book.proven, self._moment_of(as_of)) if book.whole else self._now
+        if book.whole:
+            book.proven = max(book.proven, self._moment_of(as_of))
+        else:
+            # A snapshot that lags does not prove the row that the book now gets.
+            time, began, number = self._now
+            book.proven = time - 1 if as_of < number and time > 0 else time, began, number
         book.whole, book.floor = sound, as_of
         if self._depth:
             self._touched[book] = None

@@ -65,7 +65,7 @@ def interpret(prices: Mapping[Any, Any], packet: Packet) -> list[Update]:
 
 
 def _emptying(message: Message, packet: Packet) -> Empty | Restating:
-    """Only at a clearing, which names no number, do the orders leave the market. Otherwise they come again."""
+    """The orders leave the market only at a clearing, which names no number. Otherwise they come again."""
     alone = message is packet[-1] and message.flags & LAST_FRAGMENT
     return Restating() if alone and message.fields.get("LastMsgSeqNumProcessed") is not None else Empty(None)
 
