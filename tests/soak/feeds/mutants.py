@@ -1,3 +1,111 @@
-"""Changes to plaza2 that this campaign must catch."""
+"""Changes to plaza2 that this campaign must catch. A rule with a twin in C is broken without the core."""
 
-MUTANTS = []
+from tests.soak.duties import ALIVE, HARMLESS, HONEST, RIGHT
+from tests.soak.mutation import Mutant
+
+MUTANTS = [
+    Mutant(
+        name="archive-members-not-merged",
+        duty=RIGHT,
+        variant="one-feed-spb",
+        path="feeds/ordering/merging.py",
+        old="each += (chain.from_iterable(runs_of(part, progress, ahead)) for part in parts)",
+        new="each.append([i for part in parts for run in runs_of(part, progress, ahead) for i in run])",
+    ),
+    Mutant(
+        name="voided-trade-kept",
+        duty=RIGHT,
+        variant="simba",
+        path="feeds/export/batches.py",
+        old="self._trades.void(voided)",
+        new="pass",
+    ),
+    Mutant(
+        name="trade-counted-for-each-side",
+        duty=RIGHT,
+        variant="quiet-simba",
+        path="feeds/books/trades.py",
+        old="self._recent.add(key)",
+        new="pass",
+    ),
+    Mutant(
+        name="stale-only-after-the-hole",
+        duty=HONEST,
+        variant="spb",
+        path="feeds/books/store.py",
+        old="self._doubt(book, last, STALE)",
+        new="book.whole = False",
+    ),
+    Mutant(
+        name="rptseq-ignored",
+        duty=HONEST,
+        variant="simba-python",
+        path="feeds/books/contents.py",
+        old="flag = WHOLE if rpt_seq == self.rpt_seq + 1 or not (rpt_seq and self.rpt_seq) else STALE",
+        new="flag = WHOLE",
+    ),
+    Mutant(
+        name="later-snapshots-ignored",
+        duty=HONEST,
+        variant="spb",
+        path="feeds/books/store.py",
+        old="if as_of < max(self.base, book.floor):",
+        new="if book.whole or as_of < max(self.base, book.floor):",
+    ),
+    Mutant(
+        name="no-gap-after-a-missed-reset",
+        duty=HONEST,
+        variant="spb",
+        path="feeds/ordering/channel.py",
+        old="self.sequencer.restart(number, head.sent, since)",
+        new="self.sequencer.restart(number if explicit else head.sequence, head.sent, since)",
+    ),
+    Mutant(
+        name="whole-long-after-the-last-packet",
+        duty=HONEST,
+        variant="spb",
+        path="feeds/ordering/channel.py",
+        old="self._ended_short = sequencer.stats.packets",
+        new="pass",
+    ),
+    Mutant(
+        name="silent-log-stays-whole",
+        duty=HONEST,
+        variant="spb",
+        path="feeds/ordering/channel.py",
+        old="is not None or self._silent or",
+        new="is not None or",
+    ),
+    Mutant(
+        name="empty-books-never-whole",
+        duty=ALIVE,
+        variant="spb",
+        path="feeds/books/book_builder.py",
+        old="store.vouch_for_the_rest()",
+        new="pass",
+    ),
+    Mutant(
+        name="snapshot-never-mends",
+        duty=ALIVE,
+        variant="simba-python",
+        path="feeds/books/store.py",
+        old="book.whole, book.floor = sound, as_of",
+        new="book.whole, book.floor = sound and book.whole, as_of",
+    ),
+    Mutant(
+        name="warning-at-each-reset",
+        duty=HARMLESS,
+        variant="quiet-spb",
+        path="feeds/ordering/channel.py",
+        old="self._emit(Loss(self.name, restarted=True))",
+        new='self._emit(Loss(self.name, restarted=True)); log.warning("%s: reset", self.name)',
+    ),
+    Mutant(
+        name="recent-packets-kept-for-ever",
+        duty=HARMLESS,
+        variant="quiet-spb",
+        path="feeds/ordering/channel.py",
+        old="deque(maxlen=RECENT_PACKETS)",
+        new="deque()",
+    ),
+]
