@@ -2,36 +2,17 @@
 
 import itertools
 import multiprocessing
-import shutil
-import tempfile
 import time
-import traceback
 from collections import Counter
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 
 import click
 
 from tests.soak import CAMPAIGNS
-from tests.soak.bench import Bench
-from tests.soak.duties import Breach
-from tests.soak.steps import Counts, describe, draw, play, shorten
+from tests.soak.steps import Counts
+from tests.soak.worker import one_run
 
 LONG_FORM = {"back_office": 15_000, "desk": 15_000, "feeds": 70_000}
-
-
-def _one_run(name, seed, variant, shrink):
-    """Returns the counts, or the failure as text."""
-    folder, run = tempfile.mkdtemp(prefix="plaza2-soak-"), draw(name, seed, variant)
-    with Bench(folder) as bench:
-        try:
-            counts = play(run, bench)
-        except Breach as breach:
-            found = shorten(run, breach, lambda shorter: play(shorter, bench), shrink)
-            return f"{describe(*found)}\nThe logs are in {folder}."
-        except Exception:
-            return f"Seed {seed} of {name}, {run.variant}, in {folder}:\n{traceback.format_exc()}"
-    shutil.rmtree(folder, ignore_errors=True)
-    return counts
 
 
 def _campaign(pool, jobs, name, seeds, faults, arguments):
@@ -40,7 +21,7 @@ def _campaign(pool, jobs, name, seeds, faults, arguments):
     while True:
         if not failures and whole.faults.total() < faults:
             more = itertools.islice(seeds, jobs - len(running))
-            running |= {pool.submit(_one_run, name, seed, *arguments) for seed in more}
+            running |= {pool.submit(one_run, name, seed, *arguments) for seed in more}
         if not running:
             return whole, runs, failures
         done, running = wait(running, return_when=FIRST_COMPLETED)
