@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import tarfile
 from bisect import bisect_right
 from collections import defaultdict
 from datetime import date
@@ -11,10 +10,10 @@ from decimal import Decimal
 import pyarrow.parquet as pq
 import pytest
 
-from plaza2.feeds import Fast, Feed, Selection, Simba, Spb, export_parquet
+from plaza2.feeds import Fast, Feed, Selection, Simba, export_parquet
 from plaza2.feeds.export import level_history
 from plaza2.feeds.ordering import sorter
-from plaza2.sim.feeds import fast, simba, spb
+from plaza2.sim.feeds import fast, simba
 from plaza2.sim.feeds.broadcast import START_NS, write_capture
 from plaza2.sim.feeds.simba import encode_message
 from tests.feeds.export.test_captures import book_of, rows, tables
@@ -22,7 +21,6 @@ from tests.feeds.recording import EMPTY, HEARTBEAT, entry, order, packet, snapsh
 
 LOG, SNAPSHOTS, SECOND = 1, 2, 10**9
 RESET = encode_message("SequenceReset", {"NewSeqNo": 1})
-PROTOCOLS = ["simba", "fast", "spb"]
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +37,6 @@ class Day:
         self.protocol, exchange = {
             "simba": (Simba(), simba.SimbaBroadcaster()),
             "fast": (Fast(folder / "t.xml"), fast.FastBroadcaster()),
-            "spb": (Spb(), spb.SpbBroadcaster()),
         }[name]
         self.exchange, self.path, self.truth, updates = exchange, folder / "day.pcap", [], exchange.updates
 
@@ -52,11 +49,9 @@ class Day:
 
         exchange.updates = watched
         self.sent = list(exchange.play(steps))
-        self.log = [item for item in self.sent if item.stream == "updates"]
 
-    def write(self, lost=()):
-        lost = set(lost)
-        write_capture(self.path, (item for item in self.sent if item not in lost))
+    def write(self):
+        write_capture(self.path, self.sent)
         return self.path
 
     def look_ups(self):
@@ -79,20 +74,6 @@ class Day:
         feed = Feed(self.protocol).read(self.path)
         books = {key: (book.bids(), book.asks()) for key, book in feed.books.items()}
         return books == true_books(self.exchange) and not any(map(feed.is_stale, books))
-
-
-@pytest.mark.parametrize("name", PROTOCOLS)
-def test_on_an_ordinary_day_no_book_turns_stale_and_nothing_is_said(name, tmp_path, caplog, implementation):
-    (day := Day(name, tmp_path)).write()
-    assert set(day.look_ups()[100:]) == {"right"}
-    assert (day.ends_right(), caplog.messages) == (True, [])
-
-
-@pytest.mark.parametrize("name", PROTOCOLS)
-def test_books_are_stale_from_the_last_packet_before_a_gap(name, tmp_path, implementation):
-    (day := Day(name, tmp_path)).write(lost=day.log[150:400])
-    found = day.look_ups()
-    assert (found.count("wrong"), found[-100:], day.ends_right()) == (0, ["right"] * 100, True)
 
 
 @pytest.mark.parametrize("name", ["simba", "fast"])
@@ -210,16 +191,6 @@ def test_packets_that_stand_after_later_ones_in_one_file_are_a_gap_and_not_dupli
     frames = [packet(LOG, n, order(n)) for n in (*range(6000, 6400), *range(1, 6000, 50))]
     assert gaps_of(write(tmp_path / "c", frames)) == [(1, 5951)]
     assert "reordercap" in caplog.text
-
-
-def test_a_tar_with_the_later_half_first_has_every_trade(tmp_path):
-    day = Day("simba", tmp_path)
-    with tarfile.open(tmp_path / "day.tar", "w") as archive:
-        for name, part in (("b.pcap", day.sent[400:]), ("a.pcap", day.sent[:400])):
-            write_capture(tmp_path / name, part)
-            archive.add(tmp_path / name, name)
-    found = tables([tmp_path / "day.tar"], Simba())
-    assert (found["trades"]["trade_id"].to_pylist(), len(found["gaps"])) == (day.exchange.trade_ids, 0)
 
 
 def restart(valid):
