@@ -8,6 +8,7 @@ from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from unittest import mock
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from plaza2.feeds import Fast, Feed, Selection, Simba, Spb, export_parquet, order_arrays, record_batches
@@ -124,24 +125,32 @@ def batches(paths, protocol):
     found = defaultdict(list)
     for name, batch in record_batches(paths, protocol, levels=DEPTH):
         found[name].append(batch)
-    return _tables(lambda name: pa.Table.from_batches(found[name]), "time")
+    return _tables({name: pa.Table.from_batches(its) for name, its in found.items()}, "")
 
 
 def export(paths, protocol, folder, *, by_date):
     export_parquet(paths, protocol, folder, levels=DEPTH, by_date=by_date)
-    if not by_date:
-        return _tables(lambda name: pq.read_table(folder / f"{name}.parquet"), "time")
-
-    def table(name):
-        parts = [pq.ParquetFile(path).read() for path in sorted(folder.glob(f"{name}/date=*/*.parquet"))]
-        return pa.concat_tables(parts) if parts else None
-
-    return _tables(table, "time_ns")
+    found = defaultdict(list)
+    for path in sorted(folder.glob("*/date=*/*.parquet" if by_date else "*.parquet")):
+        found[path.parents[1].name if by_date else path.stem].append(pq.ParquetFile(path).read())
+    return _tables({name: pa.concat_tables(its) for name, its in found.items()}, "_ns" if by_date else "")
 
 
-def _tables(table_named, time):
+def _logged(tables, suffix):
+    """The sending times of the log's messages, from the table of each kind."""
+    times = set()
+    for table in tables.values():
+        for name in {f"SendingTime{suffix}", f"system_time{suffix}"}.intersection(table.column_names):
+            times.update(table[name].filter(pc.equal(table["channel"], "book")).cast(pa.int64()).to_pylist())
+    return times
+
+
+def _tables(tables, suffix):
+    """A timestamp's name with `suffix` gives its nanoseconds."""
+    time = f"time{suffix}"
+
     def rows(name, *columns):
-        if (table := table_named(name)) is None:
+        if (table := tables.get(name)) is None:
             return []
         values = (table[its].cast(pa.int64()) if its == time else table[its] for its in columns)
         return list(zip(*map(_listed, values), strict=True))
@@ -151,6 +160,7 @@ def _tables(table_named, time):
 
     cells = [f"{s}_{part}_{n + 1}" for s in ("bid", "ask") for n in range(DEPTH) for part in ("price", "qty")]
     return Tables(
+        logged=_logged(tables, suffix),
         trades=rows("trades", "instrument", "trade_id", "price", "qty"),
         gaps=rows("gaps", "channel", "first", "last", time),
         levels=[

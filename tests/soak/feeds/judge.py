@@ -16,8 +16,12 @@ BYTES_A_TRADE, SPARE_BYTES, SPARE_SHARE = 300, 20_000, 0.25
 
 
 class Tables(NamedTuple):
-    """A gap is its channel, first, last and time. A row of levels is its time, instrument, flag and book."""
+    """`logged` has the sending times of the log's messages.
 
+    A gap is its channel, first, last and time. A row of levels is its time, instrument, flag and book.
+    """
+
+    logged: set
     trades: list
     gaps: list
     levels: list
@@ -111,6 +115,14 @@ class Judge:
 
     def tables(self, who, tables, recording, *, closed=False):
         """The levels of a `closed` export stand for ever, and the others up to the log's last packet."""
+        # A reset that comes after the new day's first packet has nothing left to say.
+        expected = {packet.time for packet in recording.log if packet.number or packet.time in tables.logged}
+        self._require(
+            RIGHT,
+            "the export has every packet of the log that either feed brought",
+            tables.logged == expected,
+            lambda: f"{who}. {_difference(tables.logged, expected)}",
+        )
         self.trades(who, tables.trades, recording.packets)
         self._gaps(who, tables.gaps, recording)
         self._levels(who, tables.levels, recording, FOREVER if closed else recording.log[-1].time + 1)

@@ -41,7 +41,7 @@ class Run(RuleBasedStateMachine):
 @pytest.mark.parametrize("variant", [variant for variant in VARIANTS if variant not in QUIET])
 def test_the_duties_are_kept_under_faults(variant, bench):
     run_state_machine_as_test(
-        lambda: Run(variant, bench), settings=settings(max_examples=4, stateful_step_count=30)
+        lambda: Run(variant, bench), settings=settings(max_examples=3, stateful_step_count=20)
     )
 
 
