@@ -8,8 +8,8 @@ from typing import Any
 from plaza2.feeds.protocols.simba.schema import SCHEMA_ID, Block, built_in
 from plaza2.scheme.enums import PrivateAction, Side, Status
 from plaza2.sim.feeds.broadcast import EVENTS_A_PACKET, START_NS, Broadcaster, Datagram, parts
-from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, Instrument
-from plaza2.sim.market.matching import Event, Order
+from plaza2.sim.market.listing import FIRST_SESSION_ID, INSTRUMENTS, ListedInstrument
+from plaza2.sim.market.matching import EngineOrder, Event
 
 VERSION = 6
 _INCREMENTAL, _POSS_DUP = 0x8, 0x10

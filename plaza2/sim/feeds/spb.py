@@ -54,7 +54,7 @@ class SpbBroadcaster(Broadcaster):
         self._snapshot_numbers, self._trade_numbers = itertools.count(1), itertools.count(1)
         return iter(())
 
-    def empty_book(self, item: Instrument) -> Iterator[Datagram]:
+    def empty_book(self, item: ListedInstrument) -> Iterator[Datagram]:
         self.sequence += 1
         yield self._datagram("updates", self.sequence, "EmptyBook", instrument_id=item.isin_id)
 

@@ -6,7 +6,7 @@ from plaza2.sim.feeds.fast import FastBroadcaster
 from plaza2.sim.feeds.simba import SimbaBroadcaster
 from plaza2.sim.feeds.spb import SpbBroadcaster
 from plaza2.sim.market.listing import INSTRUMENTS
-from plaza2.sim.market.matching import Engine, Order
+from plaza2.sim.market.matching import Engine, EngineOrder
 from tests.soak.feeds.truth import LOG, TRADES, Packet, Truth
 
 BROADCASTERS = {"simba": SimbaBroadcaster, "fast": FastBroadcaster, "spb": SpbBroadcaster}
@@ -127,13 +127,13 @@ class Market:
         events = [
             event._replace(deal=event.deal and event.deal._replace(id=self.now))
             for side in Side
-            for event in scratch.place(Order(item, f"XX9900{side.value}", side, item.price, 1))
+            for event in scratch.place(EngineOrder(item, f"XX9900{side.value}", side, item.price, 1))
         ]
         self._send_events(events, self._sender.updates(events, finished=False))
         return _trades(events)[0]
 
     def _deep_bid(self, item):
-        return Order(item, "XX98000", Side.BUY, item.price - 4 * item.contract.step, 1)
+        return EngineOrder(item, "XX98000", Side.BUY, item.price - 4 * item.contract.step, 1)
 
     def _transaction(self, events):
         self._send_events(events, self._sender.updates(events))
