@@ -10,10 +10,14 @@ import os
 import re
 import shutil
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parent
+# One build serves this Python and every later one. A free-threaded Python has no limited API.
+LIMITED_API = None if sysconfig.get_config_var("Py_GIL_DISABLED") else (3, 11)
+NEEDS = "a C compiler, Python's headers and setuptools"
 
 
 def sources() -> list[Path]:
@@ -48,6 +52,8 @@ def compile_into(folder: str) -> Path:
         "".join(f'#include "{header.name}"\n' for header in headers),
         sources=[source.name for source in sources()],
         extra_compile_args=[] if sys.platform == "win32" else ["-O2", "-g0"],
+        py_limited_api=bool(LIMITED_API),
+        define_macros=[("Py_LIMITED_API", "0x{:02X}{:02X}0000".format(*LIMITED_API))] if LIMITED_API else [],
     )
     return Path(ffi.compile(folder))
 
@@ -58,7 +64,9 @@ def compile_in_place() -> Path:
         # A running process may have the old file mapped, so it is replaced and never written to.
         os.replace(shutil.copy(built, FOLDER / f"_core_{os.getpid()}.part"), FOLDER / built.name)
     for old in builds():
-        if not old.name.startswith(module_name()) and old.suffix != ".part":
+        # Python would prefer a build of the same sources that is named for its own version.
+        is_rival = old.suffix == built.suffix and old.name != built.name
+        if is_rival or (not old.name.startswith(module_name()) and old.suffix != ".part"):
             old.unlink(missing_ok=True)
     return FOLDER / built.name
 
@@ -67,6 +75,4 @@ if __name__ == "__main__":
     try:
         print(compile_in_place())
     except Exception as error:
-        sys.exit(
-            f"The C core was not built: {error}. It needs a C compiler, Python's headers and setuptools."
-        )
+        sys.exit(f"The C core was not built: {error}. It needs {NEEDS}.")

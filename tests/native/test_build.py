@@ -2,6 +2,10 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
@@ -11,7 +15,7 @@ from plaza2.cli.main import main
 from plaza2.native import build
 from plaza2.operations.doctor import examine
 from tests.native.fuzz import HARNESSES, fuzz
-from tests.platforms import require_program
+from tests.platforms import missing, require_program
 
 
 @pytest.mark.parametrize("compiler", ["cc", "x86_64-w64-mingw32-gcc"])
@@ -25,7 +29,9 @@ def test_the_core_compiles_without_warnings(compiler, tmp_path):
 
 @pytest.mark.parametrize("harness", HARNESSES, ids=lambda path: path.stem)
 def test_a_short_fuzz_finds_nothing(harness, tmp_path):
-    require_program("clang")
+    runtime = subprocess.check_output([require_program("clang"), "-print-runtime-dir"], text=True).strip()
+    if not any(Path(runtime).glob("*fuzzer*")):
+        missing("libFuzzer", "On Debian: apt-get install libclang-rt-dev")
     done = fuzz(harness, tmp_path, "-seed=1", "-runs=50000", "-max_total_time=3")
     assert done.returncode == 0, done.stderr[-8000:]
 
@@ -57,6 +63,35 @@ def test_a_stale_damaged_or_missing_build_is_not_used(core, tmp_path):
 
 
 def test_the_version_and_the_doctor_say_which_is_in_use(implementation, tmp_path):
-    assert CliRunner().invoke(main, ["--version"]).output.endswith(f"({native.describe()})\n")
+    assert CliRunner().invoke(main, ["--version"]).output.splitlines()[0].endswith(f"({native.describe()})")
     findings = examine(Gateway(tmp_path / "none"), [], f"sqlite:///{tmp_path}/new.db", 1)
     assert {item.check: item.detail for item in findings}["core"] == native.describe()
+
+
+@pytest.fixture
+def no_core(monkeypatch):
+    """A process that has just started and finds no core. Gives its clock, which the test moves."""
+    clock = SimpleNamespace(now=1000.0)
+    monkeypatch.setenv("PLAZA2_NATIVE", "1")
+    monkeypatch.setattr(native, "_load", lambda: (None, "is not built"))
+    monkeypatch.setattr(native, "_warned", threading.Lock())
+    monkeypatch.setattr(native, "_first_missed", cache(native._first_missed.__wrapped__))
+    monkeypatch.setattr(native, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    return clock
+
+
+def test_only_long_work_says_that_it_lacks_the_core_and_only_once(no_core, caplog):
+    warnings = []
+    for seconds in (0, 4, 2, 60):
+        no_core.now += seconds
+        assert native.core() is None
+        warnings.append(caplog.text.count("PLAZA2_BUILD_CORE=required"))
+    assert warnings == [0, 0, 1, 1]
+
+
+def test_nothing_is_said_of_a_core_that_was_turned_off(no_core, caplog, monkeypatch):
+    monkeypatch.setenv("PLAZA2_NATIVE", "0")
+    for _ in range(2):
+        native.core()
+        no_core.now += 60
+    assert (caplog.text, native.remedy()) == ("", "")
