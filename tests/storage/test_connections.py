@@ -14,6 +14,7 @@ from plaza2 import InputError
 from plaza2.storage.database import Database
 from plaza2.storage.errors import StorageError, WriteRefused
 from plaza2.storage.failures import Cause, classify
+from plaza2.storage.postgres.login import refusal_state
 from tests.mirror import column, connect, eventually, query
 from tests.platforms import WINDOWS, posix_only
 from tests.postgres import pgbouncer
@@ -125,7 +126,7 @@ def test_a_writer_stops_when_its_sqlite_file_is_taken_away(tmp_path, change):
             database.connect()
 
 
-def test_a_refused_login_is_hopeless_by_its_code_and_a_full_server_is_not(own_postgres):
+def test_a_refused_login_is_hopeless_and_a_full_server_is_not(own_postgres):
     url = own_postgres.new_database()
     query(url, "CREATE ROLE locked LOGIN PASSWORD 'right'; CREATE ROLE crowd LOGIN CONNECTION LIMIT 0")
     rules = Path(column(url, "SHOW hba_file")[0])
@@ -140,6 +141,34 @@ def test_a_refused_login_is_hopeless_by_its_code_and_a_full_server_is_not(own_po
     full = failure_of(url.replace("postgres@", "crowd@"))
     assert (full.cause, full.hopeless_at_start) == (Cause.CONNECTION, False)
     assert "limit" in full.remedy
+
+
+def test_a_role_that_may_not_log_in_or_connect_is_hopeless(own_postgres):
+    url = own_postgres.new_database()
+    query(url, "CREATE ROLE idle NOLOGIN; CREATE ROLE outsider LOGIN")
+    query(url, f"REVOKE CONNECT ON DATABASE {urlsplit(url).path[1:]} FROM PUBLIC")
+    for login, remedy in (("idle", "user"), ("outsider", "Grant")):
+        failure = failure_of(url.replace("postgres@", f"{login}@"))
+        assert (failure.hopeless_at_start, remedy in failure.remedy) == (True, True)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1251"])
+@pytest.mark.parametrize(
+    ("words", "state"),
+    [
+        ('пользователь "a" не прошёл проверку подлинности (по паролю)', "28000"),
+        ('в pg_hba.conf нет записи для компьютера "::1"', "28000"),
+        ('роль "a" не существует', "28000"),
+        ('для роли "a" вход запрещён', "28000"),
+        ('база данных "a" не существует', "3D000"),
+        ('доступ к базе "a" запрещён', "42501"),
+        ('слишком много подключений для роли "a"', "53300"),
+        ("система баз данных запускается", None),
+    ],
+)
+def test_a_russian_servers_refusal_is_understood(words, state, encoding):
+    message = f'connection to server at "127.0.0.1", port 5432 failed: ВАЖНО:  {words}\n'
+    assert refusal_state(message.encode(encoding)) == state
 
 
 @pytest.mark.parametrize(
