@@ -53,9 +53,10 @@ def _print_version(ctx: click.Context, _option: click.Parameter, asked: bool) ->
     if asked and not ctx.resilient_parsing:
         from importlib.metadata import version
 
-        from plaza2 import native
+        from plaza2 import formats, native
 
         click.echo(f"{ctx.find_root().info_name}, version {version('plaza2')} ({native.describe()})")
+        click.echo(f"Formats: {formats.describe()}")
         ctx.exit()
 
 
@@ -70,7 +71,7 @@ def _print_version(ctx: click.Context, _option: click.Parameter, asked: bool) ->
     is_eager=True,
     expose_value=False,
     callback=_print_version,
-    help="Show the version and exit.",
+    help="Show the version and the formats, and exit.",
 )
 def main() -> None:
     """Moscow Exchange's derivatives market (SPECTRA) over CGate. New here? Run `plaza2 demo`."""

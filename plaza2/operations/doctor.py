@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from importlib.metadata import version as installed_version
 from pathlib import Path
 
-from plaza2 import native
+from plaza2 import formats, native
 from plaza2.cgate import (
     CGateError,
     Connection,
@@ -84,7 +84,8 @@ def examine(
         yield Finding("library", "ok", library.path or source)
         yield from _environment(gateway, library, chosen, timeout, save_schemes)
     yield _database(database, source)
-    yield Finding("core", "ok", native.describe())
+    yield Finding("formats", "ok", formats.describe())
+    yield Finding("core", "ok", native.describe(), native.remedy())
 
 
 def passed(findings: Sequence[Finding]) -> bool:

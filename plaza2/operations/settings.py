@@ -5,11 +5,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from plaza2 import formats
 from plaza2.errors import InputError
 from plaza2.files import read_text
 
 FILE_NAME = "plaza2.toml"
-FORMAT_VERSION = 1
+FORMAT_VERSION = formats.CONFIGURATION
 MAX_BYTES = 1 << 20
 
 

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from dataclasses import astuple
 from typing import Any, BinaryIO, NamedTuple
 
+from plaza2 import formats
 from plaza2.cgate import events
 from plaza2.errors import InputError
 from plaza2.replication.rules import Replicator
@@ -21,7 +22,7 @@ from plaza2.scheme.model import Field, MessageLayout, Scheme
 from plaza2.scheme.types import parse_type
 
 FORMAT = "plaza2 recording"
-FORMAT_VERSION = 1
+FORMAT_VERSION = formats.RECORDING
 MEMBER_BYTES = 1 << 20
 MAX_MEMBER_BYTES = 32 << 20
 

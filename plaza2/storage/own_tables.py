@@ -8,11 +8,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from plaza2 import formats
 from plaza2.cgate.abi import MAX_REVISION
 from plaza2.scheme.types import FieldType, parse_type
 from plaza2.storage.errors import StorageError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = formats.DATABASE
 # The low bits of a writer's token count its commits, and the others are its number.
 COUNT_BITS = 32
 # PostgreSQL keeps a longer text apart from its row, and an update of the row then does not copy it.

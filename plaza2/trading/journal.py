@@ -18,10 +18,11 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
+from plaza2 import formats
 from plaza2.errors import InputError
 from plaza2.trading.command import Command
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = formats.JOURNAL
 MAX_LINE_BYTES = 1 << 16
 
 _BLOCK_BYTES = 1 << 20

@@ -17,6 +17,7 @@ from urllib.parse import unquote
 
 import filelock
 
+from plaza2 import formats
 from plaza2.backoffice.write_access import write_access
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.output.files import put_in_place, replacing
@@ -24,7 +25,7 @@ from plaza2.storage.backend import Backend
 from plaza2.storage.database import Database
 from plaza2.storage.reader import reading
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = formats.EXPORT
 # Spark and Trino pass over names that begin with an underscore.
 _OWN = "_plaza2"
 _DATA = "data.parquet"

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from plaza2 import formats
 from plaza2.errors import InputError
 from plaza2.feeds.export.folder import DATED_LABEL
 from plaza2.output.files import put_in_place, replacing
 
-FORMAT = 1
+FORMAT = formats.FEED_EXPORT_BY_DATE
 PARTITION = "date"
 _MARK = b"plaza2.feed_export_by_date"
 _PART = re.compile(r"part-([0-9]{4,})\.parquet")

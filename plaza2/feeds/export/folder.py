@@ -11,11 +11,12 @@ import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from plaza2 import formats
 from plaza2.errors import InputError, Plaza2Error
 from plaza2.feeds.export.writers import Writers
 from plaza2.output.files import put_in_place
 
-FORMAT = 1
+FORMAT = formats.FEED_EXPORT
 MANIFEST = "_export.json"
 # Only a folder that is laid out by date has it. Spark passes over names that begin with an underscore.
 DATED_LABEL = Path("_plaza2", "feed-export.json")
@@ -57,7 +58,7 @@ def locked(folder: Path) -> Iterator[None]:
         raise InputError(f"{folder} is a file. Name a folder to export to.")
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / ".plaza2-lock", blocking=False)
+        lock = filelock.FileLock(folder / ".plaza2-lock", timeout=0)
         lock.acquire()
     try:
         yield

@@ -31,5 +31,6 @@ def test_doctor_names_each_fault_with_a_remedy(run, exchange):
     assert statuses(run("doctor --json --lib absent.so")) == {
         "library": "failed",
         "database": "ok",
+        "formats": "ok",
         "core": "ok",
     }

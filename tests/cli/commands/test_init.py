@@ -15,3 +15,11 @@ def test_init_writes_a_file_that_works_also_after_notepad(run, exchange, tmp_pat
                 env={"PLAZA2_KEY": "k"},
             ).stderr
         )
+
+
+def test_an_example_is_written_instead_and_overwrites_nothing(run, tmp_path):
+    assert run("init --example plaza2-sync.service").exit_code == 0
+    [path] = tmp_path.iterdir()
+    assert "ExecStart=" in path.read_text()
+    path.write_text("mine")
+    assert (run("init --example plaza2-sync.service").exit_code, path.read_text()) == (2, "mine")
