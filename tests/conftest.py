@@ -9,7 +9,7 @@ from plaza2 import native
 from plaza2.cgate import Library, load_library
 from plaza2.sim import Simulator
 from plaza2.sim.library.stand_in import StandIn
-from tests.platforms import WINDOWS, missing
+from tests.platforms import WINDOWS, missing, require_program, summarize_missing
 from tests.postgres import Postgres
 
 # Tests start hundreds of processes, and none of them should compile its imports anew.
@@ -31,19 +31,19 @@ settings.load_profile("seeded")
 def shared():
     """The folder of others' schemes and recordings, which the project does not hold."""
     folder = Path(__file__).parents[2] / "shared"
-    if not folder.is_dir():
-        if os.environ.get("CI"):
-            pytest.fail(f"{folder} is missing")
-        pytest.skip(f"{folder} is missing")
+    if not all((folder / part).is_dir() for part in ("facts", "data/cgate", "data/fast", "data/simba")):
+        missing("others' schemes and recordings in ../shared", 'See "Outside data" in CONTRIBUTING.md')
     return folder
 
 
 @pytest.fixture
 def core(monkeypatch):
-    """The C core, turned on. CI must have built it."""
+    """The C core, turned on."""
     monkeypatch.setenv("PLAZA2_NATIVE", "1")
     if native.core() is None:
-        missing(f"{native.describe()}: run python -m plaza2.native.build")
+        missing(
+            "the C core", "Install a C compiler and Python's headers, and run python -m plaza2.native.build"
+        )
     return native.core()
 
 
@@ -57,6 +57,10 @@ def implementation(request, monkeypatch):
     return request.param
 
 
+def pytest_terminal_summary(terminalreporter):
+    summarize_missing(terminalreporter)
+
+
 def pytest_itemcollected(item):
     if {"core", "implementation"} & set(item.fixturenames):
         item.add_marker("chooses_implementation")
@@ -67,6 +71,7 @@ def relay_path(tmp_path_factory):
     """The C library with CGate's ABI. Each xdist worker builds its own, so none sees half a file."""
     if WINDOWS:
         pytest.skip("the C relay is written for POSIX")
+    require_program("cc")
     path = tmp_path_factory.mktemp("relay") / "libcgate_relay.so"
     source = Path(__file__).parent / "relay" / "relay.c"
     subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True)

@@ -70,11 +70,17 @@ def third_release(tmp_path_factory):
     return check_out(THIRD, tmp_path_factory.mktemp("released"))
 
 
+@pytest.fixture(params=["released", "second_release"])
+def each_release(request):
+    """Runs the test with each release that users have."""
+    return request.getfixturevalue(request.param)
+
+
 def check_out(commit, folder):
     require_program("git")
     archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True)
     if archive.returncode:
-        missing(f"Commit {commit} is not in this clone. Fetch the whole history: git fetch --unshallow")
+        missing("the earlier releases", "Use a git clone with its whole history: git fetch --unshallow")
     release = Release(folder)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)

@@ -28,9 +28,8 @@ def test_the_public_surface_is_the_listed_one(today):
     assert sorted(today - listed) == [], f"if these are meant to be public, see {TOOL.name}"
 
 
-@pytest.mark.parametrize("release", ["released", "second_release"])
-def test_nothing_that_a_release_offered_is_lost(request, release, today):
-    done = request.getfixturevalue(release).python(TOOL)
+def test_nothing_that_a_release_offered_is_lost(each_release, today):
+    done = each_release.python(TOOL)
     assert done.returncode == 0, done.stderr
     assert breaks(set(done.stdout.splitlines()), today) == []
 

@@ -1,6 +1,5 @@
 import os
 import random
-import shutil
 import socket
 import subprocess
 import sys
@@ -10,8 +9,8 @@ import pytest
 
 from plaza2.feeds import Feed
 from tests.feeds.network import BadLine, configuration, kit, serving
-from tests.feeds.recording import decode_datagram, give, true_books
-from tests.platforms import posix_only
+from tests.feeds.recording import decode_datagram, give
+from tests.platforms import posix_only, require_program
 
 PROTOCOLS = ["simba", "fast", "spb"]
 
@@ -97,11 +96,12 @@ def multicast_inside_a_namespace(folder):
 
 @posix_only("network namespaces")
 def test_source_specific_multicast_takes_only_its_source(tmp_path):
-    isolate = ["unshare", "--net", *([] if os.geteuid() == 0 else ["--map-root-user"])]
-    if not (shutil.which("ip") and shutil.which("unshare")) or subprocess.run([*isolate, "true"]).returncode:
+    isolate = [require_program("unshare"), "--net", *([] if os.geteuid() == 0 else ["--map-root-user"])]
+    ip = require_program("ip")
+    if subprocess.run([*isolate, "true"]).returncode:
         pytest.skip("a network namespace cannot be made here")
     code = f"from {__name__} import *; multicast_inside_a_namespace(Path({str(tmp_path)!r}))"
-    script = 'ip link set lo up multicast on && ip route add 239.0.0.0/8 dev lo && exec "$0" -c "$1"'
+    script = f'{ip} link set lo up multicast on && {ip} route add 239.0.0.0/8 dev lo && exec "$0" -c "$1"'
     done = subprocess.run(
         [*isolate, "sh", "-c", script, sys.executable, code],
         cwd=Path(__file__).parents[2],

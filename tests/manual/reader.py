@@ -22,6 +22,7 @@ from tests.platforms import require_program
 from tests.postgres import Postgres
 
 PATIENCE = 60
+_OUTSIDE_PROGRAM = re.compile(r"(?:^|\| *)(curl|promtool|sqlite3) ")
 _RUNS_ON = re.compile(r"(\w+=\S+ )*plaza2 (sim|sync)\b(?!.*--(until|end-day|cause|help))|.*[^&]&$", re.DOTALL)
 
 
@@ -53,6 +54,8 @@ class Reader(contextlib.ExitStack):
     def _console(self, block):
         commands = list(commands_of(block))
         for place, (command, shown) in enumerate(commands, 1):
+            for program in _OUTSIDE_PROGRAM.findall(command):
+                require_program(program)
             is_last = place == len(commands)
             if "varies" in block.markers:
                 shown = shown.partition("\n")[0] + ("\n^C" if shown.rstrip().endswith("^C") else "")

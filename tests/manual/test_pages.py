@@ -35,7 +35,7 @@ Markers, each on a line of its own, before the block
 Markers that stand alone
     <!-- setup: COMMAND -->    Runs a command that the page takes for granted, such as `plaza2 sim`.
     <!-- stop: plaza2 sync --> Presses Ctrl-C in the oldest running command that begins so.
-    <!-- needs: curl -->       Skips the rest of the page if the program is missing. CI fails instead.
+    <!-- needs: curl -->       Skips the rest of the page if the program is missing. .ci/run fails instead.
     <!-- postgres -->          Starts PostgreSQL, sets PGHOST, PGPORT and PGUSER, and puts psql on the PATH.
 
 A Russian page with the same blocks and markers as its English twin is proven by that, and is not run again.

@@ -2,9 +2,7 @@
 
 import json
 import math
-import os
 import re
-import shutil
 import socket
 import subprocess
 import time
@@ -14,12 +12,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
-import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from plaza2.operations import is_healthy, serve_metrics
 from tests.cli.staging import add_notice
 from tests.mirror import POS, TRADE, column, eventually, started, syncing
+from tests.platforms import require_program
 
 ROOT = Path(__file__).parents[2]
 
@@ -139,9 +137,7 @@ def test_a_notice_shows_on_writer_and_standby_and_leaves_health_alone(run, sim, 
 
 
 def test_the_alert_rules_pass_their_tests():
-    if not shutil.which("promtool"):
-        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-        give_up("promtool is missing. It is in Debian's package `prometheus`.")
+    require_program("promtool")
     tests = ROOT / "examples" / "prometheus-alerts.test.yml"
     done = subprocess.run(["promtool", "test", "rules", tests], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -172,15 +172,16 @@ def test_a_paired_move_is_settled_when_both_its_orders_are(scene):
     assert unsettled(scene.journal) == []
 
 
-def test_a_journal_of_the_first_release_is_settled_and_stays_readable_by_it(scene, released):
+def test_a_journal_of_a_release_is_settled_and_stays_readable_by_it(scene, each_release):
     scene.sim.spoil_commands(["error_after"])
     add = "order add --isin-id 4242 --client A01 --side buy --qty 2 --price 99000 --ext-id 77 --yes --lib sim"
     assert (
-        released.plaza2(*add.split(), "--connect", scene.sim.url, "--journal", scene.journal).returncode == 4
+        each_release.plaza2(*add.split(), "--connect", scene.sim.url, "--journal", scene.journal).returncode
+        == 4
     )
     assert scene.check()
     scene.doubt("error_before")
-    assert released.plaza2("journal", "--json", "--journal", scene.journal).stdout.count('"id"') == 1
+    assert each_release.plaza2("journal", "--json", "--journal", scene.journal).stdout.count('"id"') == 1
 
 
 def test_a_log_that_falls_silent_is_opened_again_and_shows_the_order(scene, monkeypatch):

@@ -1,4 +1,4 @@
-"""Today's commands, given what the first release's commands wrote."""
+"""Today's commands, given what an earlier release's commands wrote."""
 
 import gzip
 from datetime import datetime
@@ -107,7 +107,7 @@ def test_an_old_sync_that_still_runs_stops_and_writes_nothing_more(
     assert column(db_url, "SELECT id_deal FROM trade_user_deal") == history(db_url) == [1]
 
 
-def test_an_old_recording_replays(released, market, tmp_path):
+def test_an_old_recording_replays(each_release, market, tmp_path):
     path, db_url = tmp_path / "day.rec", f"sqlite:///{tmp_path}/plaza2.db"
 
     def holds(word):
@@ -128,7 +128,7 @@ def test_an_old_recording_replays(released, market, tmp_path):
         "--stream",
         "pos",
     )
-    with released.started(tmp_path / "log", *arguments) as old:
+    with each_release.started(tmp_path / "log", *arguments) as old:
         eventually(lambda: holds(b"user_deal") and holds(b"position"))
         market.step(60)
         market.commit(TRADE, [("user_deal", {"price": None, "comment_buy": "the last"})])
