@@ -87,12 +87,10 @@ def demo(as_json: bool) -> None:
             say(f"5. {_trade(gateway)}")
             sim.run_until(_END, steps=5)
             say(f"6. Played session {_SESSION} to its end, and through the clearing.")
-            _wait(running, lambda: _compare(sim, database) is not None)
+            checked = _wait(running, lambda: _compare(sim, database))
         finally:
             sync.stop()
         running.result()
-        if (checked := _compare(sim, database)) is None:
-            raise Plaza2Error(f"The tables in {path} differ from the simulator's. Please report this.")
         say(f"7. Checked {checked:,} rows against the simulator's own: all equal.")
     if not (result := reconcile(url, _SESSION)):
         raise Plaza2Error(
@@ -114,14 +112,15 @@ def _trade(gateway: Gateway) -> str:
     )
 
 
-def _wait(running: Future[bool], condition: Callable[[], bool]) -> None:
+def _wait(running: "Future[bool]", condition: Callable[[], int | None]) -> int:
     deadline = time.monotonic() + PATIENCE_SECONDS
-    while not condition():
+    while not (result := condition()):
         if running.done():
             running.result()
         if time.monotonic() > deadline:
             raise Plaza2Error("The mirror did not catch up with the simulator. Run with --log-level debug.")
         time.sleep(0.2)
+    return result
 
 
 def _compare(sim: Simulator, database: Database) -> int | None:
