@@ -12,7 +12,8 @@ QUICK := tests/scheme tests/output tests/replication tests/market tests/storage/
 LOWEST := tests/cli/commands/test_demo.py tests/cli/commands/test_feed_export.py \
 	tests/cli/commands/test_doctor.py tests/cli/test_config.py tests/cli/test_output.py \
 	tests/storage/test_connections.py tests/storage/migrations/test_scheme_changes.py \
-	tests/backoffice/test_reports.py tests/backoffice/export/test_trim.py \
+	tests/backoffice/test_reports.py::test_xlsx_has_real_numbers_and_dates_and_text_that_stays_text \
+	tests/backoffice/export/test_trim.py tests/cli/commands/test_book.py \
 	tests/operations/test_metrics.py tests/operations/test_log_file.py \
 	tests/feeds/captures/test_containers.py tests/feeds/test_fast.py \
 	tests/test_packaging.py::test_an_editable_install_builds_the_core_in_place
