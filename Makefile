@@ -6,7 +6,8 @@ SECONDS ?= 60
 # The tests of what has a twin in C. `test` runs them with the core, and `test-python` without it.
 TWINS := tests/replication tests/storage/mirror tests/storage/test_sync.py tests/faults/test_router.py tests/feeds
 # The inner loop: the parts whose tests start few processes and seldom wait.
-QUICK := tests/scheme tests/output tests/replication tests/market tests/storage/mirror \
+QUICK := tests/scheme tests/output tests/replication tests/storage/mirror/test_checkpoint.py \
+	tests/market/test_books.py tests/market/test_orders.py tests/market/test_rules.py \
 	tests/trading/test_trader.py tests/feeds/test_simba.py tests/feeds/test_spb.py tests/cli/test_config.py
 # With the lowest declared versions. Between them these tests use every dependency.
 LOWEST := tests/cli/commands/test_demo.py tests/cli/commands/test_feed_export.py \
@@ -27,7 +28,7 @@ test: $(CORE)
 	$(BIN)/pytest -q -n 3 --dist worksteal
 
 test-quick: $(CORE)
-	$(BIN)/pytest -q -n 3 --dist worksteal -k 'not postgresql and not relay' $(QUICK)
+	$(BIN)/pytest -q -n 2 --dist worksteal -k 'not postgresql and not relay' $(QUICK)
 
 test-lowest: $(CORE) .venv/lowest/ready
 	.venv/lowest/bin/pytest -q -n 3 --dist worksteal $(LOWEST)
