@@ -9,7 +9,7 @@ import pytest
 
 from plaza2.feeds import Feed
 from tests.feeds.network import BadLine, configuration, kit, serving
-from tests.feeds.recording import decode_datagram, give
+from tests.feeds.recording import decode_datagram, give, true_books
 from tests.platforms import posix_only, require_program
 
 PROTOCOLS = ["simba", "fast", "spb"]

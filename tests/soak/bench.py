@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 
+from tests.platforms import require_program
 from tests.postgres import Postgres
 
 
@@ -24,7 +25,9 @@ class Bench(ExitStack):
             self.new_folder() / "libcgate_relay.so",
             Path(__file__).parents[1] / "relay" / "relay.c",
         )
-        subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True)
+        subprocess.run(
+            [require_program("cc"), "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True
+        )
         return str(path)
 
     @cached_property

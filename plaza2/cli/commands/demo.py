@@ -112,7 +112,7 @@ def _trade(gateway: Gateway) -> str:
     )
 
 
-def _wait(running: "Future[bool]", condition: Callable[[], int | None]) -> int:
+def _wait(running: Future[bool], condition: Callable[[], int | None]) -> int:
     deadline = time.monotonic() + PATIENCE_SECONDS
     while not (result := condition()):
         if running.done():
