@@ -336,6 +336,15 @@ class Simulator:
         """
         return dict(self._order("market.standing"))
 
+    def chronicle(self) -> list[dict[str, Any]]:
+        """What has happened to the login's orders since the last call. The first call starts the record.
+
+        Unlike the logs, it outlives a new life and the night. Each entry has `what`, the monotonic `time` and
+        the exchange's `moment`. An order is "added", "traded" or "deleted", with its terms. A "deal" is one
+        own side. The others are "session ended", "session began", "orders carried" and "day began".
+        """
+        return cast(list[dict[str, Any]], self._order("market.chronicle.take"))
+
     def publish_snapshots(self, halfway: bool = False) -> None:
         """Publish ORDBOOK and USERORDERBOOK now. `halfway` leaves them unfinished until the next time."""
         self._order("market.snapshots.publish", halfway)

@@ -12,6 +12,7 @@ from plaza2.scheme.catalogue import LOG_STREAMS
 from plaza2.scheme.enums import GroupState, GroupType, SessionState, Side, Status, SysEvent
 from plaza2.sim.market import logs
 from plaza2.sim.market.accounts import Accounts
+from plaza2.sim.market.chronicle import Chronicle
 from plaza2.sim.market.clearing_house import Clearing, ClearingHouse
 from plaza2.sim.market.clearing_stream import ClearingStream
 from plaza2.sim.market.clock import Clock
@@ -67,6 +68,7 @@ class Market:
         self, streams: Streams, seed: int, clock: Clock | None = None, whole_days: bool = False
     ) -> None:
         self.clock = clock or Clock()
+        self.chronicle = Chronicle(self.clock)
         self._short_lived = short_lived(self.clock.now()) if self.clock.is_set else ()
         self.engine = Engine(seed, instruments=(*INSTRUMENTS, *self._short_lived))
         self.schedule = SCHEDULES[streams.spectra]
@@ -125,6 +127,7 @@ class Market:
     def publish(self, events: list[Event]) -> None:
         """The events of one operation, and all that follows from them, as a transaction in each stream."""
         self._writer.read_clock()
+        self.chronicle.note_orders(events)
         logs.write_events(self._writer, events, self.splits_transactions)
         touched = dict.fromkeys(event.order.instrument for event in events)
         # Both orders of a deal have an event that carries it.
@@ -150,6 +153,7 @@ class Market:
 
     def _settle(self, deal: Deal, spread: Deal | None) -> None:
         self._accounts.settle(deal)
+        self.chronicle.note_deal(deal)
         self.house.register(deal, self._writer.sess_id, is_leg=spread is not None)
         write_fees(self._writer, deal, spread)
         if not deal.clearing_flags:
@@ -310,6 +314,7 @@ class Market:
 
     def _end_session(self) -> None:
         """The logs say nothing of the orders that end with it."""
+        self.chronicle.note("session ended")
         self._carried += self.engine.end_session()
         self._write_quotes()
         if self.clock.is_set:
@@ -320,6 +325,7 @@ class Market:
         self._carried += self.engine.end_session()
         self.engine.settle_prices()
         self._writer.sess_id += 1
+        self.chronicle.note("session began")
         self._announced.clear()
         self._write_reference()
         self._write_quotes()
@@ -328,6 +334,7 @@ class Market:
         carried, self._carried, today = self._carried, [], self._writer.now.date()
         alive = [order for order in carried if order.expires and order.expires.date() >= today]
         self.publish(self.relisting.enter(alive))
+        self.chronicle.note("orders carried")
 
     def start_day(self, halfway: bool = False) -> None:
         self._writer.read_clock()
@@ -336,6 +343,7 @@ class Market:
             self._writer.commit()
             return
         self._steps = 0
+        self.chronicle.note("day began")
         self._announce(SysEvent.START_OF_CALENDAR_DATE)
         self._accounts.start_day(self.snapshots.position(TRADE))
         self.money.write_limits(everything=True)
