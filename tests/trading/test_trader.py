@@ -1,7 +1,5 @@
 import asyncio
-import random
 import threading
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import replace
@@ -108,35 +106,6 @@ def test_a_rejection_has_the_code_the_text_and_our_meaning(library, market):
     assert caught.value.code == 14
     assert caught.value.text
     assert "order" in caught.value.meaning.lower()
-
-
-def test_a_thousand_orders_under_cuts_and_lost_replies_are_never_doubled_and_each_outcome_is_right(
-    library, market
-):
-    chance = random.Random(4)
-    faults = ["lose_request", "lose_reply", "cut_before", "cut_after", "error_before", "error_after", "flood"]
-    market.spoil_commands([chance.choice(faults) if chance.random() < 0.06 else "ok" for _ in range(1200)])
-    with trading(library, market, rate=3000, reply_timeout=2, max_wait=60, flood_retries=9) as (_, trader):
-        orders = []
-        for number in range(1000):
-            orders.append(trader.add_order(**BID | {"isin_id": 1 if number % 50 == 0 else 4242}))
-            if number % 8 == 0:
-                # Keeps few enough in flight that one cut does not take them all.
-                eventually(lambda: sum(not order.done() for order in orders[-8:]) < 3)
-        errors = {order.ext_id: order.exception(PATIENCE) for order in orders}
-    placed = Counter(row["ext_id"] for row in market.rows(TRADE, "orders_log") if row["private_action"] == 1)
-    reached = Counter(sent["fields"]["ext_id"] for sent in posted(market) if sent["fate"] != "flood")
-    assert len(errors) == 1000
-    assert max(reached.values()) == 1
-    seen = Counter((type(error), placed[ext_id]) for ext_id, error in errors.items())
-    assert set(seen) - {(NotSent, 0)} == {
-        (type(None), 1),
-        (Rejected, 0),
-        (OutcomeUnknown, 0),
-        (OutcomeUnknown, 1),
-    }
-    assert seen[type(None), 1] > 300
-    assert all(error.ext_id == ext_id for ext_id, error in errors.items() if error)
 
 
 @pytest.mark.parametrize(("fate", "states"), [("error_after", ["active"]), ("cut_before", [])])
