@@ -45,13 +45,15 @@ class Call:
     details: dict
     seen_to: int
     day: int
-    made_at: float = field(default_factory=time.monotonic)
+    # How many audits had been made.
+    audit: int
     # The orders that a halt must end.
     tags: frozenset = field(default=frozenset(), repr=False)
     # Whether a limit must refuse it, and whether a halt must.
     is_forbidden: bool = False
     is_barred: bool = False
-    # What its client could come to hold on its side, and how many orders were open, as the call was made.
+    # As it was made: what its client offered on its side and could come to hold, and the engine's orders.
+    offered: int = 0
     reach: int = 0
     open_orders: int = 0
     outcome: str | None = None
@@ -77,7 +79,8 @@ class Judge:
 
     def note_call(self, life, request, details, is_forbidden=False):
         """Returns the call's number."""
-        call = Call(life, request, details, life.seen_to, self.ledger.day, is_forbidden=is_forbidden)
+        call = Call(life, request, details, life.seen_to, self.ledger.day, self._seen["audits"])
+        call.is_forbidden = is_forbidden
         if request in ("place", "add"):
             self.history[details["tag"]] = [call]
             self._by_ext_id[details["ext_id"]] = call
@@ -90,6 +93,7 @@ class Judge:
             call.tags = frozenset(life.taken)
         if request in ("place", "move"):
             call.is_barred, call.reach = life.is_halted, self.ledger.reach(*self._side_of(call))
+            call.offered = self.ledger.offered(*self._side_of(call))
             call.open_orders = len(self.ledger.on_engine(life.post.engine))
         self.open_calls[len(self.calls)] = call
         self.calls.append(call)
@@ -171,18 +175,26 @@ class Judge:
         return BROKER + order["client"], order["isin_id"], order["side"]
 
     def _may_reach_a_limit(self, call):
-        """In a quiet run nothing is on its way but the calls of the same step."""
-        same_step = [
-            other
-            for other in self.calls
-            if (other.life, other.seen_to) == (call.life, call.seen_to) and other.request in ("place", "move")
-        ]
-        asked = sum(one.details["qty"] or 0 for one in same_step if self._side_of(one) == self._side_of(call))
+        """In a quiet run nothing is on its way before a step, so its first call is judged exactly.
+
+        For a later call an order may count twice: as it waits for its reply and stands in the log already,
+        or as it stands in the log and has traded in FORTS_POS_REPL.
+        """
+        step = [one for one in self.calls if (one.life, one.audit) == (call.life, call.audit)]
+        orders = [one for one in step if one.request in ("place", "move")]
+        if call is step[0]:
+            more, more_orders = call.details["qty"] or 0, 1
+        else:
+            same_side = (one for one in orders if self._side_of(one) == self._side_of(call))
+            more, more_orders = (
+                call.offered + 2 * sum(one.details["qty"] or 0 for one in same_side),
+                2 * len(orders),
+            )
         most_orders = call.life.post.max_open_orders or math.inf
         return (
             call.is_forbidden
-            or call.reach + asked > MAX_POSITION
-            or call.open_orders + len(same_step) > most_orders
+            or call.reach + more > MAX_POSITION
+            or call.open_orders + more_orders > most_orders
         )
 
     def judge_commands(self, commands):

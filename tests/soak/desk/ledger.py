@@ -147,9 +147,11 @@ class Ledger:
     def reach(self, client_code, isin_id, side):
         """What the client would hold on that side, if all its orders there were filled."""
         held = self._positions[client_code, isin_id][-1][1]
-        terms = client_code, isin_id, side
-        offered = sum(order.rest for order in self.resting.values() if order[1:4] == terms)
-        return offered + (held if side == BUY else -held)
+        return self.offered(client_code, isin_id, side) + (held if side == BUY else -held)
+
+    def offered(self, *terms):
+        """What rests for a client, in an instrument, on a side."""
+        return sum(order.rest for order in self.resting.values() if order[1:4] == terms)
 
     def on_engine(self, engine):
         return {order for order in self.resting.values() if engine_of(order.isin_id) == engine}

@@ -11,10 +11,10 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 class Member:
     """The world's end. `main(voice, *arguments)` runs in the process."""
 
-    def __init__(self, name, main, *arguments):
+    def __init__(self, main, *arguments):
         # A restart then costs a fork, and not the import of plaza2.
         _CONTEXT.set_forkserver_preload(["tests.soak.desk.strategy", "tests.soak.desk.shell"])
-        self.name, self.is_ready = name, False
+        self.is_ready = False
         self.pipe, theirs = _CONTEXT.Pipe()
         self._process = _CONTEXT.Process(target=_begin, args=(main, theirs, arguments), daemon=True)
         self._process.start()

@@ -14,11 +14,11 @@ from tests.soak.desk import terms
 
 
 class Shell:
-    def __init__(self, voice, urls, journal, is_quiet):
+    def __init__(self, voice, urls, journal, timing):
         self._voice, self._journal = voice, ["--journal", journal]
-        self._common = ["--lib", "sim", "--retry-delay", terms.RETRY_DELAY, *self._journal]
+        self._common = ["--lib", "sim", "--retry-delay", timing.retry_delay, *self._journal]
         self._common += [word for url in urls for word in ("--connect", url)]
-        self._sending = ["--yes", "--timeout", terms.QUIET_TIMEOUT if is_quiet else 2 * terms.REPLY_TIMEOUT]
+        self._sending = ["--yes", "--timeout", 2 * timing.reply_timeout]
 
     def add(self, call, tag, ext_id, isin_id, client, side, qty, price):
         """After an unknown outcome it gives the order again, which the journal must refuse, and checks."""

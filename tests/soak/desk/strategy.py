@@ -24,10 +24,10 @@ class _Warnings(logging.Handler):
 class Strategy:
     """An order's comment is its tag, by which the judge knows it."""
 
-    def __init__(self, voice, urls, post, is_limited, is_quiet):
+    def __init__(self, voice, urls, post, is_limited, timing):
         self._voice, self._post, self._orders = voice, post, {}
         gateway = replace(
-            simulated_gateway(urls), retry_delay=terms.RETRY_DELAY, longest_delay=terms.LONGEST_DELAY
+            simulated_gateway(urls), retry_delay=timing.retry_delay, longest_delay=terms.LONGEST_DELAY
         )
         limits = Limits(
             max_position=terms.MAX_POSITION,
@@ -46,8 +46,8 @@ class Strategy:
             account=self._account,
             limits=limits if is_limited else None,
             rate=1000,
-            reply_timeout=terms.QUIET_TIMEOUT if is_quiet else terms.REPLY_TIMEOUT,
-            max_wait=terms.QUIET_TIMEOUT if is_quiet else terms.MAX_WAIT,
+            reply_timeout=timing.reply_timeout,
+            max_wait=timing.max_wait,
             connect_timeout=None,
             cancel_on_close=True,
         )
@@ -110,12 +110,12 @@ class Strategy:
         self._voice.say("answer", **view)
 
     def weigh(self):
-        gc.collect()
-        kinds = map(type, gc.get_objects())
-        self._voice.say(
-            "answer",
-            objects=Counter(kind.__name__ for kind in kinds if kind.__module__.startswith("plaza2.")),
-        )
+        # The list holds even a tuple that another thread is still building, which Python does not allow.
+        with self._session.lock:
+            gc.collect()
+            kinds = Counter(map(type, gc.get_objects()))
+        ours = {kind.__name__: n for kind, n in kinds.items() if kind.__module__.startswith("plaza2.")}
+        self._voice.say("answer", objects=Counter(ours))
 
     def _on_order(self, call, tag, action, patience=None):
         if order := self._orders.get(tag):

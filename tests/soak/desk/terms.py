@@ -8,13 +8,21 @@ CLIENTS = ("A01", "A02")
 OPERATOR = "shell"
 
 # In seconds. The longest delay is far above those that are injected, for the sake of a busy machine.
-REPLY_TIMEOUT, MAX_WAIT, LONGEST_INJECTED, LONGEST_DELAY, RETRY_DELAY = 0.2, 0.3, 0.5, 1.5, 0.01
-# With no faults, only a stalled machine could run into a timeout.
-QUIET_TIMEOUT = 30.0
+LONGEST_INJECTED, LONGEST_DELAY = 0.5, 1.5
 # So long after the last fault everything must be current, and every awaited call must have ended.
 PATIENCE = 20.0
 
 MAX_POSITION, MAX_DISTANCE, LARGEST_QTY = 20, "0.03", 40
+
+
+class Timing(NamedTuple):
+    reply_timeout: float
+    max_wait: float
+    retry_delay: float
+
+
+# With no faults, only a stalled machine could run into a timeout.
+HURRIED, UNHURRIED = Timing(0.2, 0.3, 0.03), Timing(30, 30, 5)
 
 
 class Post(NamedTuple):

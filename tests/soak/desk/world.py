@@ -38,6 +38,7 @@ class Desk(steps.World, ExitStack):
         steps.World.__init__(self)
         ExitStack.__init__(self)
         self.is_quiet, self._limited_engine, self._folder, self._seed = is_quiet, limited_engine, folder, seed
+        self._timing = terms.UNHURRIED if is_quiet else terms.HURRIED
         self.members, self.numbers, self._answers = {}, itertools.count(1), {}
         # For each morning: how far a kind of object may have grown by then, and the strategies' objects.
         self.weights = []
@@ -77,7 +78,7 @@ class Desk(steps.World, ExitStack):
         else:
             life = Life(terms.OPERATOR)
             arguments = shell.main, clock, self._folder, urls, str(self._folder / "orders.journal")
-        self.members[life] = Member(life.name, *arguments, self.is_quiet)
+        self.members[life] = Member(*arguments, self._timing)
 
     def kill(self, life):
         words = self.members.pop(life).kill()
@@ -194,21 +195,19 @@ class Desk(steps.World, ExitStack):
         """A jump of the clock would keep an order on its way for longer than the exchange allows."""
 
         def is_sending():
-            calls = self.court.open_calls.values()
-            earliest = time.monotonic() - terms.MAX_WAIT
-            return any(
-                call.request == "add" or (call.request in ("place", "move") and call.made_at > earliest)
-                for call in calls
-            )
+            requests = {call.request for call in self.court.open_calls.values()}
+            return "add" in requests or (requests & {"place", "move"} and time.monotonic() < given_up_at)
 
         def is_delayed():
             commands = self.sim.commands()
             return any(one["fate"].startswith("delay") and one["code"] is None for one in commands)
 
-        self.until("a command is posted or given up", lambda: not is_sending())
+        # A strategy that answers has made all the calls that it was asked for.
         for life in self.strategies:
             if self.members[life].is_ready:
                 self.question(life, "glance")
+        given_up_at = time.monotonic() + self._timing.max_wait
+        self.until("a command is posted or given up", lambda: not is_sending())
         self.until("a late command arrives", lambda: not is_delayed())
 
     def judge(self):

@@ -1,0 +1,26 @@
+"""What the desk's campaign has found, as ordinary tests."""
+
+import pytest
+
+from plaza2 import LimitBreached, Limits, Side
+from plaza2.sim import Simulator
+from tests.mirror import PATIENCE, TRADE, eventually
+from tests.trading.desk import BID, LOW, other_trader, position, trading
+
+
+def test_a_fill_that_the_positions_show_first_counts_twice_only_until_the_log_shows_it():
+    """FORTS_POS_REPL does not say which order has traded, so the limit errs on the safe side."""
+    with Simulator() as sim:
+        held = sim.standing()["positions"].get(("PZ01A01", 4242), 0)
+        with trading(sim, limits=Limits(max_position=held + 25)) as desk, other_trader(sim) as other:
+            order = desk.place(**BID | {"qty": 20})
+            eventually(lambda: order.order_id in desk.account)
+            sim.silence(TRADE, fail_after=None)
+            other.add_order(**BID | {"client": "A02", "side": Side.SELL, "qty": 20}).result(PATIENCE)
+            eventually(lambda: position(desk.account) == held + 20)
+            with pytest.raises(LimitBreached, match=f"could be {held + 45} long"):
+                desk.place(**LOW)
+            sim.fail_listeners(TRADE)
+            order.wait(PATIENCE)
+            desk.account.wait_valid(PATIENCE)
+            assert desk.place(**LOW).rest == 5
