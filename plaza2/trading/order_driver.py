@@ -209,7 +209,12 @@ class OrderDriver:
         if isinstance(outcome, Reply):
             self.number, self.state = self.number or entry.order_number, OrderState.ACTIVE
             self.live = self._log.account.tracker.store.get(entry.order_number)
-            if self.live is None and (self._log.is_elsewhere(isin_id) or self._log.has_passed(entry)):
+            if self.live is None:
+                self._find_by_move()
+            sent = [entry, *(move.sent for move in self._moves.posted if move.sent)]
+            if self.live is None and (
+                self._log.is_elsewhere(isin_id) or all(map(self._log.has_passed, sent))
+            ):
                 if self._log.judge(entry, (), are_new=True).is_on_other_engine:
                     self._give_up_on_engine()
                 else:
@@ -238,6 +243,17 @@ class OrderDriver:
                 # It does not stand, but it may have traded in the part of the log that was missed.
                 self._fail_placing(outcome)
                 self._end(None)
+
+    def _find_by_move(self) -> None:
+        """If the rows of its first number were missed, the account knows it only by what a move made."""
+        for move in self._moves.posted:
+            assert move.sent is not None
+            if move.sent.number and (successor := self._made_by(move.sent, move.price)) is not None:
+                # A move carries over all that has not been filled.
+                self._earlier_filled = (move.qty or self.qty) - successor.qty
+                self.live, self.number = successor, successor.order_id
+                self._moves.note_successor(move.sent.number, successor.history[0])
+                return
 
     def _settle_entry(self, entry: Sent) -> None:
         """Whoever called `add_order` has been told of the doubt, and settles it."""
@@ -320,8 +336,8 @@ class OrderDriver:
             return False
         return move.pending.command.is_cancelled_by(sweep.pending.command) is not False
 
-    def _follow_move(self, sent: Sent, price: Price) -> bool:
-        """The log's rows of our move were missed, so the account takes what it made for another order."""
+    def _made_by(self, sent: Sent, price: Price) -> Order | None:
+        """The account's order that this move has made."""
         successor = self._log.account.tracker.store.get(sent.order_number)
         if isinstance(sent.outcome, OutcomeUnknown):
             fields = self.command.fields
@@ -332,6 +348,11 @@ class OrderDriver:
                 if (order.ext_ids[0], order.isin_id, order.side, order.history[0].price) == terms
             ]
             successor = made[0] if len(made) == 1 else None
+        return successor
+
+    def _follow_move(self, sent: Sent, price: Price) -> bool:
+        """The log's rows of our move were missed, so the account takes what it made for another order."""
+        successor = self._made_by(sent, price)
         if self.order is None or successor is None or successor is self.live:
             return False
         self._earlier_events, self._earlier_filled = len(self._events), self.order.filled

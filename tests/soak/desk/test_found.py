@@ -5,7 +5,7 @@ import pytest
 from plaza2 import LimitBreached, Limits, Side
 from plaza2.sim import Simulator
 from tests.mirror import PATIENCE, TRADE, eventually
-from tests.trading.desk import BID, LOW, other_trader, position, trading
+from tests.trading.desk import BID, LOW, other_trader, position, posted, standing, trading
 
 
 def test_a_fill_that_the_positions_show_first_counts_twice_only_until_the_log_shows_it():
@@ -24,3 +24,22 @@ def test_a_fill_that_the_positions_show_first_counts_twice_only_until_the_log_sh
             order.wait(PATIENCE)
             desk.account.wait_valid(PATIENCE)
             assert desk.place(**LOW).rest == 5
+
+
+@pytest.mark.parametrize("fate", ["ok", "error_after"])
+def test_an_order_that_was_placed_and_moved_in_missed_rows_is_followed_on(fate):
+    with Simulator() as sim, trading(sim, reply_timeout=2) as desk:
+        sim.set_heartbeats(0.05)
+        sim.refuse(TRADE)
+        sim.fail_listeners(TRADE)
+        order = desk.place(**BID)
+        desk.sell(2).result(PATIENCE)
+        sim.spoil_commands([fate])
+        moving = order.move(99000)
+        eventually(lambda: posted(sim, "MoveOrder"))
+        sim.new_life(TRADE)
+        sim.refuse(TRADE, False)
+        moving.result(PATIENCE)
+        assert (order.done, order.price, order.filled, order.rest) == (False, 99000, 2, 3)
+        desk.trader.halt().result(PATIENCE)
+        assert standing(sim) == []
