@@ -291,6 +291,7 @@ class OrderDriver:
             for before, event in zip([*self._events[-1:], *news], news[not self._events :], strict=False):
                 if event.order_id != before.order_id:
                     self._moves.note_successor(before.order_id, event)
+            self._earlier_filled += self._missed_fills(live)
             self.order, self.state = copy.copy(live), live.state
             self.order.filled += self._earlier_filled
             # A move's reply may be ahead of the log.
@@ -298,6 +299,22 @@ class OrderDriver:
                 self.number, self.ext_id = live.order_id, live.ext_id or self.ext_id
             self._events += news
             self._announce()
+
+    def _missed_fills(self, live: Order) -> int:
+        """What a move of ours has carried over tells how much had traded in rows that were missed."""
+        if (before := self.order) is None or before.order_id == live.order_id:
+            return 0
+        sizes = [
+            move.qty or before.filled + (before.rest or before._entries[before.order_id].left)
+            for move in self._moves.posted
+            if move.sent
+            and move.sent.number == before.order_id
+            and not isinstance(move.sent.look(), Rejected | NotSent)
+            and move.sent.order_number in (0, live.order_id)
+            and Decimal(move.price) == live.price
+        ]
+        known = self._earlier_filled + live.filled + live._entries[live.order_id].left
+        return max(0, min(sizes, default=0) - known)
 
     @property
     def _cancel_accepted(self) -> bool:

@@ -43,3 +43,21 @@ def test_an_order_that_was_placed_and_moved_in_missed_rows_is_followed_on(fate):
         assert (order.done, order.price, order.filled, order.rest) == (False, 99000, 2, 3)
         desk.trader.halt().result(PATIENCE)
         assert standing(sim) == []
+
+
+@pytest.mark.parametrize("fate", ["ok", "error_after"])
+@pytest.mark.parametrize(("qty", "rest"), [(None, 3), (8, 6)])
+def test_what_a_move_carried_over_tells_the_fills_in_missed_rows(fate, qty, rest):
+    with Simulator() as sim, trading(sim, longest_delay=PATIENCE) as desk:
+        order = desk.place(**BID)
+        next(iter(order.events(PATIENCE)))
+        sim.refuse(TRADE)
+        sim.fail_listeners(TRADE)
+        desk.sell(2).result(PATIENCE)
+        sim.spoil_commands([fate])
+        moving = order.move(99000, qty=qty)
+        eventually(lambda: posted(sim, "MoveOrder"))
+        sim.new_life(TRADE)
+        sim.refuse(TRADE, False)
+        moving.result(PATIENCE)
+        assert (order.filled, order.rest) == (2, rest)
