@@ -4,9 +4,11 @@ The model is told what the exchange did, and when the sync was known to have cau
 between two such moments is a matter of timing, so there the model allows either outcome, but no silent loss.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from datetime import datetime, timedelta
 from typing import NamedTuple
+
+from tests.soak.duties import HONEST, RIGHT
 
 DEAL_TABLES = ("user_deal", "user_multileg_deal")
 LOG_TABLES = (*DEAL_TABLES, "orders_log")
@@ -34,8 +36,9 @@ class Gap(NamedTuple):
         return self.table == entry.table and begins - _STAMPED_EARLY <= entry.moment <= ends
 
 
-class Model:
-    def __init__(self):
+class LogJudge:
+    def __init__(self, verdicts):
+        self._verdicts = verdicts
         # What the exchange serves now, and the part of it that came since the sync last caught up.
         self.served, self._unread = set(), set()
         # What the exchange stands by, and the part of it that left the server before it was surely read.
@@ -79,22 +82,36 @@ class Model:
 
     def check(self, history, new_gaps, taken_back):
         """Compare with a sync that has caught up. `taken_back` lists (table, life number, id_deals)."""
-        held = set(history)
-        assert len(held) == len(history), f"doubled: {sorted(e for e in held if history.count(e) > 1)}"
-        assert held <= self._standing, f"the exchange does not stand by {sorted(held - self._standing)}"
+        require, held = self._verdicts.require, set(history)
+        require(
+            RIGHT, "no row is doubled", len(held) == len(history), lambda: Counter(history).most_common(3)
+        )
+        require(RIGHT, "the exchange stands by each row", held <= self._standing, held - self._standing)
         missed = self._standing - held
-        assert missed <= self._at_risk, f"lost: {sorted(missed - self._at_risk)}"
-        for entry in missed:
-            assert any(gap.covers(entry) for gap in new_gaps), f"{entry} is in none of {new_gaps}"
+        require(RIGHT, "no row that could be read is lost", missed <= self._at_risk, missed - self._at_risk)
+        silent = [entry for entry in missed if not any(gap.covers(entry) for gap in new_gaps)]
+        require(HONEST, "each missed row is in a gap", not silent, (silent, new_gaps))
         noticed = {gap.table for gap in new_gaps}
-        assert noticed <= self._gaps_allowed | self._gaps_required, f"a false alarm among {new_gaps}"
-        assert noticed >= self._gaps_required, f"no gap is noticed in {self._gaps_required - noticed}"
+        require(
+            HONEST, "a gap is no false alarm", noticed <= self._gaps_allowed | self._gaps_required, new_gaps
+        )
+        require(
+            HONEST,
+            "what is not proven is a gap",
+            noticed >= self._gaps_required,
+            self._gaps_required - noticed,
+        )
         expected = sorted(
             (table, life, sorted(entry.number for entry in entries))
             for (table, life), entries in self._taken_back.items()
             if entries and table in DEAL_TABLES
         )
-        assert sorted(taken_back) == expected, f"taken back: {expected}, but noticed: {sorted(taken_back)}"
+        require(
+            HONEST,
+            "a notice names the deals taken back",
+            sorted(taken_back) == expected,
+            (taken_back, expected),
+        )
         self.missed += len(missed)
         self._standing = held
         for group in (self._unread, self._at_risk, self._gaps_allowed, self._gaps_required):

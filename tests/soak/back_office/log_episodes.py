@@ -6,10 +6,9 @@ follows at once, while the sync is still dealing with it.
 
 from contextlib import contextmanager, nullcontext
 
-from tests.soak.model import LOG_TABLES
-
 from tests.mirror import TRADE
-from tests.soak.exchange import DONT_CLEAR_STORAGE, EVERYTHING
+from tests.soak.back_office.log_exchange import DONT_CLEAR_STORAGE, EVERYTHING
+from tests.soak.back_office.log_judge import LOG_TABLES
 
 
 @contextmanager
@@ -29,7 +28,7 @@ def _evening(run):
     run.exchange.close_day()
     closed = run.exchange.now
     run.compare()
-    run.wait(lambda: run.stored.complete_to() >= closed, "complete_to to reach the evening")
+    run.wait(lambda: run.complete_to() >= closed, "complete_to to reach the evening")
 
 
 def _new_life(run, name, **options):
@@ -37,7 +36,8 @@ def _new_life(run, name, **options):
     run.exchange.new_life(TRADE, lower=lower, online_again=online_again, **options)
     run.proven = None
     run.count(f"new life, {name}")
-    run.variants.update(["a lower number"] * lower + ["no second ONLINE"] * (not online_again))
+    run.seen["lives with a lower number"] += lower
+    run.seen["lives with no second ONLINE"] += not online_again
 
 
 def night(run):
@@ -98,6 +98,24 @@ def life_within_the_day(run):
             run.model.allow_gaps(LOG_TABLES)
 
 
+def day_sent_again(run):
+    """With no new life, the server goes back to an earlier moment of the day, and forgets what followed."""
+    night(run)
+    for _ in range(run.chance.randint(2, 5)):
+        run.exchange.trade()
+    run.compare()
+    today = sorted(run.model.served, key=_number)
+    # Only a row that comes again shows that its table was not merely cleaned up.
+    firsts = {entry.table: entry for entry in reversed(today)}
+    kept = max(today.index(entry) + 1 for entry in firsts.values())
+    run.model.start_empty_life(run.exchange.life, run.exchange.now.date())
+    for table in firsts:
+        run.sim.clear_deleted(TRADE, table, EVERYTHING)
+    run.exchange.publish(today[: run.chance.randint(kept, len(today))])
+    run.count("day sent again within a life")
+    run.compare()
+
+
 def late_arrivals(run):
     """No fault: rows that seemed taken back come after all."""
     if entries := run.model.taken_back(run.exchange.life):
@@ -138,6 +156,7 @@ WEIGHTS = {
     table_emptied: 2,
     life_with_the_same_rows: 3,
     life_within_the_day: 4,
+    day_sent_again: 2,
     late_arrivals: 2,
     release: 2,
     missed_release: 1,

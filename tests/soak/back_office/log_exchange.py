@@ -3,9 +3,8 @@
 import itertools
 from datetime import datetime, time, timedelta
 
-from tests.soak.model import LOG_TABLES, Entry
-
 from tests.mirror import POS, SERVICE, TRADE
+from tests.soak.back_office.log_judge import LOG_TABLES, Entry
 from tests.soak.clock import MOSCOW, Clock
 
 FIRST_MORNING = datetime(2035, 3, 5, 10, tzinfo=MOSCOW)
@@ -20,7 +19,7 @@ FIELDS = {
 }
 
 
-class Exchange:
+class LogExchange:
     def __init__(self, sim, model, chance):
         self.sim, self._model, self._chance = sim, model, chance
         self.clock, self._sess_id = Clock(FIRST_MORNING), 7000

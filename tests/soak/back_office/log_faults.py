@@ -3,15 +3,16 @@
 Each waits until there is something to hit, and returns the name under which it is counted.
 """
 
+import signal
 import sqlite3
 import time
 
-from tests.soak.model import LOG_TABLES
-
 from tests.mirror import POS, TRADE
-from tests.soak.exchange import DONT_CLEAR_STORAGE, EVERYTHING
-
-QUIRKS = ("resend_last", "clear_in_transaction", "short_payloads", "online_in_transaction")
+from tests.soak.back_office.judge import PATIENCE
+from tests.soak.back_office.log_exchange import DONT_CLEAR_STORAGE, EVERYTHING
+from tests.soak.back_office.log_judge import LOG_TABLES
+from tests.soak.duties import ALIVE
+from tests.soak.exchange import QUIRKS
 
 
 def dropped_link(run):
@@ -136,7 +137,11 @@ def positions_reborn(run):
 
 def restart(run):
     run.listening()
-    run.sync.stop()
+    run.sync.signal(signal.SIGTERM)
+    run.verdicts.within(PATIENCE, "a sync ends at SIGTERM", lambda: run.sync.exit_code is not None)
+    run.verdicts.require(
+        ALIVE, "a sync that is stopped ends well", run.sync.exit_code == 0, run.sync.last_words
+    )
     run.await_no_listeners()
     run.exchange.trade()
     run.sync.start()
