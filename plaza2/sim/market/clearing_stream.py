@@ -66,7 +66,10 @@ class ClearingStream:
         stream = self._streams[CLR]
         tables = {name: table for name, table in stream.tables.items() if name in names}
         if stream.life != self._life:
-            self._ids, self._life = {}, stream.life
+            # A new life may have kept the rows, and they must still be replaced.
+            kept = {name for name, table in stream.tables.items() if table.rows}
+            self._ids = {name: ids for name, ids in self._ids.items() if name in kept}
+            self._life = stream.life
         if self.style.replace == "clean_up":
             for name, table in tables.items():
                 stream.clear(name, stream.reached(table) + 1)
