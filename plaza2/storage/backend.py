@@ -16,7 +16,7 @@ from plaza2.scheme.values import Value
 from plaza2.storage.columns import Columns, quote
 from plaza2.storage.dialect import Dialect
 from plaza2.storage.errors import WriteRefused
-from plaza2.storage.own_tables import OwnTables, now
+from plaza2.storage.own_tables import ledger_of, now
 
 # Rows converted at once: few enough to stay in the processor's cache.
 CHUNK_ROWS = 4096
@@ -51,7 +51,7 @@ class Backend(ABC):
     def __init__(self, connection: sa.Connection, schema: str | None) -> None:
         self.connection = connection
         self.schema = schema
-        self.ledger = OwnTables(schema)
+        self.ledger = ledger_of(schema)
         self._done: set[str] = set()
 
     def run(self, sql: str) -> sa.CursorResult[Any]:

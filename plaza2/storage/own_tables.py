@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+from copy import copy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -262,3 +264,14 @@ class OwnTables:
     def owner(self, connection: sa.Connection, name: str) -> str | None:
         """The stream that the table `name` mirrors."""
         return connection.scalar(sa.select(self.tables.c.stream).where(self.tables.c.name == name))
+
+
+def ledger_of(schema: str | None) -> Ledger:
+    """One connection's, on tables that all share.
+
+    SQLAlchemy keeps each compiled statement with its tables, so new ones for each connection would pile up.
+    """
+    return copy(_shared_ledger(schema))
+
+
+_shared_ledger = lru_cache(Ledger)
