@@ -21,13 +21,23 @@ VARIANTS = (
     "log-postgres",
     "quiet-sqlite-9.0",
     "log-sqlite",
+    "nights-sqlite-9.9",
+    "log-postgres",
+    "machines-postgres-9.9",
+    "log-sqlite",
+    "nights-postgres-9.0",
+    "log-postgres",
+    "machines-sqlite-9.9",
+    "log-sqlite",
 )
-_WORLDS = {"days": days.Days, "quiet": quiet_days.QuietDays, "log": log_world.LogWorld}
+_WORLDS = dict.fromkeys(days.KINDS, days.Days) | {"quiet": quiet_days.QuietDays, "log": log_world.LogWorld}
 
 
 def plan(variant, chance):
     kind = variant.partition("-")[0]
-    return quiet_days.PLAN if kind == "quiet" else (days if kind == "days" else log_world).plan(chance)
+    if kind in days.KINDS:
+        return days.plan(kind, chance)
+    return quiet_days.PLAN if kind == "quiet" else log_world.plan(chance)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Whole days under faults."""
 
+import inspect
 import random
 import time
 from itertools import islice
@@ -9,7 +10,6 @@ from tests.soak.back_office import day_steps, machine_faults, night
 from tests.soak.back_office.office import Office
 from tests.soak.steps import by_weight
 
-LENGTH = 330
 # The slow ones come little more than once in a run.
 _WEIGHTS = {
     day_steps.trade: 40,
@@ -51,9 +51,23 @@ WEIGHTS = (
 )
 
 
-def plan(chance):
+def _names_in(*modules):
+    return {step.__name__ for step in _WEIGHTS if inspect.getmodule(step) in modules}
+
+
+# By kind of run: the steps that it leaves out, and its length. Fewer kinds of step meet more often.
+KINDS = {
+    "days": (set(), 240),
+    "nights": (_names_in(machine_faults), 60),
+    "machines": (_names_in(day_steps, night) - {"trade", "audit"}, 60),
+}
+
+
+def plan(kind, chance):
     """The steps that come once are spread over the run, so that they too meet troubles and old days."""
-    names = list(islice(by_weight(WEIGHTS, chance), LENGTH))
+    left_out, length = KINDS[kind]
+    weights = {name: weight for name, weight in WEIGHTS.items() if name not in left_out}
+    names = list(islice(by_weight(weights, chance), length))
     chance.shuffle(names)
     return names
 

@@ -20,7 +20,7 @@ MORE_MEMORY, MORE_STATEMENTS = 300_000, 1.5
 
 def _difference(found, expected):
     lacking, besides = Counter(expected) - Counter(found), Counter(found) - Counter(expected)
-    return f"{lacking.total()} lack, as {list(lacking)[:2]}; {besides.total()} are besides, as {list(besides)[:2]}"
+    return f"{lacking.total()} lack, as {list(lacking)[:2]}; {besides.total()} more, as {list(besides)[:2]}"
 
 
 class Judge:
@@ -120,7 +120,7 @@ class Judge:
     def mirror(self, name, found, served):
         expected = [tuple(map(self._stored.as_stored, row.values())) for row in served]
         fields = served[0] if served else ["replid"]
-        # The rows that were there before a field was added have NULL in it, as the manual says.
+        # A row that is older than a field has NULL in it, as the manual says.
         found = [
             tuple(0 if row[f] is None and f.startswith(ADDED) else row[f] for f in fields) for row in found
         ]

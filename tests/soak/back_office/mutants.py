@@ -7,7 +7,7 @@ MUTANTS = [
     Mutant(
         name="no-fencing",
         duty=RIGHT,
-        variant="days-postgres-9.9",
+        variant="machines-postgres-9.9",
         path="storage/postgres/backend.py",
         old="stream=entry.stream, writer=entry.token)",
         new="stream=entry.stream)",
@@ -23,7 +23,7 @@ MUTANTS = [
     Mutant(
         name="file-trade-counted-twice",
         duty=RIGHT,
-        variant="days-sqlite-9.9",
+        variant="nights-sqlite-9.9",
         path="storage/views/trades.py",
         old="""conditions.append(f"{sources.look_up(deals, '1', 'id_deal', same)} IS NULL")""",
         new="pass",
@@ -31,7 +31,7 @@ MUTANTS = [
     Mutant(
         name="fees-added-to-charges",
         duty=RIGHT,
-        variant="quiet-sqlite-9.9",
+        variant="nights-sqlite-9.9",
         path="storage/views/clearing.py",
         old="coalesce(nullif({each}({charges}), 0), {",
         new="({each}({charges}) + {",
@@ -39,7 +39,7 @@ MUTANTS = [
     Mutant(
         name="export-forgets-after-restore",
         duty=RIGHT,
-        variant="days-sqlite-9.9",
+        variant="nights-sqlite-9.9",
         path="backoffice/export/merging.py",
         old="if not kept.any():",
         new="if True:",
@@ -47,7 +47,7 @@ MUTANTS = [
     Mutant(
         name="complete-to-is-the-wall-clock",
         duty=HONEST,
-        variant="days-sqlite-9.9",
+        variant="machines-sqlite-9.9",
         path="storage/mirror/stream.py",
         old="                state.complete_to = moment\n",
         new="                state.complete_to = now()\n",
@@ -55,7 +55,7 @@ MUTANTS = [
     Mutant(
         name="agrees-without-proof",
         duty=HONEST,
-        variant="days-sqlite-9.9",
+        variant="nights-sqlite-9.9",
         path="backoffice/reconciliation/result.py",
         old='"unknown" if self.doubts else "agrees"',
         new='"agrees"',
@@ -63,7 +63,7 @@ MUTANTS = [
     Mutant(
         name="check-ignores-the-lag",
         duty=HONEST,
-        variant="days-sqlite-9.9",
+        variant="nights-sqlite-9.9",
         path="backoffice/status.py",
         old="    if lag > max_age:\n",
         new="    if False:\n",
@@ -79,7 +79,7 @@ MUTANTS = [
     Mutant(
         name="tally-always-agrees",
         duty=ALIVE,
-        variant="days-sqlite-9.9",
+        variant="machines-sqlite-9.9",
         path="storage/mirror/tally.py",
         old="state.row_count is None or (state.row_count, state.row_checksum) == self[:2]",
         new="True",
@@ -87,7 +87,7 @@ MUTANTS = [
     Mutant(
         name="second-engine-not-followed",
         duty=ALIVE,
-        variant="days-sqlite-9.9",
+        variant="nights-sqlite-9.9",
         path="storage/sync.py",
         old="if survey.engines is None:",
         new="if True:",
@@ -95,7 +95,7 @@ MUTANTS = [
     Mutant(
         name="dead-after-read-only",
         duty=ALIVE,
-        variant="days-postgres-9.9",
+        variant="machines-postgres-9.9",
         path="storage/writing/writer_thread.py",
         old="                self._backoff.failed()\n",
         new="                if failure and failure.hopeless_at_start:\n"
@@ -105,7 +105,7 @@ MUTANTS = [
     Mutant(
         name="healthy-stream-reopened",
         duty=HARMLESS,
-        variant="quiet-sqlite-9.9",
+        variant="quiet-sqlite-9.0",
         path="replication/proof.py",
         old="(is_old and not self._pings_suffice)",
         new="now - self._online_at >= self._longest",
@@ -113,15 +113,15 @@ MUTANTS = [
     Mutant(
         name="committed-rows-kept-in-memory",
         duty=HARMLESS,
-        variant="quiet-sqlite-9.9",
+        variant="quiet-sqlite-9.0",
         path="storage/writing/change_queue.py",
         old="                changes += more\n",
-        new='                changes += more\n                vars(self).setdefault("all", []).append(more)\n',
+        new='                changes += vars(self).setdefault("all", {}).setdefault(id(more), more)\n',
     ),
     Mutant(
         name="commit-checks-every-past-day",
         duty=HARMLESS,
-        variant="quiet-sqlite-9.9",
+        variant="quiet-sqlite-9.0",
         path="storage/mirror/stream.py",
         old="            self._opening.settle()\n",
         new="            self._opening.settle()\n"

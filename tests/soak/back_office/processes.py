@@ -35,7 +35,7 @@ _SHORT_LEASE = {"storage.writing.stream_writer.LEASE_SECONDS": 1.5}
 # The exit code of a sync that has named its cause.
 EXPLAINED = 3
 
-# The clock reaches only the modules that are loaded. A fork of a process that has them starts in milliseconds.
+# The clock reaches only loaded modules. A fork of a process that has them starts in milliseconds.
 _MODULES = [
     found.name
     for part in ("storage", "backoffice", "output", "cli")
