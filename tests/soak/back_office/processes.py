@@ -7,8 +7,8 @@ import multiprocessing
 import os
 import pkgutil
 import signal
+import sys
 import time
-import tracemalloc
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -77,8 +77,7 @@ class _Gauges:
         self.polled_at.value = now
         if self.is_weighing.value:
             gc.collect()
-            tracemalloc.start()
-            self.memory.value, self.is_weighing.value = tracemalloc.get_traced_memory()[0], False
+            self.memory.value, self.is_weighing.value = sys.getallocatedblocks(), False
         if self.problems.value < 0:
             self.problems.value = sum(bool(one.problem) and not one.standby for one in sync.progress)
 
@@ -153,7 +152,7 @@ class SyncProcess:
         return found == 0
 
     def weigh(self):
-        """Bytes that Python has taken since the first weighing, and still holds."""
+        """How many blocks of memory Python's live objects take."""
         self.gauges.is_weighing.value, deadline = True, time.monotonic() + PATIENCE
         while self.gauges.is_weighing.value:
             assert time.monotonic() < deadline, self.last_words()

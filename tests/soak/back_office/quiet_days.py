@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from plaza2.sim.market.schedule import Act
 from tests.soak.back_office import night
-from tests.soak.back_office.judge import MAX_AGE
+from tests.soak.back_office.judge import PATIENCE
 from tests.soak.back_office.office import Office
 from tests.soak.back_office.processes import PING_SECONDS
 from tests.soak.back_office.truth import LOGS, STREAMS
 from tests.soak.duties import HARMLESS
 
-# From Thursday to Tuesday, so that Friday and Tuesday are whole weekdays with a weekend between.
+# From Thursday to Tuesday, so that there are whole weekdays on both sides of a weekend.
 PLAN = ["day"] * 6
 
 
@@ -35,6 +35,8 @@ def day(world, chance):
     cost = Cost(world.statements() - statements, time.monotonic() - began, world.syncs[0].weigh())
     if is_whole and has_cleared:
         world.costs.append(cost)
+        if len(world.costs) > 1:
+            world.referee.costs(world.costs[0], cost)
     night.close_sessions(world)
 
 
@@ -42,10 +44,12 @@ class QuietDays(Office):
     STEPS = {"day": day}  # noqa: RUF012
     RETRY_DELAY = 1.0
     IS_QUIET = True
+    # From the first load on.
+    _is_calm = False
 
     def open(self, seed):
         super().open(seed)
-        self.costs, self._opens, self._opened_at = [], self._count_opens(), time.monotonic()
+        self.costs, self._opens, self._is_calm = [], self._count_opens(), True
 
     def _count_opens(self):
         return {stream: len(self.sim.opens(stream)) for stream in STREAMS if stream not in LOGS}
@@ -66,7 +70,7 @@ class QuietDays(Office):
 
     def judge(self):
         super().judge()
-        if hasattr(self, "costs"):
+        if self._is_calm:
             said = [line for sync in self.syncs for line in sync.said() if not line.startswith("INFO")]
             self.referee.no_alarm([line for line in said if not line.endswith("Standing by.")])
             opens = self._count_opens()
@@ -74,15 +78,15 @@ class QuietDays(Office):
             self.verdicts.require(HARMLESS, "a state stream is opened once", is_alone, (self._opens, opens))
 
     def finish(self):
-        night.trim(self, None)
         # The clock has just jumped, and pings prove a stream only some seconds later.
-        self.watch(MAX_AGE)
         checks = []
         passed = self.watch(
-            4 * MAX_AGE, lambda: checks.append(night.check_status(self)) or not checks[-1].returncode
+            PATIENCE, lambda: checks.append(night.check_status(self)) or not checks[-1].returncode
         )
         self.verdicts.require(HARMLESS, "the check passes on an ordinary day", passed, checks[-1].stderr)
-        if len(self.costs) > 1:
-            self.referee.costs(self.costs[0], self.costs[-1])
+        self.judge()
+        # On SQLite every stream waits for a trim, as the manual says.
+        self._is_calm = not self.stored.is_sqlite
+        night.trim(self, None)
         self.judge()
         self.seen["trades"] += len(self.truth.trades)
