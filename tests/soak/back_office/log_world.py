@@ -79,6 +79,7 @@ class LogWorld(World):
 
     def open(self, seed):
         self.exchange.trade()
+        self.sync.await_first_load(self.verdicts)
         self.compare()
 
     def take(self, name, seed):

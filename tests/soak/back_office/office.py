@@ -61,6 +61,7 @@ class Office(World):
     def open(self, seed):
         self.note_trades()
         self.syncs.append(self.new_sync("writer"))
+        self.syncs[0].await_first_load(self.verdicts)
         self.catch_up()
         if self.server:
             self.server.watch_commits(self.stored)

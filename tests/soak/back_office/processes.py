@@ -132,6 +132,15 @@ class SyncProcess:
         """Or has ended before it could."""
         return bool(self.gauges.polled_at.value) or self.exit_code is not None
 
+    def await_first_load(self, verdicts):
+        """It makes every table, which on a busy machine takes longer than any recovery."""
+
+        def is_over():
+            online = {line.split()[-3] for line in self.said() if line.endswith(" is online")}
+            return len(online) >= len(self._arguments[0].streams) or self.exit_code is not None
+
+        verdicts.within(10 * PATIENCE, "a new sync comes online", is_over, self.last_words)
+
     def signal(self, number):
         if self.exit_code is None:
             os.kill(self.pid, number)
