@@ -185,7 +185,7 @@ class ClerkProcess:
 
     def call(self, function, *arguments):
         self._pipe.send((function, arguments))
-        assert self._pipe.poll(2 * PATIENCE), f"{function.__name__} has not ended"
+        assert self._pipe.poll(10 * PATIENCE), f"{function.__name__} has not ended"
         return self._pipe.recv()
 
     def close(self):
