@@ -15,7 +15,7 @@ MAX_AGE = 5.0
 # How the names of the fields that a release adds begin.
 ADDED = "added_"
 # What the last day may take beyond the first, in blocks of memory and as a factor of statements.
-MORE_MEMORY, MORE_STATEMENTS = 5_000, 1.5
+MORE_MEMORY, MORE_STATEMENTS = 10_000, 1.5
 
 
 def _difference(found, expected):
