@@ -14,8 +14,8 @@ PATIENCE = 40
 MAX_AGE = 5.0
 # How the names of the fields that a release adds begin.
 ADDED = "added_"
-# What the last day may take beyond the first, in blocks of memory and as a factor of statements.
-MORE_MEMORY, MORE_STATEMENTS = 10_000, 1.5
+# What the last day may take beyond the first, in blocks of memory, plaza2's objects, and as a factor.
+MORE_MEMORY, MORE_OBJECTS, MORE_STATEMENTS = 10_000, 150, 1.5
 
 
 def _difference(found, expected):
@@ -211,6 +211,6 @@ class Judge:
         self._require(
             HARMLESS,
             "the last day takes the first's memory",
-            last.memory - first.memory <= MORE_MEMORY,
+            last.memory - first.memory <= MORE_MEMORY and last.objects - first.objects <= MORE_OBJECTS,
             (first, last),
         )

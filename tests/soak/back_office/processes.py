@@ -9,6 +9,7 @@ import pkgutil
 import signal
 import sys
 import time
+from collections import Counter
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -70,6 +71,7 @@ class _Gauges:
         self.polled_at, self.longest_pause = _processes.RawValue("d"), _processes.RawValue("d")
         self.problems, self.statements = _processes.RawValue("q", -1), _processes.RawValue("q")
         self.is_weighing, self.memory = _processes.RawValue("b"), _processes.RawValue("q")
+        self.objects = _processes.RawValue("q")
 
     def note_poll(self, sync):
         now = time.monotonic()
@@ -77,6 +79,10 @@ class _Gauges:
         self.polled_at.value = now
         if self.is_weighing.value:
             gc.collect()
+            kinds = Counter(map(type, gc.get_objects()))
+            self.objects.value = sum(
+                n for kind, n in kinds.items() if str(kind.__module__).startswith("plaza2.")
+            )
             self.memory.value, self.is_weighing.value = sys.getallocatedblocks(), False
         if self.problems.value < 0:
             self.problems.value = sum(bool(one.problem) and not one.standby for one in sync.progress)
@@ -161,12 +167,12 @@ class SyncProcess:
         return found == 0
 
     def weigh(self):
-        """How many blocks of memory Python's live objects take."""
+        """How many blocks of memory Python's live objects take, and how many objects are plaza2's own."""
         self.gauges.is_weighing.value, deadline = True, time.monotonic() + PATIENCE
         while self.gauges.is_weighing.value:
             assert time.monotonic() < deadline, self.last_words()
             time.sleep(0.01)
-        return self.gauges.memory.value
+        return self.gauges.memory.value, self.gauges.objects.value
 
 
 def _serve(pipe, clock):

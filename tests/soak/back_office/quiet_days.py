@@ -19,6 +19,7 @@ class Cost(NamedTuple):
     statements: int
     seconds: float
     memory: int
+    objects: int
 
 
 def day(world, chance):
@@ -32,7 +33,7 @@ def day(world, chance):
         world.await_heartbeat()
         world.judge()
     world.catch_up()
-    cost = Cost(world.statements() - statements, time.monotonic() - began, world.syncs[0].weigh())
+    cost = Cost(world.statements() - statements, time.monotonic() - began, *world.syncs[0].weigh())
     if is_whole and has_cleared:
         world.costs.append(cost)
         if len(world.costs) > 1:
