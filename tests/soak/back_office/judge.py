@@ -200,8 +200,8 @@ class Judge:
         self._require(HARMLESS, "an ordinary day has no warning", not warnings, warnings[:2])
 
     def costs(self, first, last):
-        """Of two weekdays. An idle sync runs statements too, so a day that took longer may have more."""
-        allowed = first.statements * MORE_STATEMENTS * max(1, last.seconds / first.seconds)
+        """Of two weekdays. An idle sync commits too, so a day that took longer may have more commits."""
+        allowed = first.statements * MORE_STATEMENTS * max(1, last.commits / first.commits)
         self._require(
             HARMLESS,
             "the last day takes the first's statements",

@@ -71,7 +71,7 @@ class _Gauges:
         self.polled_at, self.longest_pause = _processes.RawValue("d"), _processes.RawValue("d")
         self.problems, self.statements = _processes.RawValue("q", -1), _processes.RawValue("q")
         self.is_weighing, self.memory = _processes.RawValue("b"), _processes.RawValue("q")
-        self.objects = _processes.RawValue("q")
+        self.objects, self.commits = _processes.RawValue("q"), _processes.RawValue("q")
 
     def note_poll(self, sync):
         now = time.monotonic()
@@ -88,8 +88,9 @@ class _Gauges:
             self.problems.value = sum(bool(one.problem) and not one.standby for one in sync.progress)
 
     def count_statements(self, connection, _):
-        def count(_):
+        def count(sql):
             self.statements.value += 1
+            self.commits.value += sql == "COMMIT"
 
         if hasattr(connection, "set_trace_callback"):
             connection.set_trace_callback(count)

@@ -1,6 +1,5 @@
 """Whole days with no fault, on which the back office must do no harm."""
 
-import time
 from typing import NamedTuple
 
 from plaza2.sim.market.schedule import Act
@@ -17,7 +16,7 @@ PLAN = ["day"] * 6
 
 class Cost(NamedTuple):
     statements: int
-    seconds: float
+    commits: int
     memory: int
     objects: int
 
@@ -25,7 +24,7 @@ class Cost(NamedTuple):
 def day(world, chance):
     """Up to the night's clean-up, and then the night's job."""
     is_whole = world.seen["nights"] > 0
-    statements, began, acts, has_cleared = world.statements(), time.monotonic(), (), False
+    before, acts, has_cleared = world.statements(), (), False
     while Act.NIGHT not in acts:
         world.trade(12)
         acts = world.advance()
@@ -33,7 +32,8 @@ def day(world, chance):
         world.await_heartbeat()
         world.judge()
     world.catch_up()
-    cost = Cost(world.statements() - statements, time.monotonic() - began, *world.syncs[0].weigh())
+    spent = [now - then for now, then in zip(world.statements(), before, strict=True)]
+    cost = Cost(*spent, *world.syncs[0].weigh())
     if is_whole and has_cleared:
         world.costs.append(cost)
         if len(world.costs) > 1:
@@ -56,7 +56,8 @@ class QuietDays(Office):
         return {stream: len(self.sim.opens(stream)) for stream in STREAMS if stream not in LOGS}
 
     def statements(self):
-        return self.server.statements() if self.server else self.syncs[0].gauges.statements.value
+        gauges = self.syncs[0].gauges
+        return self.server.statements() if self.server else (gauges.statements.value, gauges.commits.value)
 
     def await_heartbeat(self):
         """Events are hours apart, so no two of them share a commit."""

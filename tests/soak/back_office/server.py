@@ -46,8 +46,10 @@ class Server:
         return self.url.replace("//postgres@", f"//{self.name}@")
 
     def statements(self):
+        """How many there have been, and how many of them were commits."""
         ((folder,),) = self.administer("SHOW data_directory")
-        return len(re.findall(rb"LOG:  (?:statement|execute)", (Path(folder).parent / "log").read_bytes()))
+        found = re.findall(rb"LOG:  (?:statement|execute).*", (Path(folder).parent / "log").read_bytes())
+        return len(found), sum(b"COMMIT" in line for line in found)
 
     def dump(self, path):
         self._run("pg_dump", "--format=custom", "--compress=0", "--no-sync", f"--file={path}", self.url)
