@@ -15,7 +15,7 @@ MAX_AGE = 5.0
 # How the names of the fields that a release adds begin.
 ADDED = "added_"
 # What the last day may take beyond the first, in blocks of memory, plaza2's objects, and as a factor.
-MORE_MEMORY, MORE_OBJECTS, MORE_STATEMENTS = 10_000, 150, 1.5
+MORE_MEMORY, MORE_OBJECTS, MORE_STATEMENTS = 10_000, 150, 1.3
 
 
 def _difference(found, expected):

@@ -62,11 +62,19 @@ class Office(World):
         self.note_trades()
         self.syncs.append(self.new_sync("writer"))
         self.syncs[0].await_first_load(self.verdicts)
+        self.wait("the view takes in each matching engine", self._has_all_engines)
         self.catch_up()
         if self.server:
             self.server.watch_commits(self.stored)
             self._is_watched = True
             self.syncs.append(self.new_sync("standby"))
+
+    def _has_all_engines(self):
+        """The views are remade just after the commit that brings an engine online, and not in it."""
+        try:
+            return self.stored.all("SELECT count(*) FROM plaza2_trades")[0][0] >= len(self.truth.trades)
+        except PASSING:
+            return False
 
     def new_sync(self, name):
         sync = SyncProcess(self.settings, self.folder / f"{name}.log", self.clock)
