@@ -121,7 +121,7 @@ MUTANTS = [
     Mutant(
         name="commit-checks-every-past-day",
         duty=HARMLESS,
-        variant="quiet-sqlite-9.0",
+        variant="quiet-postgres-9.9",
         path="storage/mirror/stream.py",
         old="            self._opening.settle()\n",
         new="            self._opening.settle()\n"
