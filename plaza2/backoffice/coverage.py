@@ -170,7 +170,7 @@ class Coverage:
         ]
 
     def _state(self, source: Source) -> TableState:
-        states = self._backend.ledger.load_tables(self._backend.connection, source.stream)
+        states = self._backend.own_tables.load_tables(self._backend.connection, source.stream)
         return next(state for state in states if state.name == source.name)
 
     def _short_end(self, source: Source, span: Span) -> str | None:
@@ -316,7 +316,7 @@ class Coverage:
 
     def _gaps(self, streams: list[str], tables: list[str], span: Span) -> list[str]:
         """To acknowledge a gap does not fill it."""
-        notices = self._backend.ledger.readable(self._backend.ledger.notices)
+        notices = self._backend.own_tables.readable(self._backend.own_tables.notices)
         about = notices.c.stream.in_(streams) & notices.c.table_name.in_([*tables, ""])
         query = sa.select(notices).where(notices.c.kind == GAP, about).order_by(notices.c.id)
         found = self._backend.connection.execute(query).all()

@@ -24,5 +24,5 @@ def exported_sessions(backend: Backend) -> dict[int, ExportRecord]:
 
 def record_exported(backend: Backend, sess_id: int, record: ExportRecord) -> None:
     value = json.dumps(asdict(record))
-    new = backend.insert(backend.ledger.meta).values(name=f"{_PREFIX}{sess_id}", value=value)
+    new = backend.insert(backend.own_tables.meta).values(name=f"{_PREFIX}{sess_id}", value=value)
     backend.connection.execute(new.on_conflict_do_update(index_elements=["name"], set_={"value": value}))

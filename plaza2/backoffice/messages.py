@@ -30,7 +30,7 @@ class KeptMessages:
             row, present = stream_rows(backend).get(MESSAGES_STREAM), present_time(backend)
             if row is None:
                 raise StorageError(never_synced(MESSAGES_STREAM))
-            tables = backend.ledger.load_tables(backend.connection, MESSAGES_STREAM)
+            tables = backend.own_tables.load_tables(backend.connection, MESSAGES_STREAM)
             state = next((table for table in tables if table.source.lower() == MESSAGES), None)
             lag = (present - state.complete_to).total_seconds() if state and state.complete_to else None
             stale = why_stale(backend, row, present, self._max_age)

@@ -44,7 +44,7 @@ def acknowledge(database: Database, ids: Collection[int] | None) -> list[Notice]
     Raises InputError, and acknowledges none, if one of them does not exist.
     """
     with write_access(database) as backend:
-        table, notices, moment = backend.ledger.notices, _notices(backend), now()
+        table, notices, moment = backend.own_tables.notices, _notices(backend), now()
         if ids is None:
             chosen = _select(backend, notices, ~notices.c.acknowledged)
         else:
@@ -73,8 +73,8 @@ def count_notices(backend: Backend) -> dict[str, tuple[int, int]]:
 
 
 def _notices(backend: Backend) -> sa.Subquery:
-    stored = backend.ledger.readable(backend.ledger.notices)
-    acknowledged = sa.true() if backend.ledger.format == 1 else stored.c.acknowledged_at.is_not(None)
+    stored = backend.own_tables.readable(backend.own_tables.notices)
+    acknowledged = sa.true() if backend.own_tables.format == 1 else stored.c.acknowledged_at.is_not(None)
     return sa.select(stored, acknowledged.label("acknowledged")).subquery()
 
 

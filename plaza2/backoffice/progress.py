@@ -39,7 +39,7 @@ def load_stream(backend: Backend, name: str) -> StoredStream:
         alive_at=row.alive_at,
         retired_at=row.retired_at,
         tables={
-            state.source.lower(): state for state in backend.ledger.load_tables(backend.connection, name)
+            state.source.lower(): state for state in backend.own_tables.load_tables(backend.connection, name)
         },
     )
 
@@ -52,11 +52,11 @@ def read_stream(database: Database, name: str) -> StoredStream:
 def stored_streams(database: Database, source: str, chosen: list[Stream]) -> list[Stream]:
     """The chosen streams, or else all that are not retired, each with the tables that are mirrored."""
     with reading(database) as backend:
-        ledger, execute = backend.ledger, backend.connection.execute
-        ledger.check(backend.connection, source)
+        own_tables, execute = backend.own_tables, backend.connection.execute
+        own_tables.check(backend.connection, source)
         active = sorted(name for name, row in stream_rows(backend).items() if row.retired_at is None)
         tables: dict[str, list[str]] = {}
-        for row in execute(sa.select(ledger.readable(ledger.tables))):
+        for row in execute(sa.select(own_tables.readable(own_tables.tables))):
             tables.setdefault(row.stream, []).append(row.source)
     if not (chosen or active):
         raise StorageError(f"{database.name} mirrors no stream now. Run `plaza2 sync` first.")

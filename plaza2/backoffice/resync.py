@@ -72,7 +72,7 @@ def _ask(database: Database, stream: Stream) -> tuple[StoredStream, list[str]]:
     ):
         upgrade(backend)
         # A running writer commits nothing more until it has read the checkpoint again.
-        streams = backend.ledger.streams
+        streams = backend.own_tables.streams
         fence = streams.update().where(streams.c.stream == stream.name).values(writer=streams.c.writer + 1)
         backend.connection.execute(fence)
         stored = load_stream(backend, stream.name)
@@ -88,7 +88,7 @@ def _ask(database: Database, stream: Stream) -> tuple[StoredStream, list[str]]:
         asked = {name: state for name, state in stored.tables.items() if stream.wants(name)}
         for state in asked.values():
             state.ask_for_reload()
-            backend.ledger.save_definition(backend.connection, stream.name, state)
+            backend.own_tables.save_definition(backend.connection, stream.name, state)
     return stored, list(asked)
 
 

@@ -31,7 +31,7 @@ def retire_stream(database: Database, stream: str) -> int:
         # The first lock is the one that a sync of format 1 holds.
         if not (backend.try_lock(lock_key(backend.schema, stream)) and Ownership(backend, stream).take()):
             raise in_use
-        streams = backend.ledger.streams
+        streams = backend.own_tables.streams
         retired = streams.update().values(retired_at=rows[stream].retired_at or now())
         backend.connection.execute(retired.where(streams.c.stream == stream))
         return count_notices(backend).get(stream, (0, 0))[1]

@@ -95,7 +95,7 @@ def _tables(backend: Backend, typed: Sequence[str], notice: Notice | None) -> li
     archived = {
         state.name: (stream, state)
         for stream in sorted(stream_rows(backend))
-        for state in backend.ledger.load_tables(backend.connection, stream)
+        for state in backend.own_tables.load_tables(backend.connection, stream)
         if "archive_ruling" in backend.column_names(f"{state.name}_archive")
     }
     names = {
@@ -130,7 +130,7 @@ class _Choice:
         self._mirror = mirror_table(backend.schema, state.name, state.columns)
         self._archive = archive_table(backend.schema, state.name, state.columns)
         # The lock keeps the stream's writer from moving rows between our counts.
-        streams = backend.ledger.streams
+        streams = backend.own_tables.streams
         life = backend.connection.scalar(
             sa.select(streams.c.lifenum).where(streams.c.stream == stream).with_for_update()
         )

@@ -38,7 +38,7 @@ class SessionCalendar:
     @cached_property
     def filed(self) -> dict[int, datetime]:
         """When each whole clearing was filed. An earlier format has no such record."""
-        if not self._backend.column_names((table := self._backend.ledger.clearings).name):
+        if not self._backend.column_names((table := self._backend.own_tables.clearings).name):
             return {}
         return {row.sess_id: row.filed_at for row in self._backend.connection.execute(table.select())}
 

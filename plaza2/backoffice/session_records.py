@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 def read_records(backend: Backend, prefix: str, kind: Callable[..., T]) -> dict[int, T]:
     """In order of session."""
-    meta = backend.ledger.meta
+    meta = backend.own_tables.meta
     rows = backend.connection.execute(meta.select().where(meta.c.name.startswith(prefix)))
     found = {int(row.name.removeprefix(prefix)): kind(**json.loads(row.value)) for row in rows}
     return dict(sorted(found.items()))

@@ -123,7 +123,7 @@ def check(streams: list[StreamStatus], wanted: Iterable[Stream], max_age: float)
 
 def stream_rows(backend: Backend) -> dict[str, sa.Row[Any]]:
     """The rows of plaza2_streams, by stream."""
-    streams = backend.ledger.readable(backend.ledger.streams)
+    streams = backend.own_tables.readable(backend.own_tables.streams)
     return {row.stream: row for row in backend.connection.execute(sa.select(streams))}
 
 
@@ -139,7 +139,7 @@ def never_synced(stream: str) -> str:
 def why_stale(backend: Backend, row: sa.Row[Any], present: datetime, max_age: float) -> str | None:
     """None if the stream of this row is online and was proven complete in the last `max_age` seconds."""
     name, lag = row.stream, _age(row.complete_to, present, digits=6)
-    if backend.ledger.format == 1:
+    if backend.own_tables.format == 1:
         return (
             f"{name} is not proven: the database has format 1, which holds no proof. "
             "Start `plaza2 sync` of this version, which upgrades it."
@@ -181,7 +181,7 @@ def why_table_stale(stream: str, table: str, lag: float | None, max_age: float) 
 
 def _tables(backend: Backend, stream: str, present: datetime, count_rows: bool) -> list[TableStatus]:
     tables = []
-    for state in backend.ledger.load_tables(backend.connection, stream):
+    for state in backend.own_tables.load_tables(backend.connection, stream):
         rows = None
         if count_rows and backend.column_names(state.name):
             rows = backend.run(f"SELECT count(*) FROM {backend.sql_name(state.name)}").scalar()

@@ -31,4 +31,4 @@ def trimmed_sessions(backend: Backend) -> dict[int, TrimRecord]:
 
 def record_trimmed(backend: Backend, sess_id: int, record: TrimRecord) -> None:
     values = {"name": f"{_PREFIX}{sess_id}", "value": json.dumps(asdict(record))}
-    backend.connection.execute(backend.ledger.meta.insert(), values)
+    backend.connection.execute(backend.own_tables.meta.insert(), values)

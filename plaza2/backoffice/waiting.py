@@ -149,7 +149,7 @@ def _read(database: Database, streams: list[str], max_age: float) -> _View:
         for stream in streams:
             if stream not in rows:
                 raise StorageError(never_synced(stream))
-            tables = backend.ledger.load_tables(backend.connection, stream)
+            tables = backend.own_tables.load_tables(backend.connection, stream)
             state = next((table for table in tables if table.source.lower() == EVENTS), None)
             lag = (present - state.complete_to).total_seconds() if state and state.complete_to else None
             cause = why_stale(backend, rows[stream], present, max_age)
@@ -163,5 +163,5 @@ def _read(database: Database, streams: list[str], max_age: float) -> _View:
                     f"{stream} lacks what plaza2 needs for this: its table {EVENTS} has no field "
                     f"{', '.join(missing)}. Leave the stream out; `plaza2 doctor` compares the schemes."
                 )
-        writers = {stream: backend.ledger.writer_number(rows[stream].writer) for stream in streams}
+        writers = {stream: backend.own_tables.writer_number(rows[stream].writer) for stream in streams}
     return _View(taken, events, writers, {stream: rows[stream].alive_at for stream in streams})

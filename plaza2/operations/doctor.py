@@ -326,9 +326,9 @@ def _database(database: Database, source: str | None) -> Finding:
             closing(database.connect(patient=True)) as backend,
             backend.connection.begin() as trial,
         ):
-            filled = backend.ledger.exists(backend.connection)
+            filled = backend.own_tables.exists(backend.connection)
             if filled:
-                backend.ledger.check(backend.connection, source)
+                backend.own_tables.check(backend.connection, source)
                 backend.run(f"UPDATE {backend.sql_name('plaza2_streams')} SET phase = phase WHERE 1 = 0")
             backend.lock_setup()
             backend.run(f"CREATE TABLE {backend.sql_name('plaza2_trial')} (x INTEGER)")

@@ -16,7 +16,7 @@ from plaza2.scheme.values import Value
 from plaza2.storage.columns import Columns, quote
 from plaza2.storage.dialect import Dialect
 from plaza2.storage.errors import WriteRefused
-from plaza2.storage.own_tables import ledger_of, now
+from plaza2.storage.own_tables import now, own_tables_of
 
 # Rows converted at once: few enough to stay in the processor's cache.
 CHUNK_ROWS = 4096
@@ -51,7 +51,7 @@ class Backend(ABC):
     def __init__(self, connection: sa.Connection, schema: str | None) -> None:
         self.connection = connection
         self.schema = schema
-        self.ledger = ledger_of(schema)
+        self.own_tables = own_tables_of(schema)
         self._done: set[str] = set()
 
     def run(self, sql: str) -> sa.CursorResult[Any]:
@@ -113,7 +113,7 @@ class Backend(ABC):
         It also returns those layouts of the `written` tables that somebody may have altered. With `notify`,
         listeners hear of the first stream.
         """
-        streams, tables, lost = self.ledger.streams, self.ledger.tables, set()
+        streams, tables, lost = self.own_tables.streams, self.own_tables.tables, set()
         for stream, token, values, changed in entries:
             mine = streams.update().where(streams.c.stream == stream, streams.c.writer == token)
             if not self.connection.execute(mine, values).rowcount:

@@ -17,7 +17,7 @@ class NoticeWriter:
     def __init__(self, backend: Backend, stream: str) -> None:
         self._backend = backend
         self._stream = stream
-        self._table = backend.ledger.notices
+        self._table = backend.own_tables.notices
         self._waiting: dict[tuple[str, str, str], dict[str, Any]] = {}
         self._unlogged: list[tuple[str, str]] = []
 

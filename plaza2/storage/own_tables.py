@@ -266,12 +266,12 @@ class OwnTables:
         return connection.scalar(sa.select(self.tables.c.stream).where(self.tables.c.name == name))
 
 
-def ledger_of(schema: str | None) -> Ledger:
+def own_tables_of(schema: str | None) -> OwnTables:
     """One connection's, on tables that all share.
 
     SQLAlchemy keeps each compiled statement with its tables, so new ones for each connection would pile up.
     """
-    return copy(_shared_ledger(schema))
+    return copy(_shared_tables(schema))
 
 
-_shared_ledger = lru_cache(Ledger)
+_shared_tables = lru_cache(OwnTables)

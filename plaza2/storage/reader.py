@@ -23,9 +23,9 @@ def reading(database: Database) -> Iterator[Backend]:
         closing(database.connect(writing=False)) as backend,
         backend.connection.begin(),
     ):
-        if not backend.ledger.exists(backend.connection):
+        if not backend.own_tables.exists(backend.connection):
             raise unfilled
-        backend.ledger.check(backend.connection, None)
+        backend.own_tables.check(backend.connection, None)
         yield backend
 
 

@@ -71,20 +71,22 @@ def replay(recording: Recording, database: Database, *, force: bool = False) -> 
 
 def _synced_streams(backend: Backend) -> set[str]:
     """The streams whose last writer was not a replay. A sync takes the next number, which voids the mark."""
-    ledger, connection = backend.ledger, backend.connection
-    if not ledger.exists(connection):
+    own_tables, connection = backend.own_tables, backend.connection
+    if not own_tables.exists(connection):
         return set()
-    ledger.check(connection, None)
-    marks = {row.name: row.value for row in connection.execute(ledger.meta.select())}
-    writers = connection.execute(sa.select(ledger.streams.c.stream, ledger.streams.c.writer))
+    own_tables.check(connection, None)
+    marks = {row.name: row.value for row in connection.execute(own_tables.meta.select())}
+    writers = connection.execute(sa.select(own_tables.streams.c.stream, own_tables.streams.c.writer))
     return {
-        stream for stream, writer in writers if marks.get(_MARK + stream) != str(ledger.writer_number(writer))
+        stream
+        for stream, writer in writers
+        if marks.get(_MARK + stream) != str(own_tables.writer_number(writer))
     }
 
 
 def _mark(backend: Backend, stream: str) -> None:
-    meta, streams, connection = backend.ledger.meta, backend.ledger.streams, backend.connection
+    meta, streams, connection = backend.own_tables.meta, backend.own_tables.streams, backend.connection
     token = connection.execute(sa.select(streams.c.writer).where(streams.c.stream == stream)).scalar_one()
-    writer = backend.ledger.writer_number(token)
+    writer = backend.own_tables.writer_number(token)
     connection.execute(meta.delete().where(meta.c.name == _MARK + stream))
     connection.execute(meta.insert().values(name=_MARK + stream, value=str(writer)))

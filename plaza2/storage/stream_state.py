@@ -36,13 +36,17 @@ class StreamState:
         self._backend = backend
 
     def load(self) -> None:
-        connection, ledger, name = self._backend.connection, self._backend.ledger, self.stream.name
-        self.tables = {table.source.lower(): table for table in ledger.load_tables(connection, name)}
-        row = connection.execute(sa.select(ledger.streams).where(ledger.streams.c.stream == name)).one()
+        connection, own_tables, name = self._backend.connection, self._backend.own_tables, self.stream.name
+        self.tables = {table.source.lower(): table for table in own_tables.load_tables(connection, name)}
+        row = connection.execute(
+            sa.select(own_tables.streams).where(own_tables.streams.c.stream == name)
+        ).one()
         self.life, self.complete_to, self.problem = row.lifenum, row.complete_to, row.problem
         self.seen = Continuity.parse(row.continuity)
         self.clearing = ClearingWatch.parse(row.clearing)
-        stored = connection.execute(ledger.tables.select().where(ledger.tables.c.stream == name)).mappings()
+        stored = connection.execute(
+            own_tables.tables.select().where(own_tables.tables.c.stream == name)
+        ).mappings()
         names = TableState("", "").progress()
         self._saved_tables = {row["name"]: {key: row[key] for key in names} for row in stored}
 
@@ -57,13 +61,13 @@ class StreamState:
 
     def put_back_tables(self) -> None:
         """Write again the rows of plaza2_tables that somebody has deleted. Only the stream's owner may."""
-        connection, ledger, name = self._backend.connection, self._backend.ledger, self.stream.name
+        connection, own_tables, name = self._backend.connection, self._backend.own_tables, self.stream.name
         present = set(
-            connection.scalars(sa.select(ledger.tables.c.name).where(ledger.tables.c.stream == name))
+            connection.scalars(sa.select(own_tables.tables.c.name).where(own_tables.tables.c.stream == name))
         )
         for table in self.tables.values():
             if table.name not in present:
-                ledger.save_definition(connection, name, table)
+                own_tables.save_definition(connection, name, table)
                 self.forget_saved(table.name)
 
     def unsaved(self) -> tuple[dict[str, object], dict[str, Mapping[str, object]]]:

@@ -286,6 +286,6 @@ def _check_archive_names(streams: list[Stream], names: Iterable[str], database: 
 def _is_mirrored(database: Database, table: str) -> bool:
     try:
         with reading(database) as backend:
-            return backend.ledger.owner(backend.connection, table) is not None
+            return backend.own_tables.owner(backend.connection, table) is not None
     except StorageError:
         return False

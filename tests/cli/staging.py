@@ -8,9 +8,9 @@ from plaza2.storage.own_tables import now
 
 
 def change(db_url, statement_of):
-    """Commit the statement that `statement_of` makes of the ledger, and return its result."""
+    """Commit the statement that `statement_of` makes of our tables, and return its result."""
     with closing(Database(db_url).connect()) as backend, backend.transaction():
-        return backend.connection.execute(statement_of(backend.ledger))
+        return backend.connection.execute(statement_of(backend.own_tables))
 
 
 def set_stream(db_url, stream, **values):

@@ -156,7 +156,7 @@ def locked_folder(path: str | os.PathLike[str], database: Database, *, create: b
 
 
 def _identity(backend: Backend) -> str | None:
-    meta = backend.ledger.meta
+    meta = backend.own_tables.meta
     row = backend.connection.execute(meta.select().where(meta.c.name == _IDENTITY)).first()
     return None if row is None else str(row.value)
 
@@ -164,6 +164,6 @@ def _identity(backend: Backend) -> str | None:
 def _give_identity(database: Database) -> str:
     """A URL would not do: a database may move, and a new one may take an old one's place."""
     with write_access(database) as backend:
-        new = backend.insert(backend.ledger.meta).values(name=_IDENTITY, value=secrets.token_hex(16))
+        new = backend.insert(backend.own_tables.meta).values(name=_IDENTITY, value=secrets.token_hex(16))
         backend.connection.execute(new.on_conflict_do_nothing())
         return str(_identity(backend))

@@ -185,7 +185,7 @@ class Merger:
     def clearings(self) -> dict[int, tuple[datetime, int]]:
         """When each session's clearing was last filed, and how many times it has been corrected."""
         backend = self._contents.backend
-        table = backend.ledger.clearings
+        table = backend.own_tables.clearings
         found = backend.connection.execute(table.select()) if backend.column_names(table.name) else ()
         return {row.sess_id: (row.filed_at, row.changes) for row in found}
 

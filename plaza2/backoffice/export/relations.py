@@ -87,7 +87,9 @@ class DatabaseContents:
         self.histories = [
             Relation(state.name, kept_columns(state), stream, state.source, filing_of(state))
             for stream in sorted(self._streams)
-            for state in sorted(backend.ledger.load_tables(backend.connection, stream), key=lambda s: s.name)
+            for state in sorted(
+                backend.own_tables.load_tables(backend.connection, stream), key=lambda s: s.name
+            )
             if "archive_ruling" in backend.column_names(f"{state.name}_archive")
         ]
         self.views = [

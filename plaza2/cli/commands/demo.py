@@ -128,7 +128,7 @@ def _compare(sim: Simulator, database: Database) -> int | None:
     count = 0
     with reading(database) as backend:
         for stream in STREAMS:
-            for state in backend.ledger.load_tables(backend.connection, stream):
+            for state in backend.own_tables.load_tables(backend.connection, stream):
                 expected = sim.rows(stream, state.source)
                 if list(read_rows(backend, state)) != expected:
                     return None

@@ -218,7 +218,7 @@ class Clearings:
         return max(self._sessions(contents), default=None)
 
     def _is_filed(self, session: int) -> bool:
-        table = self._backend.ledger.clearings
+        table = self._backend.own_tables.clearings
         return (
             self._backend.connection.execute(table.select().where(table.c.sess_id == session)).first()
             is not None
@@ -315,7 +315,7 @@ class Clearings:
         return changed
 
     def _record(self, session: int, *, changed: bool) -> None:
-        table, execute = self._backend.ledger.clearings, self._backend.connection.execute
+        table, execute = self._backend.own_tables.clearings, self._backend.connection.execute
         if not self._is_filed(session):
             execute(table.insert().values(sess_id=session, filed_at=now(), changes=0))
         elif changed:

@@ -64,7 +64,7 @@ class GapFinder:
         """The snapshot is whole, so it is known where the server's rows begin."""
         states = list(states)
         self._notices.flush()
-        notices = self._backend.ledger.notices
+        notices = self._backend.own_tables.notices
         for table, cause, since, below, detail in self._found:
             if until := self._first_moment(states, below):
                 update = notices.update().where(self._notices.about(table, GAP), notices.c.detail == detail)

@@ -86,7 +86,7 @@ def void(backend: Backend, state: TableState, old: int | None, new: int, *, is_l
     if backend.column_names(state.name):
         # The table may be outside the selection, where nothing else has looked at it.
         repair(backend, state)
-        backend.ledger.save_columns(backend.connection, state)
+        backend.own_tables.save_columns(backend.connection, state)
         if moves_rows(state) and has_days(state, is_log=is_log):
             floor = last_archive_id(backend, state)
         mirror = mirror_table(backend.schema, state.name, state.columns)

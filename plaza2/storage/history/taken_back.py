@@ -52,7 +52,7 @@ class TakenBack:
         """A lock on the notices is not waited for. They then stay as they are until the next opening."""
         of_deals = [state for state in states if state.archived and "id_deal" in state.columns]
         for state in (
-            of_deals if of_deals and self._backend.readable([self._backend.ledger.notices.name]) else ()
+            of_deals if of_deals and self._backend.readable([self._backend.own_tables.notices.name]) else ()
         ):
             if self._notice_of(state) is not None:
                 self._named[state.name] = set(taken_back_deals(self._backend, state, self._life))
@@ -76,13 +76,13 @@ class TakenBack:
         self._doubtful.clear()
 
     def _notice_of(self, state: TableState) -> int | None:
-        notices = self._backend.ledger.notices
+        notices = self._backend.own_tables.notices
         mine = self._notices.about(state.name, TAKEN_BACK), notices.c.lifenum == self._life
         found: int | None = self._backend.connection.scalar(sa.select(sa.func.max(notices.c.id)).where(*mine))
         return found
 
     def _rewrite(self, state: TableState, deals: list[int]) -> None:
-        notices, execute = self._backend.ledger.notices, self._backend.connection.execute
+        notices, execute = self._backend.own_tables.notices, self._backend.connection.execute
         before, self._named[state.name] = self._named.get(state.name, set()), set(deals)
         detail, number = describe_taken_back(deals, self._life), self._notice_of(state)
         if number is None:

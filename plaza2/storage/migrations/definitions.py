@@ -62,11 +62,11 @@ def define(
     archive: Mapping[str, bool],
 ) -> None:
     """Make the database and `states` fit the tables of an opening, all by their names in lower case."""
-    connection, ledger = backend.connection, backend.ledger
+    connection, own_tables = backend.connection, backend.own_tables
     for name, table in tables.items():
         if name not in states:
             sql_name = table_name(stream.name, name)
-            if owner := ledger.owner(connection, sql_name):
+            if owner := own_tables.owner(connection, sql_name):
                 raise SchemeConflict(f"{owner} already fills {sql_name}. Leave {table.name} out of the sync.")
             facts = catalogue.stream_facts(stream.name)
             states[name] = TableState(sql_name, table.name, archived=name in (*facts.archived, *facts.filed))
@@ -74,7 +74,7 @@ def define(
         state.source = table.name
         state.archived = archive.get(state.name, state.archived)
         _adapt(backend, state, table)
-        ledger.save_definition(connection, stream.name, state)
+        own_tables.save_definition(connection, stream.name, state)
 
 
 def fits(state: TableState, table: MessageLayout) -> bool:

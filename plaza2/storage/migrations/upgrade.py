@@ -22,36 +22,36 @@ log = logging.getLogger("plaza2.storage")
 
 def upgrade(backend: Backend) -> None:
     """Bring the database to the current format, inside the caller's transaction. Our tables must exist."""
-    ledger, connection = backend.ledger, backend.connection
+    own_tables, connection = backend.own_tables, backend.connection
     backend.lock_setup()
-    ledger.check(connection, None)
-    if (found := ledger.format) == FORMAT_VERSION:
+    own_tables.check(connection, None)
+    if (found := own_tables.format) == FORMAT_VERSION:
         return
     log.info("Upgrading the database from format %s to %s", found, FORMAT_VERSION)
     try:
         with backend.keeping_views():
             # A running sync takes them in this order, which avoids a deadlock.
-            for table in (ledger.tables, ledger.notices, ledger.streams):
+            for table in (own_tables.tables, own_tables.notices, own_tables.streams):
                 _add_columns(backend, table.name, list(table.columns))
-            ledger.format = FORMAT_VERSION
+            own_tables.format = FORMAT_VERSION
             for version in range(found + 1, FORMAT_VERSION + 1):
                 _STEPS[version](backend)
         connection.execute(
-            ledger.meta.update().where(ledger.meta.c.name == "format"), {"value": str(FORMAT_VERSION)}
+            own_tables.meta.update().where(own_tables.meta.c.name == "format"), {"value": str(FORMAT_VERSION)}
         )
         renew_views(backend)
     except BaseException:
-        ledger.format = found
+        own_tables.format = found
         raise
 
 
 def _to_format_2(backend: Backend) -> None:
-    ledger, connection = backend.ledger, backend.connection
-    connection.execute(ledger.notices.update().values(acknowledged_at=now()))
-    ledger.clearings.create(connection, checkfirst=True)
-    streams = ledger.streams
+    own_tables, connection = backend.own_tables, backend.connection
+    connection.execute(own_tables.notices.update().values(acknowledged_at=now()))
+    own_tables.clearings.create(connection, checkfirst=True)
+    streams = own_tables.streams
     for stream, life in connection.execute(sa.select(streams.c.stream, streams.c.lifenum)).all():
-        states = ledger.load_tables(connection, stream)
+        states = own_tables.load_tables(connection, stream)
         archived = [state for state in states if _has_archive(backend, state)]
         for state in archived:
             _add_columns(backend, f"{state.name}_archive", archive_columns())
@@ -90,28 +90,28 @@ def _turn_on_filing(
     else:
         state.archived = True
         definitions.repair(backend, state)
-    backend.ledger.save_definition(backend.connection, stream, state)
+    backend.own_tables.save_definition(backend.connection, stream, state)
     catch_up(backend, state, life, watch)
 
 
 def _to_format_3(backend: Backend) -> None:
     """Each table keeps its own proof until its stream's next commit. The column `seal` stays, unused."""
-    ledger, connection = backend.ledger, backend.connection
+    own_tables, connection = backend.own_tables, backend.connection
     # An earlier plaza2 that still runs loses its streams, connects again, and refuses the later format.
-    token = ledger.streams.c.writer % (1 << 30) * sa.literal(1 << COUNT_BITS, sa.BigInteger) + 1
-    connection.execute(ledger.streams.update().values(writer=token))
-    backend.keep_apart(ledger.tables.name, "columns")
-    for state in ledger.load_tables(connection, None):
-        ledger.save_columns(connection, state)
+    token = own_tables.streams.c.writer % (1 << 30) * sa.literal(1 << COUNT_BITS, sa.BigInteger) + 1
+    connection.execute(own_tables.streams.update().values(writer=token))
+    backend.keep_apart(own_tables.tables.name, "columns")
+    for state in own_tables.load_tables(connection, None):
+        own_tables.save_columns(connection, state)
 
 
 def _to_format_4(backend: Backend) -> None:
     """The exchange's messages get a history, and `continuity` gets keys that an earlier plaza2 refuses."""
-    ledger, connection, streams = backend.ledger, backend.connection, backend.ledger.streams
+    own_tables, connection, streams = backend.own_tables, backend.connection, backend.own_tables.streams
     # This counts as a commit, so an earlier plaza2 that still runs loses its streams. It is no new writer.
     connection.execute(streams.update().values(writer=streams.c.writer + 1))
     life = connection.scalar(sa.select(streams.c.lifenum).where(streams.c.stream == MESSAGES_STREAM))
-    for state in ledger.load_tables(connection, MESSAGES_STREAM):
+    for state in own_tables.load_tables(connection, MESSAGES_STREAM):
         if state.source.lower() == MESSAGES and backend.column_names(state.name):
             if _has_archive(backend, state):
                 # The user chose to archive it, so its rows were moved. A new life only cleared them.
@@ -147,4 +147,4 @@ def _renew_view(backend: Backend, state: TableState) -> None:
     if "later.archive_id" not in inspector.get_view_definition(view, backend.schema):
         return
     definitions.renew(backend, state)
-    backend.ledger.save_columns(backend.connection, state)
+    backend.own_tables.save_columns(backend.connection, state)

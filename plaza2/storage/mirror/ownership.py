@@ -47,7 +47,7 @@ class Ownership:
 
     def take(self) -> bool:
         """Inside a transaction: become the writer, unless another one lives and reads the stream."""
-        backend, streams = self._backend, self._backend.ledger.streams
+        backend, streams = self._backend, self._backend.own_tables.streams
         row = streams.c.stream == self._stream
         current = sa.select(streams.c.writer).where(row)
         if (token := backend.connection.scalar(current)) is None:
@@ -77,7 +77,7 @@ class Ownership:
 
     def is_lost(self) -> bool:
         """Whether the stream's row shows another writer."""
-        backend, streams = self._backend, self._backend.ledger.streams
+        backend, streams = self._backend, self._backend.own_tables.streams
         with suppress(sa.exc.DBAPIError), backend.transaction():
             token = backend.connection.scalar(
                 sa.select(streams.c.writer).where(streams.c.stream == self._stream)

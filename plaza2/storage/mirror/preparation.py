@@ -16,23 +16,23 @@ class BeingRestored(Plaza2Error):
 
 def prepare(backend: Backend, source: str, streams: Iterable[str], *, may_create: bool = True) -> None:
     """Inside a transaction: create or upgrade our tables, and enter the streams that were asked for."""
-    ledger, connection = backend.ledger, backend.connection
-    if not ledger.exists(connection):
+    own_tables, connection = backend.own_tables, backend.connection
+    if not own_tables.exists(connection):
         if not may_create:
             raise BeingRestored(
                 "plaza2's tables are gone. If no restore brings them back, they are made anew"
             )
         backend.lock_setup()
-        if not ledger.exists(connection):
-            ledger.create(connection)
-            backend.keep_apart(ledger.tables.name, "columns")
-    require_keys(backend, [table.name for table in ledger.metadata.tables.values()])
-    ledger.check(connection, source)
-    if ledger.is_outdated:
+        if not own_tables.exists(connection):
+            own_tables.create(connection)
+            backend.keep_apart(own_tables.tables.name, "columns")
+    require_keys(backend, [table.name for table in own_tables.metadata.tables.values()])
+    own_tables.check(connection, source)
+    if own_tables.is_outdated:
         upgrade(backend)
     streams = sorted(streams)
     _require_own_tables(backend, streams, may_create=may_create)
-    table = ledger.streams
+    table = own_tables.streams
     retired = {row.stream: row.retired_at for row in connection.execute(table.select())}
     for stream in streams:
         if stream not in retired:
@@ -44,13 +44,13 @@ def prepare(backend: Backend, source: str, streams: Iterable[str], *, may_create
 
 def _require_own_tables(backend: Backend, streams: list[str], *, may_create: bool) -> None:
     """Notices can begin again. Without any other table of ours, nothing says what the mirrors hold."""
-    ledger = backend.ledger
-    for table in ledger.metadata.tables.values():
+    own_tables = backend.own_tables
+    for table in own_tables.metadata.tables.values():
         if backend.column_names(table.name):
             continue
         if not may_create:
             raise BeingRestored(f"{table.name} is gone. A restore may be about to bring it back")
-        if table is not ledger.notices:
+        if table is not own_tables.notices:
             raise StorageError(f"{table.name} was dropped. Restore it from a backup.")
         backend.lock_setup()
         table.create(backend.connection, checkfirst=True)
@@ -62,11 +62,11 @@ def _require_own_tables(backend: Backend, streams: list[str], *, may_create: boo
 
 def record_source(backend: Backend, source: str) -> None:
     """The first kind of source that brings data keeps the database."""
-    ledger, connection = backend.ledger, backend.connection
-    if ledger.check(connection, source) is None:
-        row = backend.insert(ledger.meta).values(name="source", value=source)
+    own_tables, connection = backend.own_tables, backend.connection
+    if own_tables.check(connection, source) is None:
+        row = backend.insert(own_tables.meta).values(name="source", value=source)
         connection.execute(row.on_conflict_do_nothing())
-        ledger.check(connection, source)
+        own_tables.check(connection, source)
 
 
 def require_keys(backend: Backend, names: list[str], column: str | None = None) -> None:

@@ -92,7 +92,7 @@ class Mirror:
         with backend.transaction():
             if not self.ownership.take():
                 return False
-            require_keys(backend, [backend.ledger.streams.name, backend.ledger.tables.name])
+            require_keys(backend, [backend.own_tables.streams.name, backend.own_tables.tables.name])
             state.load()
             tables = state.tables.values()
             require_keys(backend, [table.name for table in tables], "replid")
@@ -252,6 +252,6 @@ class Mirror:
         backend, name = self._backend, self._stream.name
         if (catalogue.engine_of(name) or 1) == 1:
             return self._options.archive
-        plain = backend.ledger.load_tables(backend.connection, catalogue.base_name(name))
+        plain = backend.own_tables.load_tables(backend.connection, catalogue.base_name(name))
         new = [table for table in plain if table.source.lower() not in self._state.tables]
         return {table_name(name, table.source): table.archived for table in new} | dict(self._options.archive)

@@ -114,13 +114,15 @@ class PostgresBackend(Backend):
             return f"UPDATE {self.table_sql(table)} SET {', '.join(listed)} WHERE {' AND '.join(matching)}"
 
         rows = [
-            update(self.ledger.streams, entry.values, stream=entry.stream, writer=entry.token)
+            update(self.own_tables.streams, entry.values, stream=entry.stream, writer=entry.token)
             + " RETURNING stream"
             for entry in entries
         ]
         kept = " UNION ALL ".join(f"TABLE u{place}" for place in range(len(rows)))
         for entry in entries:
-            rows += (update(self.ledger.tables, values, name=name) for name, values in entry.tables.items())
+            rows += (
+                update(self.own_tables.tables, values, name=name) for name, values in entry.tables.items()
+            )
         notified = (
             f"SELECT pg_notify('{CHANNEL}', {self._literal(entries[0].stream)}) "
             f"WHERE {notify} AND pg_notification_queue_usage() < {FULL_NOTIFY_QUEUE}"

@@ -68,7 +68,7 @@ class Sources:
         self.lookups: set[tuple[str, str]] = set()
         self.used: set[str] = set()
         self._backend = backend
-        tables = backend.ledger.tables
+        tables = backend.own_tables.tables
         query = sa.select(tables.c.name, tables.c.stream, tables.c.columns, tables.c.archived)
         self._known = {row.name: row for row in backend.connection.execute(query)}
         self._found: dict[str, Source | None] = {}

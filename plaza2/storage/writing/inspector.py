@@ -78,9 +78,9 @@ class Inspector:
 
     def _inspect(self, backend: Backend, owners: Owners) -> None:
         """The tables and what we stored about them are read in one snapshot, so a commit cannot part them."""
-        ledger, started = backend.ledger, time.monotonic()
+        own_tables, started = backend.own_tables, time.monotonic()
         backend.impatient()
-        own = [table.name for table in ledger.metadata.tables.values()]
+        own = [table.name for table in own_tables.metadata.tables.values()]
         found = dict.fromkeys(owners, "One of plaza2's own tables")
         layouts = backend.layouts([*own, *VIEW_COLUMNS])
         if not layouts.keys() >= VIEW_COLUMNS.keys():
@@ -88,7 +88,7 @@ class Inspector:
                 mirror.views.ask_soon()
         if layouts.keys() >= set(own):
             with suppress(StorageError):
-                ledger.check(backend.connection, self._source)
+                own_tables.check(backend.connection, self._source)
                 found = self._changed(backend, list(owners), started)
         for name, what in found.items():
             writer, mirror = owners[name]
@@ -96,7 +96,7 @@ class Inspector:
                 writer.suspicion = what
 
     def _changed(self, backend: Backend, names: list[str], started: float) -> dict[str, str]:
-        stored = {table.name: table for table in backend.ledger.load_tables(backend.connection, None)}
+        stored = {table.name: table for table in backend.own_tables.load_tables(backend.connection, None)}
         found = {name: "plaza2_tables" for name in names if name not in stored}
         tables = [stored[name] for name in names if name in stored]
         layouts = backend.layouts([name for table in tables for name in inspection.relations(table)])

@@ -45,17 +45,19 @@ class Survey:
         began = time.monotonic()
         if self._began_at > max([began - SURVEY_SECONDS, *(writer.online_at for writer in self.writers)]):
             return
-        self._began_at, ledger = began, backend.ledger
+        self._began_at, own_tables = began, backend.own_tables
         try:
             with backend.transaction():
-                readable = backend.readable([ledger.notices.name, ledger.streams.name, MAP])
-                if ledger.notices.name in readable:
-                    notices = ledger.notices.c
+                readable = backend.readable([own_tables.notices.name, own_tables.streams.name, MAP])
+                if own_tables.notices.name in readable:
+                    notices = own_tables.notices.c
                     grave = notices.acknowledged_at.is_(None), notices.kind.in_(GRAVE_NOTICES)
                     counts = sa.select(notices.stream, sa.func.count()).where(*grave).group_by(notices.stream)
                     self.notices = Counter({row[0]: row[1] for row in backend.connection.execute(counts)})
-                if ledger.streams.name in readable:
-                    rows = {row.stream: row for row in backend.connection.execute(ledger.streams.select())}
+                if own_tables.streams.name in readable:
+                    rows = {
+                        row.stream: row for row in backend.connection.execute(own_tables.streams.select())
+                    }
                     self.retired = {name: row.retired_at is not None for name, row in rows.items()}
                     if MAP in readable and (engines := listed_engines(backend)) is not None:
                         self.engines = engines | (self.engines or set())
@@ -74,7 +76,7 @@ class Survey:
         phase = "stopped" if is_ours and writer.mirror is None else row.phase
         problem = self._problem_of(writer) or (None if phase == "online" else row.problem)
         if (is_ours or phase == "stopped") and (phase, problem) != (row.phase, row.problem):
-            streams = backend.ledger.streams
+            streams = backend.own_tables.streams
             free = sa.select(streams.c.stream).where(
                 streams.c.stream == row.stream, streams.c.writer == row.writer
             )

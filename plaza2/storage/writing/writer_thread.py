@@ -211,7 +211,7 @@ class WriterThread:
 
     def _unlocked(self, backend: Backend) -> list[StreamWriter]:
         """Those whose rows nobody else holds, so that one locked row freezes no other stream's proof."""
-        streams = backend.ledger.streams
+        streams = backend.own_tables.streams
         with backend.transaction():
             free = set()
             if backend.readable([streams.name]):

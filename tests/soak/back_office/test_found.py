@@ -27,7 +27,7 @@ def test_a_connection_for_each_inspection_leaves_nothing_in_memory(relay, sim, d
     def tables_after(visits):
         for _ in range(visits):
             with reading(database) as backend:
-                backend.ledger.load_tables(backend.connection, None)
+                backend.own_tables.load_tables(backend.connection, None)
         gc.collect()
         return sum(type(found) is sa.Table for found in gc.get_objects())
 

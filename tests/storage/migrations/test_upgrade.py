@@ -169,7 +169,7 @@ def test_a_failure_at_the_last_step_leaves_format_1_as_it_was(written):
     with closing(Database(db_url).connect()) as backend:
         with pytest.raises(Exception, match="veto"), backend.transaction():
             upgrading.upgrade(backend)
-        assert backend.ledger.format == 1
+        assert backend.own_tables.format == 1
     assert contents(db_url) == before
 
 
