@@ -53,7 +53,7 @@ def try_out(package, python, *, has_core):
         version = run(programs / "plaza2", "--version", cwd=folder).splitlines()[0]
         if ("with the C core" in version) != has_core:
             sys.exit(f"{package.name} should {'have' if has_core else 'lack'} the C core: {version}")
-        if "all equal" not in (shown := run(programs / "plaza2", "demo", cwd=folder)):
+        if "all equal" not in (shown := run(programs / "plaza2", "demo", cwd=folder, TMPDIR=folder)):
             sys.exit(f"The demo of {package.name} went wrong:\n{shown}")
         print(f"{package.name} on {run(python, '-V', cwd=folder).strip()}: {version}", flush=True)
 

@@ -16,7 +16,7 @@ SUBSYSTEMS = ("mq", "replclient", "mqpwd")
 
 
 class Environment:
-    """Opens CGate's environment, or joins the open one if its settings are the same.
+    """CGate's environment. A new one opens it, or joins the open one if its settings are the same.
 
     The library accepts any nonsense in these settings, so they are checked here, and a bad one raises
     InputError. Raises Plaza2Error if the environment is open with other settings, and CGateError if the

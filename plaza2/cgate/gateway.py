@@ -24,7 +24,7 @@ def _seconds(variable: str, default: float) -> float:
 
 @dataclass(frozen=True)
 class Gateway:
-    """Says how to reach the exchange. Give it to a `Session` or a `Sync`; by itself it opens nothing.
+    """The way to the exchange. Give it to a `Session` or a `Sync`; by itself it opens nothing.
 
     Raises InputError for a malformed connection string, or a retry delay that is not above 0 and within 60 s.
 

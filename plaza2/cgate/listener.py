@@ -28,7 +28,7 @@ _FLAGS_SIZE = 4
 
 
 class Listener(Handle):
-    """Listens to `url` on `connection`, and calls `handler` with each event. It starts closed.
+    """A listener of `url` on `connection`, which calls `handler` with each event. It starts closed.
 
     The handler runs on the thread that is inside the library. An exception in it closes the listener, and is
     raised from the call that ran it. After that the handler gets only Close, until the listener is opened

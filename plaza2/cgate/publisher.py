@@ -17,7 +17,7 @@ _ACTIVE = int(State.ACTIVE)
 
 
 class Publisher(Handle):
-    """Posts messages to `url` over `connection`. It starts closed.
+    """A publisher of messages to `url` over `connection`. It starts closed.
 
     Any thread may use it, except while its connection is being closed. CGate lets only one thread at a time
     into an object, so its calls take turns. Raises InputError for a malformed `url`, and CGateError if the

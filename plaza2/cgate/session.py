@@ -31,7 +31,7 @@ EXIT_SECONDS = 2.0
 
 
 class Session:
-    """Connects through `gateway`, and connects again whenever the link is lost.
+    """A connection through `gateway`, which is made again whenever the link is lost.
 
     Nothing happens unless it is polled: by `poll`, by `wait`, or by the thread that `start` makes.
     `async with` starts that thread too, and leaving either kind of `with` block closes the session. Any

@@ -26,7 +26,7 @@ _FIRST_ROWS = 1 << 17
 
 
 class _Chunks:
-    """Fills arrays of `rows` records where they lie. The methods give those that have become full."""
+    """Arrays of `rows` records, filled where they lie. The methods give those that have become full."""
 
     def __init__(self, rows: int) -> None:
         self.lines: list[tuple[Any, ...]] = []

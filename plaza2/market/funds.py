@@ -60,7 +60,7 @@ class _Gain(NamedTuple):
 
 
 class _Decoder(Generic[T]):
-    """Decodes a row once, since a broker has thousands and few of them change at a time."""
+    """A cache of decoded rows, since a broker has thousands and few of them change at a time."""
 
     def __init__(self, decode: Callable[[Row], T]) -> None:
         self._decode = decode

@@ -29,7 +29,7 @@ Events = list[tuple[Order, OrderEvent]]
 
 
 class OrderTracker:
-    """Follows orders through any mix of snapshot and log rows. A row that comes again changes nothing.
+    """The orders that a mix of snapshot and log rows gives. A row that comes again changes nothing.
 
     With `ext_ids` it keeps only the orders that bear one of them, and what moves make of those. Each call
     that changes orders returns the new events, and changes each order in one step, at its end.

@@ -75,7 +75,7 @@ def event_name(kind: int) -> str:
 
 
 class EventWatch:
-    """Decides from the streams' `sys_events` rows, wherever those are read from."""
+    """A wait for an event, decided from the streams' `sys_events` rows, wherever those are read from."""
 
     def __init__(self, event: int | str, streams: Iterable[str], sess_id: int | None, only_new: bool) -> None:
         self._event, self._sess_id = event_type(event), sess_id

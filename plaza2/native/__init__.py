@@ -6,6 +6,7 @@ import os
 import threading
 import time
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 # Work that still asks for a missing core so long after it first did is long enough to be worth a warning.
@@ -40,9 +41,15 @@ def remedy() -> str:
     """How to get the core. It is empty if the core is in use, or was turned off on purpose."""
     if _turned_off() or _load()[0]:
         return ""
+    if (Path(__file__).parents[2] / "pyproject.toml").is_file():
+        return (
+            "This plaza2 is imported from its source folder. Start Python elsewhere, or compile the core "
+            "here with `python -m plaza2.native.build`. PLAZA2_NATIVE=0 silences this."
+        )
     return (
-        "To get it, install the wheel for this platform, or install a C compiler and Python's headers and "
-        "reinstall plaza2 with PLAZA2_BUILD_CORE=required and --no-cache-dir. PLAZA2_NATIVE=0 silences this."
+        "To get it, install the wheel for this platform with --force-reinstall. Or install a C compiler and "
+        "Python's headers, and do so from source, with PLAZA2_BUILD_CORE=required and --no-cache-dir. "
+        "PLAZA2_NATIVE=0 silences this."
     )
 
 

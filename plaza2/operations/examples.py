@@ -4,7 +4,7 @@ from pathlib import Path
 
 from plaza2.errors import InputError
 
-EXAMPLES = ("plaza2-sync.service", "prometheus-alerts.yml", "grafana-dashboard.json")
+EXAMPLES = ("plaza2-sync.service", "prometheus-alerts.yml", "grafana-dashboard.json", "nightly.py")
 
 
 def write_example(name: str) -> None:

@@ -37,7 +37,7 @@ def proof_at(clock: float) -> Proven:
 
 
 class Prover:
-    """Finds the proofs of one stream, through all its openings. Times are on the monotonic clock."""
+    """The source of one stream's proofs, through all its openings. Times are on the monotonic clock."""
 
     def __init__(self, stream: str, max_age: float) -> None:
         self.online = False

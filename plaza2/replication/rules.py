@@ -20,7 +20,7 @@ SERVICE_FIELDS = ("replid", "replrev", "replact")
 
 
 class Replicator:
-    """Follows one opening of a listener. `held` is what the destination has; `claimed` says whether the
+    """The rules of one listener's opening. `held` is what the destination has; `claimed` says whether the
     server was told so, or was asked for everything.
     """
 

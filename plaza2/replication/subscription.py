@@ -17,7 +17,7 @@ log = logging.getLogger("plaza2.replication")
 
 
 class Subscription:
-    """Hands each change to `on_change`, on the polling thread and under the session's lock.
+    """A stream whose changes go to `on_change`, on the polling thread and under the session's lock.
 
     While `is_full()` the stream is closed; it goes on afterwards from where it was.
 

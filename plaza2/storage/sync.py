@@ -65,7 +65,7 @@ class StreamProgress:
 
 
 class Sync:
-    """Mirrors streams into a database. Nothing is opened until `run`.
+    """A mirror of streams in a database. Nothing is opened until `run`.
 
     Raises InputError for a bad argument, and LibraryError if CGate cannot be loaded.
 

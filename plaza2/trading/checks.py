@@ -78,7 +78,7 @@ def find_command(name: str, scheme: Scheme | None = None) -> MessageLayout:
 
 
 class CommandEncoder:
-    """Checks and encodes the commands of one message."""
+    """The checks and the encoding of the commands of one message."""
 
     def __init__(self, message: MessageLayout) -> None:
         self.message = message

@@ -258,7 +258,7 @@ class Orders(ABC, Generic[T]):
 
 
 class Drafts(Orders[Command]):
-    """Builds and checks commands and sends nothing. `defaults` fill the fields that a command has.
+    """Commands that are built and checked, but not sent. `defaults` fill the fields that a command has.
 
     It goes by the catalogue. Send a draft with `trader.send(draft.name, **draft.fields)`.
     """

@@ -43,7 +43,7 @@ MAX_ORDERS_NAMED = 100
 
 
 class _Fields(Orders[tuple[str, dict[str, Any]]]):
-    """Gives a command's name and fields, and checks nothing."""
+    """A command's name and fields, with nothing checked."""
 
     def send(self, command: str, /, **fields: Any) -> tuple[str, dict[str, Any]]:
         return command, fields
@@ -53,7 +53,7 @@ _FIELDS = _Fields()
 
 
 class Trader(Orders[Pending]):
-    """Sends commands over a session, within the login's rate.
+    """A sender of commands over a session, within the login's rate.
 
     Each method that sends a command checks its arguments, raising InputError, and returns a `Pending`. Making
     a trader starts the session's thread, and leaving its `with` block closes the trader. Times are in

@@ -85,7 +85,7 @@ def test_only_long_work_says_that_it_lacks_the_core_and_only_once(no_core, caplo
     for seconds in (0, 4, 2, 60):
         no_core.now += seconds
         assert native.core() is None
-        warnings.append(caplog.text.count("PLAZA2_BUILD_CORE=required"))
+        warnings.append(caplog.text.count("plaza2.native.build"))
     assert warnings == [0, 0, 1, 1]
 
 

@@ -138,6 +138,10 @@ def test_a_refused_login_is_hopeless_and_a_full_server_is_not(own_postgres):
         assert failure.hopeless_at_start
         assert remedy in failure.remedy
     assert "Create the database" in failure_of(url + "x").remedy
+    host = f"127.0.0.1:{own_postgres.port}"
+    for hosts in (f"{host},127.0.0.1:1", f"127.0.0.1:1,{host}"):
+        failure = failure_of(url.replace(f"postgres@{host}", f"nobody@{hosts}"))
+        assert (failure.hopeless_at_start, "nobody" in failure.text) == (True, True)
     full = failure_of(url.replace("postgres@", "crowd@"))
     assert (full.cause, full.hopeless_at_start) == (Cause.CONNECTION, False)
     assert "limit" in full.remedy

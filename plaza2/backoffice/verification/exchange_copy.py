@@ -102,7 +102,7 @@ class Sighting:
 
 
 class Spill:
-    """Follows a stream from a fresh snapshot on. The session must be polled by its own thread."""
+    """A copy of a stream on disk, from a fresh snapshot on. The session must be polled by its own thread."""
 
     def __init__(self, session: Session, stream: Stream) -> None:
         self._session = session

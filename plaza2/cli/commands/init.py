@@ -21,7 +21,7 @@ from plaza2.operations.settings import FILE_NAME, PRESETS, write_template
 @click.option(
     "--example",
     type=click.Choice(EXAMPLES),
-    help="Write this file instead: the systemd unit, the alert rules or the dashboard.",
+    help="Write this file instead: the systemd unit, the alert rules, the dashboard or the nightly job.",
 )
 @json_option
 def init(preset: str, example: str | None, as_json: bool) -> None:

@@ -28,7 +28,7 @@ _Next = tuple[int, bytes]
 
 
 class Layers:
-    """Reads the frames of one capture in order, since fragments wait for each other."""
+    """A reader of one capture's frames, which takes them in order, since fragments wait for each other."""
 
     def __init__(self, skip: OnSkip) -> None:
         self._fragments = Fragments(skip)

@@ -8,7 +8,7 @@ _MEMO_ENTRIES = 50_000
 
 
 class Memo(dict[Any, Any]):
-    """Remembers a function's results, since prices repeat. It forgets them all when it is full."""
+    """A store of a function's results, since prices repeat. It forgets them all when it is full."""
 
     def __init__(self, make: Callable[[Any], Any], entries: int = _MEMO_ENTRIES) -> None:
         self._make, self._entries = make, entries

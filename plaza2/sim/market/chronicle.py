@@ -12,7 +12,7 @@ _NAMES = {PrivateAction.ADD: "added", PrivateAction.TRADE: "traded", PrivateActi
 
 
 class Chronicle:
-    """It keeps nothing until it is first read."""
+    """A record of what befell the login's orders. It keeps nothing until it is first read."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock

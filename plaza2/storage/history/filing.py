@@ -72,7 +72,7 @@ def runs(rows: TableRows, filing: Filing) -> Iterator[TableRows]:
 
 
 class Filer:
-    """Keeps one standing row for each key in a table's archive. No statement reads the whole archive."""
+    """The writer of one standing row for each key in a table's archive. It never reads the whole archive."""
 
     def __init__(self, backend: Backend, state: TableState, life: int) -> None:
         filing = filing_of(state)

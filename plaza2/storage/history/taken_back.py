@@ -39,7 +39,7 @@ def describe_taken_back(deals: Sequence[int], life: int) -> str:
 
 
 class TakenBack:
-    """Keeps the notices of one life true, while the exchange may still send a named deal again."""
+    """The notices of one life, kept true while the exchange may still send a named deal again."""
 
     def __init__(self, backend: Backend, notices: NoticeWriter, life: int) -> None:
         self._backend = backend

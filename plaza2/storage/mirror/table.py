@@ -15,7 +15,7 @@ from plaza2.storage.own_tables import TableState
 
 
 class TableWriter:
-    """Writes to a table's mirror, or `into` another table of its shape, and keeps `state` true of it."""
+    """A writer to a table's mirror, or `into` another table of its shape. It keeps `state` true of it."""
 
     def __init__(
         self,

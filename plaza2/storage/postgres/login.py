@@ -16,7 +16,7 @@ _REFUSALS = {
         r"pg_hba\.conf",
         r"requires a valid client certificate|требуется годный сертификат клиента",
         r'role ".*" (does not exist|is not permitted to log in)|роль ".*" не существует|вход запрещён',
-        r"no such user",
+        r"no such user|no password supplied",
     ),
     "3D000": (r'database ".*" does not exist|база данных ".*" не существует', r"no such database"),
     "42501": (r'permission denied for database|доступ к базе ".*" запрещён',),
@@ -33,6 +33,10 @@ def log_in(parameters: dict[str, Any]) -> psycopg.Connection[Any]:
     except psycopg.OperationalError as error:
         if attempt := error.pgconn:
             error.sqlstate = "28P01" if attempt.needs_password else refusal_state(attempt.error_message)
+        # Of several hosts, `pgconn` is the last one's, and only the error's text has a line for each.
+        for line in () if error.sqlstate else str(error).splitlines():
+            if state := refusal_state(line.encode()):
+                error.sqlstate, error.args = state, (line.removeprefix("- "),)
         raise
 
 

@@ -26,7 +26,7 @@ _PLACE = (
 
 
 class StuckFinder:
-    """Tells, by looking again and again, whether the server has waited too long for one session's client."""
+    """A repeated check of whether the server has waited too long for one session's client."""
 
     def __init__(self) -> None:
         self._place: object = None

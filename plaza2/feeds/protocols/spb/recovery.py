@@ -105,7 +105,7 @@ def _session_fields(expected: str, msgid: int, body: bytes) -> dict[str, Any]:
 
 
 class _Session:
-    """Sends heartbeats at half the agreed interval, and gives up on a gateway that sends none."""
+    """A TCP session. It beats at half the agreed interval, and gives up on a gateway that does not."""
 
     def __init__(self, gateway: Conversation) -> None:
         self._gateway = gateway
