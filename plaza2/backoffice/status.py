@@ -16,6 +16,7 @@ from plaza2.storage.database import Database
 from plaza2.storage.engines import MAP, further_parts, listed_engines
 from plaza2.storage.own_tables import now
 from plaza2.storage.reader import reading
+from plaza2.storage.views.renewal import why_not_in_view
 
 # A proof further in the future than this was dated by a wrong clock, so its age is not known.
 CLOCK_TOLERANCE_SECONDS = 5.0
@@ -64,7 +65,7 @@ def read_status(database: Database, max_age: float, *, count_rows: bool) -> list
         rows, present, notices = stream_rows(backend), present_time(backend), count_notices(backend)
         found, engines = [], listed_engines(backend) if backend.readable([MAP]) else None
         for name, row in sorted(rows.items()):
-            cause = why_stale(backend, row, present, max_age)
+            cause = why_stale(backend, row, present, max_age) or why_not_in_view(backend, name)
             if lacking := [part for part in further_parts([name], engines) if part not in rows]:
                 cause = cause or (
                     f"{name} lacks a matching engine that the reference data list: {lacking[0]} has never "

@@ -14,6 +14,7 @@ from plaza2.storage.columns import Columns
 from plaza2.storage.errors import StorageError
 from plaza2.storage.history.filing import filing_of, kept_columns
 from plaza2.storage.views.columns import VIEW_COLUMNS
+from plaza2.storage.views.renewal import why_not_in_view
 
 # Where a row is filed whose session is not known. The exchange gives no session this number.
 NO_SESSION = 0
@@ -140,6 +141,9 @@ class DatabaseContents:
                     f"{stream} is loading a snapshot, so its sessions may not be whole. Run this again once "
                     "`plaza2 status` shows it online."
                 )
+        for stream in self._streams:
+            if cause := why_not_in_view(self.backend, stream):
+                raise StorageError(cause)
 
     def condition(self, relation: Relation, sess_id: int | None) -> str:
         """SQL for the row `t` being filed under this session. Every row is filed under exactly one."""

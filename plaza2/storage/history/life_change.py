@@ -22,6 +22,9 @@ from plaza2.storage.stream_state import StreamState
 
 log = logging.getLogger("plaza2.storage")
 
+# The night's clean-up is over by then, and no session has opened.
+_MORNING = "06:00"
+
 
 def enter(backend: Backend, state: StreamState, life: int, *, witnessed: bool) -> None:
     """Void what another life left, also in the tables that are not selected now."""
@@ -56,7 +59,8 @@ def replace_new_days(
         for name, floor in seen.replaceable_after.items():
             # A table that is not chosen now is not sent again, so its days stay as they are.
             if name in chosen and (table := state.tables[name]).archived:
-                replace_days(backend, table, life, floor, of_days(table, seen.days, is_log=state.facts.log))
+                days = of_days(table, seen.days, is_log=state.facts.log, first=seen.first_moment)
+                replace_days(backend, table, life, floor, days)
                 touched.append(table)
         seen.days_applied = len(seen.days)
         if seen.has_moved_on:
@@ -95,17 +99,21 @@ def void(backend: Backend, state: TableState, old: int | None, new: int, *, is_l
     return floor
 
 
-def of_days(state: TableState, days: Sequence[Day], *, is_log: bool) -> str:
+def of_days(state: TableState, days: Sequence[Day], *, is_log: bool, first: str | None = None) -> str:
     """SQL for a row being of one of these days.
 
     The date decides, since a session spans several and the exchange clears its logs every night. Within a
-    date, a session before the first one that was sent again is an earlier day.
+    date, a session before the first one that was sent again is an earlier day. The clean-up comes after
+    midnight, so the night's rows from before `first`, the time of the life's first row, are too.
     """
     has_session, dated = "sess_id" in state.columns, is_log and has_moment(state)
     terms = []
     for text in sorted({day for day, _ in days if day and dated}):
         start = date.fromisoformat(text)
-        term = f"moment >= '{start}' AND moment < '{start + timedelta(days=start < date.max)}'"
+        since = text
+        if first and first[:10] == text:
+            since = min(first[:19].replace("T", " "), f"{text} {_MORNING}")
+        term = f"moment >= '{since}' AND moment < '{start + timedelta(days=start < date.max)}'"
         sessions = [session for other, session in days if other == text and session is not None]
         terms.append(f"{term} AND sess_id >= {min(sessions):d}" if sessions and has_session else term)
     for day, session in days:

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import math
+import re
 import time
 from collections.abc import Callable, Mapping
 
@@ -16,7 +17,7 @@ from plaza2.storage.views.clearing import money_query, positions_query, settleme
 from plaza2.storage.views.columns import INSTRUMENTS, MONEY, POSITIONS, SETTLEMENTS, TRADES, VIEW_COLUMNS
 from plaza2.storage.views.instruments import instruments_query
 from plaza2.storage.views.sources import Sources
-from plaza2.storage.views.trades import trades_query
+from plaza2.storage.views.trades import DEALS, trades_query
 
 log = logging.getLogger("plaza2.storage")
 
@@ -56,6 +57,10 @@ class ViewRenewal:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
+    @property
+    def is_owed(self) -> bool:
+        return self._due < math.inf
+
     def run_if_due(self) -> None:
         if self.is_due:
             with self._backend.transaction():
@@ -92,6 +97,20 @@ def renew_views(backend: Backend, told: set[str] | None = None) -> bool:
             log.warning("%s", problem)
     told.update(problems)
     return done
+
+
+def why_not_in_view(backend: Backend, stream: str) -> str | None:
+    """None unless plaza2_trades was made before this stream's table of deals."""
+    for table in backend.own_tables.load_tables(backend.connection, stream):
+        is_read = table.columns.keys() >= {"id_deal", "sess_id", "isin_id", "code_buy"}
+        if is_read and re.fullmatch(DEALS, table.name) and backend.readable([TRADES]):
+            present = backend.view_definition(TRADES) or ""
+            if _MARK in present and table.name not in present:
+                return (
+                    f"{TRADES} lacks the trades of {stream}. A running `plaza2 sync` adds them by itself, "
+                    "so see its log."
+                )
+    return None
 
 
 def _plan(backend: Backend) -> tuple[list[Callable[[], None]], list[str]]:

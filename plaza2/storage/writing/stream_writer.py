@@ -137,6 +137,9 @@ class StreamWriter:
 
     def forget(self) -> None:
         """The stream is ours no longer."""
+        if self._count == "none" and self._candidate is not None and self._candidate.views.is_owed:
+            # The next mirror must look at the views.
+            self._count = "small"
         self.mirror, self._candidate, self._due, self.phase = None, None, 0.0, "stopped"
         self.queue.reset()
 

@@ -81,8 +81,6 @@ def rest_of_the_day(world, chance):
 
 def release(world, chance):
     _to_the_night(world, chance)
-    # If the clean-up went unseen, the new life would replace the orders that were carried over at 00:24.
-    world.catch_up()
     for stream in STREAMS:
         _new_life(world, stream, chance, keep_rows=stream in (CLR, REFDATA))
     scheme_change(world, chance)

@@ -201,7 +201,8 @@ class Judge:
 
     def costs(self, first, last):
         """Of two weekdays. An idle sync commits too, so a day that took longer may have more commits."""
-        allowed = first.statements * MORE_STATEMENTS * max(1, last.commits / first.commits)
+        longer = min(last.commits / first.commits, 2 * last.seconds / first.seconds)
+        allowed = first.statements * MORE_STATEMENTS * max(1, longer)
         self._require(
             HARMLESS,
             "the last day takes the first's statements",

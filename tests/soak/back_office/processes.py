@@ -8,6 +8,7 @@ import os
 import pkgutil
 import signal
 import sys
+import threading
 import time
 from collections import Counter
 from typing import NamedTuple
@@ -96,8 +97,14 @@ class _Gauges:
             connection.set_trace_callback(count)
 
 
+def _end_with_the_soak():
+    multiprocessing.parent_process().join()
+    os._exit(1)
+
+
 def _run_sync(settings, log, clock, gauges):
     _adopt(clock)
+    threading.Thread(target=_end_with_the_soak, daemon=True).start()
     for name, seconds in (_SHORTER | (_SHORT_LEASE if settings.short_lease else {})).items():
         path, _, constant = name.rpartition(".")
         module = importlib.import_module(f"plaza2.{path}")

@@ -1,5 +1,6 @@
 """Whole days with no fault, on which the back office must do no harm."""
 
+import time
 from typing import NamedTuple
 
 from plaza2.sim.market.schedule import Act
@@ -19,12 +20,14 @@ class Cost(NamedTuple):
     commits: int
     memory: int
     objects: int
+    seconds: float
 
 
 def day(world, chance):
     """Up to the night's clean-up, and then the night's job."""
     is_whole = world.seen["nights"] > 0
     before, acts, has_cleared = world.statements(), (), False
+    began = time.monotonic()
     while Act.NIGHT not in acts:
         world.trade(12)
         acts = world.advance()
@@ -33,7 +36,7 @@ def day(world, chance):
         world.judge()
     world.catch_up()
     spent = [now - then for now, then in zip(world.statements(), before, strict=True)]
-    cost = Cost(*spent, *world.syncs[0].weigh())
+    cost = Cost(*spent, *world.syncs[0].weigh(), time.monotonic() - began)
     if is_whole and has_cleared:
         world.costs.append(cost)
         if len(world.costs) > 1:
@@ -76,7 +79,13 @@ class QuietDays(Office):
             said = [line for sync in self.syncs for line in sync.said() if not line.startswith("INFO")]
             self.referee.no_alarm([line for line in said if not line.endswith("Standing by.")])
             opens = self._count_opens()
-            is_alone = opens == self._opens or self._was_held_up()
+            if opens != self._opens and self._was_held_up():
+                self.seen["reopenings after the machine froze the sync"] += 1
+                # The other streams follow within a ping.
+                time.sleep(PING_SECONDS)
+                self._opens, self.syncs[0].gauges.longest_pause.value = self._count_opens(), 0
+                return
+            is_alone = opens == self._opens
             self.verdicts.require(HARMLESS, "a state stream is opened once", is_alone, (self._opens, opens))
 
     def finish(self):

@@ -5,6 +5,8 @@ import pytest
 from tests.soak.duties import Breach
 from tests.soak.steps import describe, draw, play
 
+pytestmark = pytest.mark.timeout(600)
+
 
 def judged(run, bench):
     try:

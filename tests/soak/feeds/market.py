@@ -1,5 +1,7 @@
 """The simulator's market on the air. It notes the truth from the matching engine as it sends."""
 
+import itertools
+
 from plaza2.scheme.enums import Side
 from plaza2.sim.feeds.broadcast import EVENTS_A_PACKET, START_NS
 from plaza2.sim.feeds.fast import FastBroadcaster
@@ -123,7 +125,8 @@ class Market:
 
     def begin_doomed_trade(self, item):
         """SIMBA sends a trade that the market never makes. Returns that trade."""
-        scratch = Engine(first_order_id=self.now)
+        scratch = Engine()
+        scratch._order_ids = itertools.count(self.now)
         events = [
             event._replace(deal=event.deal and event.deal._replace(id=self.now))
             for side in Side

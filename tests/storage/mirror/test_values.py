@@ -196,9 +196,7 @@ def test_junk_after_a_nul_unwritten_decimals_and_minus_zero_read_cleanly(relay, 
 )
 def test_a_senseless_value_is_null_and_recorded_and_its_row_is_kept(relay, db_url, name, raw):
     deleted = struct.pack("<qqq", 9, 9, 1).ljust(ODD.size, b"\xff")
-    first, second = sync_frames(
-        relay, db_url, [odd_row(1, **{name: raw}), odd_row(2, text=b"ok"), deleted], True
-    )
+    first, second = sync_frames(relay, db_url, [odd_row(1, **{name: raw}), odd_row(2, text=b"ok"), deleted])
     assert (first[name], second['we"ird%s:x']) == (None, "ok")
     [detail] = column(db_url, "SELECT detail FROM plaza2_notices WHERE kind = 'unreadable'")
     assert detail.startswith(f"{name} of replID 1 was stored as NULL")
