@@ -111,7 +111,7 @@ class Account(Live):
     def has_ended(self, order: Order) -> bool:
         """An order with an expiry date has not ended with its session, unless the next has not listed it."""
         with self._session.lock:
-            if order.state is OrderState.EXPIRED and order.expires and order.order_id in self.tracker:
+            if order.expires and self.tracker.may_return(order) and order.order_id in self.tracker:
                 heartbeat, join = self._join.complete_to, self._join
                 is_passed_over = join.valid and join.ready_sess_id > order._entries[order.order_id].sess_id
                 return is_passed_over or (heartbeat is not None and heartbeat.date() > order.expires)
@@ -178,7 +178,7 @@ class Account(Live):
             and self._join.valid
             and (self.positions.valid or self.positions.problem)
         ):
-            self._untold.extend(self.tracker.caught_up())
+            self._untold.extend(self.tracker.caught_up(in_clearing=self.positions.is_clearing))
         events, self._untold = self._untold, []
         events += self.rejections.hear(events)
         if events:

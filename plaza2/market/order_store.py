@@ -85,7 +85,7 @@ class OrderStore:
         (self._recent if is_active else self.active).pop(order, None)
         (self.active if is_active else self._recent)[order] = None
         self.carried.pop(order, None)
-        if order.state is OrderState.EXPIRED and order.expires:
+        if order.state in (OrderState.EXPIRED, OrderState.UNKNOWN) and order.expires:
             self.carried[order] = None
 
     def remove(self, order: Order) -> None:

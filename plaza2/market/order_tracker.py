@@ -54,6 +54,7 @@ class OrderTracker:
         # The copies on which a call works, so that another thread never sees an order half changed.
         self._drafts: dict[Order, Order] = {}
         self._events: Events = []
+        self._missed_in_clearing: set[int] = set()
 
     @property
     def orders(self) -> list[Order]:
@@ -69,6 +70,11 @@ class OrderTracker:
 
     def __contains__(self, order_id: int) -> bool:
         return order_id in self.store
+
+    def may_return(self, order: Order) -> bool:
+        """Whether it is a multi-day order that may have left the market only with its session."""
+        is_missed = order.state is OrderState.UNKNOWN and order.order_id in self._missed_in_clearing
+        return bool(order.expires) and (order.state is OrderState.EXPIRED or is_missed)
 
     def with_ext_id(self, ext_id: int) -> list[Order]:
         """The orders that bear it, or did before a move."""
@@ -87,8 +93,11 @@ class OrderTracker:
         """Rows were missed. A snapshot and its log follow, and then `caught_up`."""
         self._retold, self._moves = {}, MoveFinder()
 
-    def caught_up(self) -> Events:
-        """Of an active order that has not been heard of since `reset`, only its deals tell the end."""
+    def caught_up(self, *, in_clearing: bool = False) -> Events:
+        """Of an active order that has not been heard of since `reset`, only its deals tell the end.
+
+        `in_clearing` says that no order stands now, so a multi-day one may only be waiting for its session.
+        """
         retold, self._retold = self._retold, None
         if retold is None:
             return []
@@ -101,6 +110,8 @@ class OrderTracker:
                 self._note(order, "filled", traded, None)
             if entry.left:
                 self._end(order, OrderState.UNKNOWN, entry.left, None)
+                if in_clearing and order.expires:
+                    self._missed_in_clearing.add(order.order_id)
             else:
                 draft = self._draft(order)
                 draft.state, draft.rest, draft.visible = OrderState.FILLED, 0, 0

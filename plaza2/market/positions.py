@@ -237,6 +237,14 @@ class Positions(Live):
             self._problem = None
             self._backoff.succeeded()
 
+    @property
+    def is_clearing(self) -> bool:
+        """Whether a session has ended and the next is not ready. It is for plaza2's own packages."""
+        bounds = (SysEvent.CLEARING_STARTED, SysEvent.SESSION_DATA_READY)
+        events = [row for row in self._reported.get(EVENTS, {}).values() if row.get("event_type") in bounds]
+        last = max(events, key=lambda row: (row.get("event_id") or 0, row["replrev"]), default=None)
+        return last is not None and last["event_type"] == SysEvent.CLEARING_STARTED
+
     def fills_of(self, order_id: int) -> list[Fill]:
         with self._session.lock:
             return [self._fills[place] for place in self._by_order.get(order_id, ())]

@@ -76,6 +76,10 @@ class Backend(ABC):
         """None if nothing has that name, and empty if it is not a view."""
         return next(iter(self.ask(self.dialect.view, name)), None)
 
+    def view_words(self, name: str) -> str:
+        """Text with a view's aliases and the names of what it reads, or empty. It waits for no lock."""
+        return self.view_definition(name) or ""
+
     @abstractmethod
     def layouts(self, names: Collection[str]) -> Layouts:
         """This waits for no lock."""

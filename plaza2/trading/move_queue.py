@@ -9,7 +9,8 @@ from typing import Any
 
 from plaza2.cgate.members import Members
 from plaza2.errors import InputError
-from plaza2.market.orders import Order, OrderEvent
+from plaza2.market.orders import Order, OrderEvent, OrderState
+from plaza2.trading.account_log import AccountLog
 from plaza2.trading.command import Command
 from plaza2.trading.orders import Price
 from plaza2.trading.outcomes import CommandError, NotSent, OutcomeUnknown, Pending, Rejected, Reply
@@ -108,7 +109,7 @@ class MoveQueue:
             except (InputError, CommandError) as error:
                 self._finish(move, error)
 
-    def watch(self, order: Order | None, placed: object, has_passed: Callable[[Sent], bool]) -> int | None:
+    def watch(self, order: Order | None, placed: object, log: AccountLog) -> int | None:
         """End the moves whose fate is known. Returns the new number if a reply is ahead of the log."""
         ahead = None
         for move in self.posted:
@@ -128,9 +129,18 @@ class MoveQueue:
                 text = f"No new order stands in place of order {sent.number}"
                 self._finish(move, CommandError(move.draft, text))
             elif isinstance(outcome, OutcomeUnknown):
-                if successor is not None or has_passed(sent):
+                stands = order is not None and (order.state, order.order_id) == (
+                    OrderState.ACTIVE,
+                    sent.number,
+                )
+                if successor is not None or (
+                    log.has_passed(sent) and (stands or log.reaches(sent.posted_at))
+                ):
                     self._settle(sent, None)
                     self._finish(move, NotSent(move.draft, "the order log shows that it never took effect"))
+                elif log.has_passed(sent):
+                    # What it made may have come and gone in rows that were missed.
+                    self._finish(move, outcome)
                 elif move not in self._in_doubt:
                     self._in_doubt.append(self._waiting.popleft())
             elif outcome is not None:

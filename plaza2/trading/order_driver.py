@@ -177,7 +177,7 @@ class OrderDriver:
         if self.number is not None and self.placing is not None and not self.placing.done():
             self.placing.set_result(self.placed)
         if self._moves:
-            self.number = self._moves.watch(self.order, self.placed, self._log.has_passed) or self.number
+            self.number = self._moves.watch(self.order, self.placed, self._log) or self.number
         elif self.number is not None:
             self.candidates.clear()
         if self.live is not None and self._has_ended(self.live):
@@ -325,7 +325,7 @@ class OrderDriver:
         if account.has_ended(live):
             # Whoever cancels wants it gone, and does not wait to hear why it is.
             return self._cancelling is not None or not account.rejections.may_explain(live)
-        return live.state is OrderState.EXPIRED and self._cancel_accepted
+        return live.state is not OrderState.ACTIVE and self._cancel_accepted
 
     def _awaits_successor(self) -> bool:
         """The order seems gone while a move is under way, which may have made one that stands."""
@@ -389,7 +389,10 @@ class OrderDriver:
             # "No such order" is ahead of the log, which is about to show a fill or another number.
             is_ahead = isinstance(outcome, Rejected) and outcome.code == NO_ORDER_TO_CANCEL
             # In a clearing, a multi-day order stands under no number until the next session lists it or not.
-            if is_ahead and self.state is OrderState.EXPIRED:
+            if is_ahead and (
+                self.state is OrderState.EXPIRED
+                or (self.live and self._log.account.tracker.may_return(self.live))
+            ):
                 return
             if not is_ahead or self._log.has_passed(sent):
                 self._fail_cancel(outcome)

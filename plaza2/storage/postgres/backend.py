@@ -92,6 +92,9 @@ class PostgresBackend(Backend):
     def readable(self, names: Collection[str]) -> list[str]:
         return list(self.connection.scalars(catalogs.READABLE, {"schema": self.schema, "names": list(names)}))
 
+    def view_words(self, name: str) -> str:
+        return self.connection.scalar(catalogs.VIEW_WORDS, {"schema": self.schema, "name": name}) or ""
+
     def primary_keys(self, names: Collection[str]) -> Mapping[str, list[str] | None]:
         found = self.connection.execute(catalogs.KEYS, {"schema": self.schema, "names": list(names)})
         return {name: key or ([] if partitioned else None) for name, partitioned, key in found}

@@ -24,6 +24,13 @@ READABLE = sa.text(
     "SELECT coalesce(indrelid, relation) FROM pg_locks LEFT JOIN pg_index ON indexrelid = relation "
     f"WHERE mode = 'AccessExclusiveLock' AND relation IS NOT NULL AND pid <> pg_backend_pid() AND {_HERE})"
 )
+# Unlike pg_get_viewdef, this locks nothing. The stored tree has the aliases, and the tables only by number.
+VIEW_WORDS = sa.text(
+    "SELECT concat(substring(r.ev_action::text from 'plaza2_view_'), (SELECT string_agg(DISTINCT "
+    "t.relname::text, ' ') FROM pg_depend d JOIN pg_class t ON t.oid = d.refobjid WHERE d.objid = r.oid)) "
+    "FROM pg_rewrite r JOIN pg_class c ON c.oid = r.ev_class JOIN pg_namespace n ON n.oid = c.relnamespace "
+    "WHERE c.relname = :name AND n.nspname = coalesce(:schema, current_schema())"
+)
 # Unlike pg_stat_activity, this shows the transactions of every role.
 HOLDER = sa.text(
     "SELECT pid, CASE WHEN virtualtransaction NOT LIKE '%/0' THEN virtualtransaction END FROM pg_locks "

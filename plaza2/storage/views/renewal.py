@@ -103,8 +103,8 @@ def why_not_in_view(backend: Backend, stream: str) -> str | None:
     """None unless plaza2_trades was made before this stream's table of deals."""
     for table in backend.own_tables.load_tables(backend.connection, stream):
         is_read = table.columns.keys() >= {"id_deal", "sess_id", "isin_id", "code_buy"}
-        if is_read and re.fullmatch(DEALS, table.name) and backend.readable([TRADES]):
-            present = backend.view_definition(TRADES) or ""
+        if is_read and re.fullmatch(DEALS, table.name):
+            present = backend.view_words(TRADES)
             if _MARK in present and table.name not in present:
                 return (
                     f"{TRADES} lacks the trades of {stream}. A running `plaza2 sync` adds them by itself, "

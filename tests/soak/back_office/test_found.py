@@ -13,10 +13,13 @@ from plaza2 import Sync
 from plaza2.sim import Simulator
 from plaza2.storage.database import Database
 from plaza2.storage.reader import reading
+from plaza2.storage.views import renewal
 from plaza2.storage.views.renewal import ViewRenewal
-from tests.mirror import TRADE, column, eventually, plaza2_in_process, query, sync_once
+from tests.mirror import TRADE, column, eventually, plaza2_in_process, query, sync_once, syncing
 from tests.soak.back_office.truth import CLR
 from tests.soak.clock import MOSCOW
+
+LACKS = "plaza2_trades lacks the trades"
 
 
 def test_the_simulators_clearing_replaces_the_rows_that_a_new_life_kept():
@@ -75,23 +78,25 @@ def two_engines():
 
 
 def test_a_view_that_lacks_an_engine_fails_the_check_and_the_export(
-    two_engines, db_url, tmp_path, monkeypatch
+    two_engines, relay, db_url, tmp_path, monkeypatch
 ):
-    def once():
-        assert Sync(["trade", "clr", "refdata"], db_url, two_engines.gateway).run(
-            until_online=True, timeout=60
-        )
-        return [plaza2_in_process(*words, "--db", db_url) for words in commands]
+    def results():
+        with syncing(relay, two_engines, db_url, "trade", "clr", "refdata"):
+            eventually(lambda: query(db_url, "SELECT 1 FROM trade_match2_user_deal"))
+            eventually(lambda: is_settled(plaza2_in_process("status", "--check", "--db", db_url)))
+        done = plaza2_in_process("export", tmp_path / "out", "--db", db_url)
+        return done.returncode, LACKS in done.stderr
 
-    commands = (["status", "--check"], ["export", tmp_path / "out"])
+    def is_settled(done):
+        return LACKS in done.stderr if is_broken else done.returncode == 0
+
     with monkeypatch.context() as patch:
-        run = ViewRenewal.run_if_due
         # As if the sync had been killed just after the commit that made the second engine's tables.
-        patch.setattr(
-            ViewRenewal, "run_if_due", lambda self: None if has_second_engine(db_url) else run(self)
-        )
-        assert [(done.returncode, "lacks the trades" in done.stderr) for done in once()] == [(1, True)] * 2
-    assert [done.returncode for done in once()] == [0, 0]
+        renew, is_broken = renewal.renew_views, True
+        patch.setattr(renewal, "renew_views", lambda *given: has_second_engine(db_url) or renew(*given))
+        assert results() == (1, True)
+    is_broken = False
+    assert results() == (0, False)
 
 
 def has_second_engine(db_url):

@@ -1,8 +1,11 @@
 """What the desk's campaign has found, as ordinary tests."""
 
+import time
+from datetime import date, datetime, timedelta
+
 import pytest
 
-from plaza2 import LimitBreached, Limits, Side
+from plaza2 import LimitBreached, Limits, OrderState, OutcomeUnknown, Side
 from plaza2.sim import Simulator
 from tests.mirror import PATIENCE, TRADE, eventually
 from tests.trading.desk import BID, LOW, other_trader, position, posted, standing, trading
@@ -61,3 +64,38 @@ def test_what_a_move_carried_over_tells_the_fills_in_missed_rows(fate, qty, rest
         sim.refuse(TRADE, False)
         moving.result(PATIENCE)
         assert (order.filled, order.rest) == (2, rest)
+
+
+def test_a_move_whose_order_came_and_went_in_missed_rows_is_not_called_unsent():
+    with Simulator() as sim, trading(sim, reply_timeout=1) as desk:
+        sim.set_heartbeats(0.05)
+        order = desk.place(**BID)
+        next(iter(order.events(PATIENCE)))
+        sim.refuse(TRADE)
+        sim.fail_listeners(TRADE)
+        sim.spoil_commands(["error_after"])
+        moving = order.move(BID["price"] + 10)
+        eventually(lambda: posted(sim, "MoveOrder"))
+        desk.sell(5).result(PATIENCE)
+        time.sleep(1.5)
+        sim.new_life(TRADE)
+        sim.refuse(TRADE, False)
+        assert isinstance(moving.exception(PATIENCE), OutcomeUnknown)
+
+
+def test_a_multi_day_order_that_a_snapshot_lacks_in_a_clearing_is_cancelled_when_it_returns():
+    evening = datetime(2031, 9, 18, 23, 40)
+    with Simulator(spectra="9.9", start=evening) as sim, trading(sim) as desk:
+        sim.set_heartbeats(0.05)
+        order = desk.place(**LOW, expires=date(2031, 10, 1))
+        next(iter(order.events(PATIENCE)))
+        sim.run_until(evening + timedelta(minutes=12), steps=0)
+        eventually(lambda: desk.account.positions.is_clearing)
+        sim.new_life(TRADE)
+        eventually(lambda: order.state is OrderState.UNKNOWN)
+        cancelling = order.cancel()
+        eventually(lambda: posted(sim, "DelOrder") or cancelling.done())
+        assert not cancelling.done()
+        sim.run_until(evening + timedelta(minutes=46), steps=0)
+        cancelling.result(PATIENCE)
+        assert (order.state, standing(sim)) == (OrderState.CANCELLED, [])
