@@ -17,6 +17,7 @@ import sqlalchemy as sa
 
 import plaza2
 from plaza2 import Gateway, Plaza2Error, Sync
+from plaza2.storage.writing.inspector import Inspector
 from tests.platforms import WINDOWS
 from tests.soak.back_office.judge import MAX_AGE, PATIENCE
 
@@ -73,6 +74,19 @@ class _Gauges:
         self.problems, self.statements = _processes.RawValue("q", -1), _processes.RawValue("q")
         self.is_weighing, self.memory = _processes.RawValue("b"), _processes.RawValue("q")
         self.objects, self.commits = _processes.RawValue("q"), _processes.RawValue("q")
+        self.inspection = _processes.Lock()
+
+    def between_inspections(self, visit):
+        """An inspection comes by the clock, so it is left out while the soak counts a day's statements."""
+
+        def guarded(*arguments):
+            if self.inspection.acquire(block=False):
+                try:
+                    visit(*arguments)
+                finally:
+                    self.inspection.release()
+
+        return guarded
 
     def note_poll(self, sync):
         now = time.monotonic()
@@ -114,6 +128,8 @@ def _run_sync(settings, log, clock, gauges):
     # A full disk takes the log too.
     logging.raiseExceptions = False
     sa.event.listen(sa.Pool, "connect", gauges.count_statements)
+    if not settings.short_lease:
+        Inspector._visit = gauges.between_inspections(Inspector._visit)
     gateway = Gateway(settings.relay, settings.urls, retry_delay=settings.retry_delay)
     try:
         sync = Sync(settings.streams, settings.db_url, gateway, max_age=MAX_AGE)

@@ -26,16 +26,16 @@ class Cost(NamedTuple):
 def day(world, chance):
     """Up to the night's clean-up, and then the night's job."""
     is_whole = world.seen["nights"] > 0
-    before, acts, has_cleared = world.statements(), (), False
-    began = time.monotonic()
-    while Act.NIGHT not in acts:
-        world.trade(12)
-        acts = world.advance()
-        has_cleared |= Act.NEW_SESSION in acts
-        world.await_heartbeat()
-        world.judge()
-    world.catch_up()
-    spent = [now - then for now, then in zip(world.statements(), before, strict=True)]
+    with world.syncs[0].gauges.inspection:
+        before, began, acts, has_cleared = world.statements(), time.monotonic(), (), False
+        while Act.NIGHT not in acts:
+            world.trade(12)
+            acts = world.advance()
+            has_cleared |= Act.NEW_SESSION in acts
+            world.await_heartbeat()
+            world.judge()
+        world.catch_up()
+        spent = [now - then for now, then in zip(world.statements(), before, strict=True)]
     cost = Cost(*spent, *world.syncs[0].weigh(), time.monotonic() - began)
     if is_whole and has_cleared:
         world.costs.append(cost)

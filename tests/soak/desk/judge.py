@@ -305,7 +305,10 @@ class Judge:
             holds = (word.state, word.filled) == ("cancelled", 0)
         else:
             is_rejected = story.is_multi_day and (story.state, word.state) == ("expired", "cancelled")
-            holds = (word.state == story.state or is_rejected) and word.filled == story.filled
+            # Fills under an earlier number are in no stream that a process born after their log can read.
+            is_older = self.ledger.day_at(life.born_at) > self._day_seen(self.history[tag][0])
+            is_short = is_older and len(story.numbers) > 1 and word.filled < story.filled
+            holds = (word.state == story.state or is_rejected) and (word.filled == story.filled or is_short)
         self._require(HONEST, "an order ended as it is said to have", holds, about)
         if self._is_quiet:
             self._require(HARMLESS, "no order's end is unknown", word.state != "unknown", about)
