@@ -118,7 +118,8 @@ class MoveQueue:
             outcome, successor = sent.look(), self._successors.get(sent.number)
             may_have_moved = not isinstance(outcome, CommandError) or isinstance(outcome, OutcomeUnknown)
             if order is not None and (
-                sent.order_number in order._entries
+                # Numbers only grow, and the rows of this one may have been missed.
+                0 < sent.order_number <= order.order_id
                 or (may_have_moved and successor and move.led_to(successor))
             ):
                 self._settle(sent, order)

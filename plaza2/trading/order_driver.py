@@ -295,7 +295,7 @@ class OrderDriver:
             self.order, self.state = copy.copy(live), live.state
             self.order.filled += self._earlier_filled
             # A move's reply may be ahead of the log.
-            if self.number is None or self.number in live._entries:
+            if self.number is None or self.number <= live.order_id:
                 self.number, self.ext_id = live.order_id, live.ext_id or self.ext_id
             self._events += news
             self._announce()
@@ -338,7 +338,7 @@ class OrderDriver:
             if (outcome := move.sent.look()) is not None and self._follow_move(move.sent, move.price):
                 return False
             is_unseen = outcome is None or bool(move.sent.order_number)
-            if self.live is not None and move.sent.order_number in self.live._entries:
+            if self.live is not None and 0 < move.sent.order_number <= self.live.order_id:
                 is_unseen = False
             elif isinstance(outcome, OutcomeUnknown):
                 is_ours = self._cancelling is not None or self._is_swept_after(move.sent)

@@ -99,3 +99,23 @@ def test_a_multi_day_order_that_a_snapshot_lacks_in_a_clearing_is_cancelled_when
         sim.run_until(evening + timedelta(minutes=46), steps=0)
         cancelling.result(PATIENCE)
         assert (order.state, standing(sim)) == (OrderState.CANCELLED, [])
+
+
+@pytest.mark.parametrize("fate", ["ok", "error_after"])
+def test_a_multi_day_order_that_was_moved_and_listed_again_in_missed_rows_is_followed_on(fate):
+    evening = datetime(2031, 9, 18, 23, 40)
+    with Simulator(spectra="9.9", start=evening) as sim, trading(sim, reply_timeout=2) as desk:
+        sim.set_heartbeats(0.05)
+        order = desk.place(**LOW, expires=date(2031, 10, 1))
+        next(iter(order.events(PATIENCE)))
+        sim.refuse(TRADE)
+        sim.fail_listeners(TRADE)
+        sim.spoil_commands([fate])
+        moving = order.move(LOW["price"] + 10)
+        eventually(lambda: posted(sim, "MoveOrder"))
+        sim.run_until(evening + timedelta(hours=10), steps=0)
+        sim.refuse(TRADE, False)
+        moving.result(PATIENCE)
+        assert (order.done, order.price) == (False, LOW["price"] + 10)
+        order.cancel().result(PATIENCE)
+        assert standing(sim) == []
