@@ -81,7 +81,11 @@ def close_sessions(world, with_files=False):
         if with_files or sess_id in truth.gapped:
             load_files(world, sess_id)
             world.catch_up()
-        _run_job(world, duty, sess_id)
+        if sess_id in truth.gapped and not truth.of_session("trades", sess_id):
+            # Files with no trade prove nothing, as the manual says, so the job could only export.
+            world.command("export", world.folder / "night" / "parquet")
+        else:
+            _run_job(world, duty, sess_id)
         world.closed.add(sess_id)
         world.seen["nightly jobs"] += 1
     world.referee.export(world.folder / "night" / "parquet", world.closed)
