@@ -59,7 +59,8 @@ def _try(campaign, mutant):
             text=True,
         ).stdout
     if breach := re.search(r"^Not (\w+): [^.]*", output, re.MULTILINE):
-        return breach[1] == mutant.duty, breach[0]
+        is_caught = breach[1] == mutant.duty
+        return is_caught, breach[0] if is_caught else output[breach.start() : output.find("\nSeed ")]
     return False, output[: output.find("Faults\n")].strip() or "no breach"
 
 
