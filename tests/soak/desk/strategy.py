@@ -114,7 +114,7 @@ class Strategy:
         with self._session.lock:
             gc.collect()
             kinds = Counter(map(type, gc.get_objects()))
-        ours = {kind.__name__: n for kind, n in kinds.items() if kind.__module__.startswith("plaza2.")}
+        ours = {kind.__name__: n for kind, n in kinds.items() if str(kind.__module__).startswith("plaza2.")}
         self._voice.say("answer", objects=Counter(ours))
 
     def _on_order(self, call, tag, action, patience=None):
