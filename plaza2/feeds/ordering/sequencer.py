@@ -16,6 +16,8 @@ REORDERING_PACKETS = 64
 MAX_LEAD_PACKETS = 5000
 # A shorter step in the sending time is no night, whether that is in nanoseconds or in FAST's digits.
 SHORT_STEP = 5 * 10**7
+# The time of a feed that is only expected. That of its first packet could hide a night before it.
+_UNHEARD = -2
 
 
 @dataclass
@@ -74,11 +76,11 @@ class Sequencer:
     @property
     def latest(self) -> int:
         """The latest sending time on any feed, as the feed writes it."""
-        return max((feed.latest for feed in self._feeds.values()), default=0)
+        return max([0, *(feed.latest for feed in self._feeds.values())])
 
     def expect(self, first: Message) -> None:
         """A feed will begin with this message, so a missing number is worth waiting for."""
-        self._feeds.setdefault(first.stream, _Feed(first.sequence - 1, first.sent))
+        self._feeds.setdefault(first.stream, _Feed(first.sequence - 1, _UNHEARD))
 
     def in_turn(self, packet: Packet) -> bool:
         """The usual case, at the least cost: the next packet, with nothing held. It is then passed."""
