@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -59,6 +60,19 @@ def implementation(request, monkeypatch):
 
 def pytest_terminal_summary(terminalreporter):
     summarize_missing(terminalreporter)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """A Windows Python need not have the libraries that only some tests use."""
+    report = yield
+    lacking = re.search(
+        r"No module named '(dpkt|duckdb|openpyxl|pandas|polars|pyarrow|sbe)'", str(report.longrepr)
+    )
+    if WINDOWS and report.failed and lacking:
+        reason = f"Missing: {lacking[1]}. pip install {lacking[1]}"
+        report.outcome, report.longrepr = "skipped", (str(collector.path), 0, reason)
+    return report
 
 
 def pytest_itemcollected(item):
