@@ -61,3 +61,12 @@ def test_a_snapshot_that_lags_does_not_vouch_for_the_row_that_it_gives(tmp_path,
     found = rows(tables([write(tmp_path / "c", frames)], Simba(), levels=1)["levels"])
     assert [row["stale"] for row in found] == [True, False, True, True]
     assert found[1]["time"] == found[2]["time"], "an as-of join takes the later row, which is stale"
+
+
+def test_a_feed_that_is_first_heard_after_the_night_does_not_hide_it(tmp_path):
+    def morning(port):
+        return [packet(port, n, order(n), NEXT_DAY + n) for n in range(52, 150)]
+
+    evening = [packet(LOG, n, order(n)) for n in range(1, 50)]
+    both = [frame for pair in zip(morning(LOG), morning(3), strict=True) for frame in pair]
+    assert gaps_of(write(tmp_path / "c", evening + both)) == [(1, 51)]
