@@ -12,7 +12,7 @@ from tests.soak import CAMPAIGNS
 from tests.soak.steps import Counts
 from tests.soak.worker import one_run
 
-LONG_FORM = {"back_office": 15_000, "desk": 15_000, "feeds": 70_000}
+LONG_FORM = {"back_office": 5_500, "desk": 10_000, "feeds": 85_000}
 
 
 def _campaign(pool, jobs, name, seeds, faults, arguments):
