@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import subprocess
 import tempfile
 import time
 from collections import deque
@@ -15,6 +14,7 @@ from typing import TypeVar
 from unittest.mock import patch
 
 from plaza2 import native
+from tests.relay.build import build_relay
 
 T = TypeVar("T")
 
@@ -75,7 +75,4 @@ def peak_megabytes() -> float:
 @contextmanager
 def compiled_relay() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        path = f"{folder}/libcgate_relay.so"
-        source = Path(__file__).parents[1] / "tests" / "relay" / "relay.c"
-        subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True)
-        yield path
+        yield str(build_relay(folder))

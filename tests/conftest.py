@@ -1,6 +1,5 @@
 import os
 import re
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -12,6 +11,7 @@ from plaza2.sim import Simulator
 from plaza2.sim.library.stand_in import StandIn
 from tests.platforms import WINDOWS, missing, require_program, summarize_missing
 from tests.postgres import Postgres
+from tests.relay.build import build_relay
 
 # Tests start hundreds of processes, and none of them should compile its imports anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -86,10 +86,7 @@ def relay_path(tmp_path_factory):
     if WINDOWS:
         pytest.skip("the C relay is written for POSIX")
     require_program("cc")
-    path = tmp_path_factory.mktemp("relay") / "libcgate_relay.so"
-    source = Path(__file__).parent / "relay" / "relay.c"
-    subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True)
-    return path
+    return build_relay(tmp_path_factory.mktemp("relay"))
 
 
 @pytest.fixture(scope="session", params=["sim", "relay"])

@@ -1,6 +1,5 @@
 """What a run is given: a folder, the C relay and a PostgreSQL server, each made when asked for."""
 
-import subprocess
 import tempfile
 from contextlib import ExitStack
 from functools import cached_property
@@ -8,6 +7,7 @@ from pathlib import Path
 
 from tests.platforms import require_program
 from tests.postgres import Postgres
+from tests.relay.build import build_relay
 
 
 class Bench(ExitStack):
@@ -21,14 +21,8 @@ class Bench(ExitStack):
     @cached_property
     def relay(self):
         """A value for `--lib`: the library with CGate's exact ABI."""
-        path, source = (
-            self.new_folder() / "libcgate_relay.so",
-            Path(__file__).parents[1] / "relay" / "relay.c",
-        )
-        subprocess.run(
-            [require_program("cc"), "-O2", "-shared", "-fPIC", "-pthread", source, "-o", path], check=True
-        )
-        return str(path)
+        require_program("cc")
+        return str(build_relay(self.new_folder()))
 
     @cached_property
     def postgres(self):
