@@ -130,16 +130,12 @@ class MoveQueue:
                 text = f"No new order stands in place of order {sent.number}"
                 self._finish(move, CommandError(move.draft, text))
             elif isinstance(outcome, OutcomeUnknown):
-                stands = order is not None and (order.state, order.order_id) == (
-                    OrderState.ACTIVE,
-                    sent.number,
-                )
-                if successor is not None or (
-                    log.has_passed(sent) and (stands or log.reaches(sent.posted_at))
-                ):
+                has_passed = log.has_passed(sent)
+                stands = order and (order.state, order.order_id) == (OrderState.ACTIVE, sent.number)
+                if successor is not None or (has_passed and (stands or log.reaches(sent.posted_at))):
                     self._settle(sent, None)
                     self._finish(move, NotSent(move.draft, "the order log shows that it never took effect"))
-                elif log.has_passed(sent):
+                elif has_passed:
                     # What it made may have come and gone in rows that were missed.
                     self._finish(move, outcome)
                 elif move not in self._in_doubt:
